@@ -1,0 +1,96 @@
+// What the layers above see of the client: COMPOUNDs go down, recalls and recovery come up.
+import type { ByteString } from '../base/byte-string.ts';
+import type { Credential } from '../base/credential.ts';
+import type { Attributes } from '../protocol/attributes.ts';
+import type { Request, Results } from '../protocol/operation.ts';
+import type { FileHandle, MinorVersion, Stateid } from '../protocol/types.ts';
+
+/** `bulk` (read-ahead, write-behind) leaves slots for `normal`; `idle` runs only when nothing waits. */
+export type Priority = 'normal' | 'bulk' | 'idle';
+
+export interface SendOptions {
+  readonly priority?: Priority;
+  /** Where the first READ's data should land. If the result's data is elsewhere, the caller copies it. */
+  readonly sink?: Buffer;
+  /** The most bytes of results, apart from what goes to `sink`, where that can be over 2 KiB. */
+  readonly resultsLimit?: number;
+  /** On loan memory must not be sent after a call was given up on; the client copies what it still needs. */
+  readonly borrowsMemory?: boolean;
+  /**
+   * Hears each reply that ended in a failure, with the results before it. An OPEN that worked before
+   * a later operation failed has made state, which only this shows.
+   */
+  readonly partial?: (results: readonly unknown[]) => void;
+  /** Called if a change in the call may have run in a session that died, before it is sent again. */
+  readonly mayHaveRun?: () => void;
+}
+
+/**
+ * Sends one COMPOUND, without its SEQUENCE, and owns every retry. Rejects with the NfsError of the
+ * failed operation, or with another ErrnoError.
+ *
+ * A function is called just before each fresh attempt, so it sees the stateids and the client ID
+ * that recovery left, and may throw. When the server rejects one of its stateids, the client has
+ * the listener check that stateid and tries again, a few times. A plain list just reports it.
+ */
+export type Send = <const T extends readonly Request[]>(
+  credential: Credential,
+  requests: T | (() => T),
+  options?: SendOptions,
+) => Promise<Results<T>>;
+
+export interface Limits {
+  /** Of one COMPOUND, not counting SEQUENCE. */
+  readonly operations: number;
+  /** The most data that one READ or READDIR reply, or one WRITE, has room for beside a few small operations. */
+  readonly readBytes: number;
+  readonly writeBytes: number;
+}
+
+export interface CompoundSender {
+  readonly send: Send;
+  /**
+   * For what nobody waits on (CLOSE, DELEGRETURN). The requests start with a PUTFH. They ride at the
+   * end of the next COMPOUND with this credential that has room, or go with their like after a
+   * moment. Never rejects: a failure is dropped. The function may yield an empty list.
+   */
+  defer(credential: Credential, requests: () => readonly Request[]): Promise<void>;
+  /** Sends all that is deferred now. */
+  flushDeferred(): void;
+  listen(listener: StateListener): void;
+  readonly machine: Credential;
+  readonly clientid: bigint;
+  readonly minorVersion: MinorVersion;
+  readonly limits: Limits;
+  /** Whether the server can call us back, without which we want no delegation. */
+  readonly hasBackchannel: boolean;
+  /** Whether the lease is surely still good. A delegation is not trusted otherwise. */
+  readonly leaseValid: boolean;
+  /** False from when a call has waited unusually long, or no connection is up, until the next reply. */
+  readonly responding: boolean;
+}
+
+/**
+ * The holder of opens, locks and delegations. The `send` given to a method goes ahead of the calls
+ * that wait for recovery. It rejects with RecoveryInterrupted when a new fault needs the loop again,
+ * and the method passes that on. Every method may be run again from the start.
+ */
+export interface StateListener {
+  /** A new client ID: all stateids are void. `restarted` is false where the lease is known to have run out. */
+  stateVoid(restarted: boolean): void;
+  /** Before RECLAIM_COMPLETE: OPEN with CLAIM_PREVIOUS, and locks. */
+  reclaim(send: Send): Promise<void>;
+  /** After it: plain opens for what is left. Locks that were not reclaimed are lost. */
+  reopen(send: Send): Promise<void>;
+  /** The server revoked or rejected state: find which (TEST_STATEID), free it and mend it. */
+  checkState(send: Send): Promise<void>;
+  /** False if the delegation is unknown. */
+  recall(fileHandle: FileHandle, stateid: Stateid): boolean;
+  /** CB_RECALL_ANY, or with 0 the loss of the callback path. */
+  recallAny(keep: number): void;
+  /** For CB_GETATTR: size and change of a file under a write delegation. */
+  delegatedAttributes(fileHandle: FileHandle): Attributes | undefined;
+  lockMayBeFree(fileHandle: FileHandle, owner: ByteString): void;
+}
+
+export class RecoveryInterrupted extends Error {}

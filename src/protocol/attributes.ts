@@ -1,0 +1,135 @@
+// File attributes (RFC 8881 section 5, RFC 7862 section 12, RFC 8276 section 8.2).
+import { bool, type Codec, struct, u32, u64, union, type ValueOf } from '../xdr/codec.ts';
+import { XdrError, XdrReader } from '../xdr/reader.ts';
+import type { XdrWriter } from '../xdr/writer.ts';
+import {
+  acl,
+  type Bitmap,
+  bitmap,
+  bitmapOf,
+  device,
+  fileHandle,
+  hasBit,
+  Limit,
+  shortOpaque,
+  time,
+} from './types.ts';
+
+const setTime = union({ server: [0, {}], client: [1, { time }] });
+export type SetTime = ValueOf<typeof setTime>;
+
+/** In order of number, which is their order on the wire. */
+const TABLE = {
+  supportedAttrs: [0, bitmap],
+  type: [1, u32],
+  fhExpireType: [2, u32],
+  change: [3, u64],
+  size: [4, u64],
+  linkSupport: [5, bool],
+  symlinkSupport: [6, bool],
+  namedAttr: [7, bool],
+  fsid: [8, struct({ major: u64, minor: u64 })],
+  uniqueHandles: [9, bool],
+  leaseTime: [10, u32],
+  rdattrError: [11, u32],
+  acl: [12, acl],
+  aclsupport: [13, u32],
+  cansettime: [15, bool],
+  caseInsensitive: [16, bool],
+  casePreserving: [17, bool],
+  chownRestricted: [18, bool],
+  filehandle: [19, fileHandle],
+  fileid: [20, u64],
+  filesAvail: [21, u64],
+  filesFree: [22, u64],
+  filesTotal: [23, u64],
+  homogeneous: [26, bool],
+  maxfilesize: [27, u64],
+  maxlink: [28, u32],
+  maxname: [29, u32],
+  maxread: [30, u64],
+  maxwrite: [31, u64],
+  mode: [33, u32],
+  noTrunc: [34, bool],
+  numlinks: [35, u32],
+  owner: [36, shortOpaque],
+  ownerGroup: [37, shortOpaque],
+  rawdev: [41, device],
+  spaceAvail: [42, u64],
+  spaceFree: [43, u64],
+  spaceTotal: [44, u64],
+  spaceUsed: [45, u64],
+  timeAccess: [47, time],
+  timeAccessSet: [48, setTime],
+  timeCreate: [50, time],
+  timeDelta: [51, time],
+  timeMetadata: [52, time],
+  timeModify: [53, time],
+  timeModifySet: [54, setTime],
+  mountedOnFileid: [55, u64],
+  suppattrExclcreat: [75, bitmap],
+  cloneBlksize: [77, u32],
+  changeAttrType: [79, u32],
+  /** RFC 8275. */
+  modeUmask: [81, struct({ mode: u32, umask: u32 })],
+  xattrSupport: [82, bool],
+} as const;
+
+export type AttributeName = keyof typeof TABLE;
+
+export type Attributes = { -readonly [K in AttributeName]?: ValueOf<(typeof TABLE)[K][1]> } & {
+  /** Set by decoding: an attribute outside the table stopped it, since its length cannot be known. */
+  unknown?: true;
+};
+
+interface Row {
+  readonly name: AttributeName;
+  readonly bit: number;
+  readonly codec: Codec<unknown>;
+}
+
+const ROWS: readonly Row[] = Object.entries(TABLE).map(([name, [bit, codec]]) => ({
+  name: name as AttributeName,
+  bit,
+  codec,
+}));
+const ROW_OF_BIT: (Row | undefined)[] = [];
+for (const row of ROWS) ROW_OF_BIT[row.bit] = row;
+
+export function attributeMask(...names: readonly AttributeName[]): Bitmap {
+  return bitmapOf(names.map((name) => TABLE[name][0]));
+}
+
+export function attributeNames(mask: Bitmap): AttributeName[] {
+  return ROWS.filter((row) => hasBit(mask, row.bit)).map((row) => row.name);
+}
+
+export function hasAttribute(mask: Bitmap, name: AttributeName): boolean {
+  return hasBit(mask, TABLE[name][0]);
+}
+
+/** fattr4. */
+export const attributes: Codec<Attributes> = {
+  write(writer: XdrWriter, values: Attributes): void {
+    const rows = ROWS.filter((row) => values[row.name] !== undefined);
+    bitmap.write(writer, bitmapOf(rows.map((row) => row.bit)));
+    const setLength = writer.laterU32();
+    const start = writer.length;
+    for (const row of rows) row.codec.write(writer, values[row.name]);
+    setLength(writer.length - start);
+  },
+  read(outer: XdrReader): Attributes {
+    const mask = bitmap.read(outer);
+    const reader = new XdrReader(outer.opaque(Limit.attributes));
+    const values: Record<string, unknown> = {};
+    for (let index = 0; index < mask.length; index++) {
+      for (let word = mask[index] as number; word !== 0; word &= word - 1) {
+        const row = ROW_OF_BIT[index * 32 + 31 - Math.clz32(word & -word)];
+        if (!row) return { ...values, unknown: true };
+        values[row.name] = row.codec.read(reader);
+      }
+    }
+    if (reader.remaining > 0) throw new XdrError('the attributes are longer than their bitmap says');
+    return values;
+  },
+};

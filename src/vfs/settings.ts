@@ -1,0 +1,30 @@
+import type { Advice } from '../base/advice.ts';
+import type { ByteString } from '../base/byte-string.ts';
+
+/** The mount options that the file system acts on. Times are in milliseconds. */
+export interface FileSystemSettings {
+  /** The export's path, as components. */
+  readonly exportPath: readonly ByteString[];
+  readonly readOnly: boolean;
+  readonly sync: boolean;
+  readonly closeToOpen: boolean;
+  readonly acregmin: number;
+  readonly acregmax: number;
+  readonly acdirmin: number;
+  readonly acdirmax: number;
+  readonly lookupCache: 'all' | 'positive' | 'none';
+  readonly rsize: number;
+  readonly wsize: number;
+  readonly delegations: boolean;
+  /** Whether operations outside the RFCs may be sent. */
+  readonly extensions: boolean;
+  readonly advice: Advice;
+  /** The part after the @ in owners' names. */
+  readonly domain: string | undefined;
+  /** The user who mounted. */
+  readonly ownerUid: number;
+  /** Whether other users can reach the mount. */
+  readonly shared: boolean;
+  /** Whether rights go by ticket, so that mode bits say nothing about who may search a folder. */
+  readonly kerberos: boolean;
+}
