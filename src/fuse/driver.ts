@@ -1,0 +1,40 @@
+// What the two drivers have in common, as the command sees them.
+import type { Clock } from '../base/clock.ts';
+import type { Log } from '../base/log.ts';
+import type { MountFlag } from '../sys/mount.ts';
+import type { FileSystem } from '../vfs/file-system.ts';
+
+export type { MountFlag };
+
+export const MOUNT_SUBTYPE = 'nfs41';
+export const MOUNT_TYPE = `fuse.${MOUNT_SUBTYPE}`;
+
+export interface DriverOptions {
+  /** What `findmnt` and `df` show: `server:/export`. */
+  readonly source: string;
+  readonly mountPoint: string;
+  /** Exactly these are set, so the defaults `nosuid` and `nodev` must be among them. */
+  readonly flags: readonly MountFlag[];
+  /** Whether other users may enter. The fuse-native driver never lets them. */
+  readonly allowOther: boolean;
+  /** The locks that stay on this machine, as nfs(5)'s `local_lock`. Under fuse-native all do. */
+  readonly localLock: 'none' | 'flock' | 'posix' | 'all';
+  readonly clock: Clock;
+  readonly log: Log;
+}
+
+export interface Mounted {
+  /**
+   * Resolves when no more requests will come: after `umount`, `umount -f` or `unmount()`. No dead
+   * mount is left by then. The file system is still to be shut down. Never rejects.
+   */
+  readonly ended: Promise<void>;
+  /**
+   * Takes the mount away even if it is busy or the server is silent, and resolves with `ended`.
+   * Programs that still use it get ENOTCONN; all that they wrote has reached the file system.
+   */
+  unmount(): Promise<void>;
+}
+
+/** Resolves once the mount is usable. Rejects with a RemedyError, and then leaves no mount. */
+export type Driver = (fileSystem: FileSystem, options: DriverOptions) => Promise<Mounted>;

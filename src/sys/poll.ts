@@ -1,0 +1,42 @@
+import koffi from 'koffi';
+
+export interface Watch {
+  /** Call it before closing the descriptor. It may be called again, and from the listener. */
+  close(): void;
+  /** Whether the watch keeps the process alive, as it does at first. */
+  keepAlive(keep: boolean): void;
+}
+
+/** A handle that is collected stops polling, so each is held here until it is closed. */
+const openHandles = new Set<unknown>();
+
+/**
+ * Calls `onReadable` in each turn of the event loop in which `descriptor` has something to read,
+ * and makes the descriptor non-blocking. `failed` means POLLERR, after which no more calls come.
+ * Promises that the listener settles go on later in the same turn.
+ */
+export function watchReadable(descriptor: number, onReadable: (failed: boolean) => void): Watch {
+  // koffi passes libuv's status first, though its declarations say otherwise.
+  const listener = (status: unknown): void => {
+    try {
+      onReadable((status as number) < 0);
+    } catch (error) {
+      // Thrown into koffi, it would be lost or surface in some unrelated call.
+      process.nextTick(() => {
+        throw error;
+      });
+    }
+  };
+  const handle = koffi.node.poll(descriptor, { readable: true }, listener);
+  openHandles.add(handle);
+  return {
+    close(): void {
+      if (openHandles.delete(handle)) handle.close();
+    },
+    keepAlive(keep: boolean): void {
+      if (!openHandles.has(handle)) return;
+      if (keep) handle.ref();
+      else handle.unref();
+    },
+  };
+}
