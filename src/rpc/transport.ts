@@ -45,6 +45,8 @@ export interface Connection {
   sendCall(xid: number, message: Encoded, room: ReplyRoom): void;
   /** The message must never change afterwards. */
   sendReply(xid: number, message: Encoded): void;
+  /** Asks a serving side to take in no more messages for now. RDMA has credits for that. */
+  holdInput?(held: boolean): void;
   close(cause?: Error): void;
 }
 
