@@ -128,6 +128,13 @@ class Endpoint implements Channel, Exchange {
     else this.close(new XdrError('the peer sent something that is not an RPC message'));
   }
 
+  failed(xid: number, cause: string): void {
+    const error = new RpcError('SYSTEM_ERR');
+    error.message = cause;
+    this.waiting.get(xid)?.reject(error);
+    this.waiting.delete(xid);
+  }
+
   /** Xids stay below 2^30, where V8 needs no heap number for a Map key. */
   private nextXid(): number {
     do this.xid = (this.xid + 1) & 0x3fffffff;
@@ -203,6 +210,7 @@ export function connector(dialer: Dialer, security: Security, random: RandomByte
         if (endpoint) endpoint.message(received);
         else early.push((ready) => ready.message(received));
       },
+      failed: (xid: number, cause: string): void => endpoint?.failed(xid, cause),
       closed(cause: Error): void {
         if (endpoint) endpoint.ended(cause);
         else early.push((ready) => ready.ended(cause));
@@ -226,6 +234,7 @@ export function acceptor(
     onChannel?.(endpoint);
     return {
       message: (received: Received): void => endpoint.message(received),
+      failed: (xid: number, cause: string): void => endpoint.failed(xid, cause),
       closed: (cause: Error): void => endpoint.ended(cause),
     };
   };

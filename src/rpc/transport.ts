@@ -27,6 +27,8 @@ export interface Received {
 
 export interface ConnectionListener {
   message(received: Received): void;
+  /** The transport gave up on one call, which may have run. The connection lives on. */
+  failed?(xid: number, cause: string): void;
   /** Called once. From then on the transport touches no sink and sends no byte of any message. */
   closed(cause: Error): void;
 }
@@ -41,6 +43,8 @@ export interface Connection {
   readonly kind: 'tcp' | 'tls' | 'rdma';
   readonly peer: { readonly address: string; readonly port: number };
   readonly counters: Readonly<TransportCounters>;
+  /** The longest call or reply in the backward direction, where the transport limits that. */
+  readonly backchannelLimit?: number | undefined;
   /** The message and the sink are on loan until the reply or `closed`. Waits for credits by itself. */
   sendCall(xid: number, message: Encoded, room: ReplyRoom): void;
   /** The message must never change afterwards. */
