@@ -1,0 +1,71 @@
+import { accessSync, constants, readFileSync } from 'node:fs';
+import { onCleanUp, temporaryFolder } from './cleanup.js';
+import { commandsIn, run, start } from './commands.js';
+import { bin } from './project.js';
+
+export const drivers = ['kernel', 'fuse-native'];
+
+/** Asks the mount table, not the mount, so it answers whatever state the daemon is in. */
+export function isMounted(path) {
+  const unescaped = (text) => text.replace(/\\([0-7]{3})/g, (_, octal) => String.fromCharCode(+`0o${octal}`));
+  return readFileSync('/proc/self/mounts', 'utf8')
+    .split('\n')
+    .some((line) => unescaped(line.split(' ')[1] ?? '') === path);
+}
+
+function requireFuse() {
+  try {
+    accessSync('/dev/fuse', constants.R_OK | constants.W_OK);
+  } catch (error) {
+    throw new Error(
+      `cannot open /dev/fuse (${error.code}): run "modprobe fuse", or start the container with "--device /dev/fuse --cap-add SYS_ADMIN"`,
+    );
+  }
+}
+
+const umount = (path, ...flags) =>
+  process.getuid() === 0
+    ? ['umount', '-c', '-i', ...flags, path]
+    : ['fusermount3', '-u', ...(flags.length > 0 ? ['-z'] : []), path];
+
+/**
+ * Mounts `server` with the daemon as a child. After `deadline` ms the daemon is killed, which frees
+ * every process that waits on the mount.
+ */
+export async function mount(server, settings = {}) {
+  const { options = [], args = [], env, user, deadline = 600_000, source = server.source } = settings;
+  const { path = temporaryFolder('mount') } = settings;
+  requireFuse();
+  const allOptions = [`port=${server.port}`, options].flat().filter(Boolean).join(',');
+  const daemon = start([bin('nfs41-mount'), '--foreground', ...args, '-o', allOptions, source, path], {
+    env,
+    user,
+    timeout: deadline,
+  });
+  const stop = onCleanUp(async () => {
+    // A daemon that is killed leaves its state on the server for a lease, so give it a moment.
+    const killer = setTimeout(daemon.kill, 3000);
+    if (isMounted(path)) await run(umount(path, '-f', '-l'), { check: false });
+    await daemon.exited;
+    clearTimeout(killer);
+  });
+  await daemon.waitUntil(() => isMounted(path), 'the mount');
+  return {
+    path,
+    server,
+    pid: daemon.pid,
+    exited: daemon.exited,
+    kill: daemon.kill,
+    log: () => daemon.stdout() + daemon.stderr(),
+    ...commandsIn(path),
+    /** Runs `nfs41ctl VERB MOUNTPOINT ...`, and returns what it prints. */
+    ctl: async (verb, ...words) => (await run([bin('nfs41ctl'), verb, path, ...words])).stdout,
+    /** A plain `umount`. Fails unless that works and the daemon then ends with status 0. */
+    async unmount() {
+      await run(umount(path));
+      await daemon.succeeded();
+      await stop();
+    },
+    stop,
+  };
+}
