@@ -10,3 +10,13 @@ export class UsageError extends RemedyError {
     super('EINVAL', cause, remedy);
   }
 }
+
+/** Runs `read` on what the user gave, so that a lower layer's refusal of it counts as a usage error. */
+export function asUsage<T>(read: () => T): T {
+  try {
+    return read();
+  } catch (error) {
+    if (!(error instanceof RemedyError) || error instanceof UsageError) throw error;
+    throw Object.assign(new UsageError('', ''), { message: error.message });
+  }
+}

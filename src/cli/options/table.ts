@@ -1,0 +1,79 @@
+// Every option of nfs(5) and mount(8), and our own: honoured, without effect, or refused.
+import { HONOURED } from './honoured.ts';
+import { type OptionGroup, row } from './option.ts';
+
+const WITHOUT_EFFECT: OptionGroup = {
+  title: 'Accepted without effect',
+  treatment: 'without effect',
+  rows: [
+    row(
+      'defaults auto noauto nofail _netdev user[=NAME] nouser users owner group comment=TEXT x-* X-*',
+      'These are for mount(8) and systemd, which act on them in `fstab`. A line there needs `_netdev`.',
+    ),
+    row(
+      'atime noatime diratime nodiratime relatime norelatime strictatime nostrictatime lazytime nolazytime iversion noiversion',
+      "The server keeps a file's times and its change count, as with the kernel's client.",
+    ),
+    row('dirsync', 'Changes to folders always go to the server at once.'),
+    row('intr nointr', 'A fatal signal always ends a wait on the server.'),
+    row(
+      'lock nolock acl noacl posix noposix namlen=N bsize=N',
+      'These belong to NFS 2 and 3. Locks always reach the server unless `local_lock` says otherwise.',
+    ),
+    row('rdirplus[=MODE] nordirplus', 'A listing always brings the attributes along.'),
+    row('sharecache nosharecache', 'Each mount has its own cache and its own state on the server.'),
+    row(
+      'addr=ADDRESS clientaddr=ADDRESS',
+      "The server's name is resolved, and callbacks use our own connection.",
+    ),
+    row('max_connect=N notrunkdiscovery', 'The only further addresses that are used are those in `trunk`.'),
+    row('alignwrite noalignwrite', 'Only the bytes that a program wrote are ever sent.'),
+    row(
+      'nofsc nomigration nosoftreval nomand write=lazy fatal_neterrors=default|none silent loud',
+      'This is how the mount behaves anyway.',
+    ),
+  ],
+};
+
+const REFUSED: OptionGroup = {
+  title: 'Refused',
+  treatment: 'refused',
+  rows: [
+    row('v2 v3 v4.0', "this client speaks NFS 4.1 and 4.2 only; use `vers=4.1`, or the kernel's client"),
+    row('udp proto=udp|udp6', 'NFS 4.1 does not run over UDP; use `proto=tcp`'),
+    row(
+      'mountport=N mountproto=NETID mounthost=NAME mountvers=N mountaddr=ADDRESS mountprog=N nfsprog=N',
+      'only NFS 2 and 3 have a separate mount service; remove it',
+    ),
+    row('sec=none|null', 'every call carries the credentials of its caller; use `sec=sys`'),
+    row('fsc[=TAG]', 'there is no cache on the local disk; remove it, and raise `cachesize`'),
+    row('softreval', 'expired attributes are never served; remove it, or raise `actimeo`'),
+    row('migration', 'an export that moves to another server is not followed; remove it'),
+    row('trunkdiscovery', 'the server is not asked for its other addresses; name them with `trunk`'),
+    row('write=eager|wait', 'writes are either gathered or made stable one by one; remove it, or use `sync`'),
+    row(
+      'fatal_neterrors=ERRORS',
+      'a network that is down counts as a silent server; use `soft` to limit the wait',
+    ),
+    row('cert_serial=N privkey_serial=N', 'kernel keyrings are not read; use `tls_cert` and `tls_key`'),
+    row('mand', 'NFS has no mandatory locks; remove it'),
+    row(
+      'context=LABEL fscontext=LABEL defcontext=LABEL rootcontext=LABEL',
+      'the mount has the SELinux label of FUSE file systems; remove it, and allow `fusefs_t` in the policy',
+    ),
+    row(
+      'remount',
+      'a running daemon keeps its options; unmount and mount again, or change only the flags with `mount -i -o remount,ro`',
+    ),
+    row(
+      'bind rbind move loop[=DEVICE] offset=N sizelimit=N shared rshared slave rslave private rprivate unbindable runbindable',
+      'only mount(8) itself acts on it; give it to `mount`',
+    ),
+    row(
+      'allow_other allow_root default_permissions uid=N gid=N umask=MODE',
+      "the server decides owners and rights, and only root's mounts are open to other users; remove it",
+    ),
+  ],
+};
+
+export const OPTION_TABLE: readonly OptionGroup[] = [...HONOURED, WITHOUT_EFFECT, REFUSED];

@@ -1,0 +1,20 @@
+import { Command } from 'commander';
+import { withExamples } from '../command-line.ts';
+import { install, uninstall } from './system-files.ts';
+
+export function setupCommand(): Command {
+  const command = new Command('setup')
+    .summary('install the mount helper, the systemd units and the manuals')
+    .description(
+      'After an install with npm, puts the helper mount.nfs41, the systemd units, the manuals and bash completion in place. They name this Node and this install, so run it again when either moves. The Debian package needs no setup.',
+    )
+    .option('--remove', 'take those files away again')
+    .option('--root <FOLDER>', 'work below this folder, as for a system image', '/')
+    .action(({ remove, root }: { remove?: boolean; root: string }) => {
+      const lines = remove ? uninstall(root) : install(root);
+      process.stdout.write(lines.map((line) => `${line}\n`).join(''));
+    });
+  return withExamples(command, [
+    ['sudo "$(command -v node)" "$(command -v nfs41ctl)" setup', "Where Node is not on root's PATH"],
+  ]);
+}

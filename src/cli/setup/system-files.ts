@@ -1,0 +1,108 @@
+// The files that make an npm install known to mount(8), systemd, man and bash.
+import { spawnSync } from 'node:child_process';
+import { chmodSync, existsSync, lstatSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { RemedyError } from '../../base/errors.ts';
+import { messageOf } from '../../base/log.ts';
+import { packagePath } from '../package-files.ts';
+
+/** Only a file with these words in it is ever replaced or removed. */
+const MARK = 'Written by nfs41ctl setup';
+
+const COMMANDS = ['nfs41-mount', 'nfs41ctl', 'nfs41-serve'];
+
+interface SystemFile {
+  readonly path: string;
+  readonly mode?: number;
+  content(): string;
+}
+
+const FILES: readonly SystemFile[] = [
+  // mount(8) looks in /sbin only, and clears PATH.
+  { path: 'sbin/mount.nfs41', mode: 0o755, content: helperScript },
+  unit('system/nfs41-mount@.service', 'nfs41-mount@.service'),
+  unit('system/nfs41-serve@.service', 'nfs41-serve@.service'),
+  unit('user/nfs41-mount@.service', 'user/nfs41-mount@.service'),
+  ...COMMANDS.flatMap((name) => [
+    copy(`usr/local/share/man/man8/${name}.8`, `dist/share/man8/${name}.8`, '.\\"'),
+    copy(`usr/local/share/bash-completion/completions/${name}`, `dist/share/completions/${name}`, '#'),
+  ]),
+];
+
+function helperScript(): string {
+  const words = commandWords('mount.nfs41').map((word) => `'${word.replaceAll("'", "'\\''")}'`);
+  return `#!/bin/sh\n# ${MARK}\nexec ${words.join(' ')} "$@"\n`;
+}
+
+function commandWords(name: string): string[] {
+  return [process.execPath, packagePath(`bin/${name}`)];
+}
+
+function copy(path: string, source: string, comment: string): SystemFile {
+  return { path, content: (): string => `${comment} ${MARK}\n${readFileSync(packagePath(source), 'utf8')}` };
+}
+
+function unit(path: string, source: string): SystemFile {
+  const plain = copy(`usr/local/lib/systemd/${path}`, `systemd/${source}`, '#');
+  // systemd.service(5): C escapes between double quotes, and % and $ doubled.
+  const quoted = (word: string): string => JSON.stringify(word).replace(/[%$]/g, '$&$&');
+  const pinned = (_: string, name: string): string => commandWords(name).map(quoted).join(' ');
+  return { ...plain, content: (): string => plain.content().replace(/\/usr\/bin\/env (\S+)/, pinned) };
+}
+
+/** Yields a line for each thing done. */
+export function install(root: string): string[] {
+  if (!existsSync(packagePath('dist/share'))) {
+    throw new RemedyError(
+      'ENOENT',
+      'this install has no manuals',
+      'the Debian package needs no setup; in a checkout, run npm run build',
+    );
+  }
+  const files = FILES.map((file) => ({ path: join(root, file.path), mode: file.mode, text: file.content() }));
+  return changing(root, () => {
+    const foreign = files.find(({ path }) => ownerOf(path) === 'other');
+    if (foreign !== undefined) {
+      throw new RemedyError(
+        'EEXIST',
+        `${foreign.path} was not written by setup`,
+        'remove it, or the package that it came with',
+      );
+    }
+    process.umask(0o022);
+    for (const { path, mode, text } of files) {
+      mkdirSync(dirname(path), { recursive: true });
+      writeFileSync(path, text);
+      chmodSync(path, mode ?? 0o644);
+    }
+    mkdirSync(join(root, 'etc/nfs41'), { recursive: true });
+    return files.map(({ path }) => `wrote ${path}`);
+  });
+}
+
+/** The settings in /etc/nfs41 are the administrator's, and stay. */
+export function uninstall(root: string): string[] {
+  return changing(root, () => {
+    const paths = FILES.map(({ path }) => join(root, path)).filter((path) => ownerOf(path) === 'setup');
+    for (const path of paths) rmSync(path);
+    return paths.length === 0 ? ['nothing of setup is in place'] : paths.map((path) => `removed ${path}`);
+  });
+}
+
+function ownerOf(path: string): 'nobody' | 'setup' | 'other' {
+  const stats = lstatSync(path, { throwIfNoEntry: false });
+  if (stats === undefined) return 'nobody';
+  return stats.isFile() && readFileSync(path, 'utf8').includes(MARK) ? 'setup' : 'other';
+}
+
+function changing(root: string, change: () => string[]): string[] {
+  try {
+    const lines = change();
+    if (root === '/' && existsSync('/run/systemd/system'))
+      spawnSync('systemctl', ['daemon-reload'], { stdio: 'inherit' });
+    return lines;
+  } catch (error) {
+    if (error instanceof RemedyError) throw error;
+    throw new RemedyError('EACCES', messageOf(error), 'run setup as root, on a system that may be written');
+  }
+}
