@@ -1,0 +1,91 @@
+// O_DIRECT: each call goes to the server at once, beside any others, and nothing stays in the cache.
+import { ErrnoError } from '../base/errors.ts';
+import type { Deliver } from './cached-file.ts';
+import { largestFetch } from './fetch.ts';
+import { isUnflushed } from './file-extents.ts';
+import type { FileParts } from './resources.ts';
+import { bufferAt, heapSpace, type Space } from './segment-pool.ts';
+import { readFully, sliceParts, writeFully } from './transfer.ts';
+import type { WriteBehind } from './write-behind.ts';
+
+const MOST_ATTEMPTS = 8;
+
+/** Waits for all of them even after a failure, since each has memory on loan. */
+async function allOf<T>(calls: readonly Promise<T>[]): Promise<T[]> {
+  await Promise.allSettled(calls);
+  return Promise.all(calls);
+}
+
+export async function readDirect<Who>(
+  file: FileParts<Who>,
+  who: Who,
+  offset: bigint,
+  length: number,
+  deliver: Deliver,
+): Promise<void> {
+  const { resources, io } = file;
+  const advice = file.advice.standingAt(offset);
+  const size = largestFetch(file);
+  const spaces: Space[] = [];
+  for (let at = 0; at < length; at += size) {
+    const count = Math.min(size, length - at);
+    spaces.push(resources.pool.take('scratch', count, true) ?? heapSpace(count));
+  }
+  const parts = spaces.map(bufferAt);
+  resources.readBegan();
+  try {
+    const reads = parts.map((part, index) =>
+      readFully(io, who, offset + BigInt(index * size), part, advice, 'normal'),
+    );
+    const counts = reads.length === 1 ? [await (reads[0] as Promise<number>)] : await allOf(reads);
+    const short = counts.findIndex((count, index) => count < (parts[index] as Buffer).length);
+    deliver(short < 0 ? parts : sliceParts(parts, 0, short * size + (counts[short] as number)));
+  } finally {
+    for (const space of spaces) resources.pool.unpin(space.segment);
+    resources.readEnded();
+  }
+}
+
+/** `data` goes out from where it is, with no copy. */
+export async function writeDirect<Who>(
+  file: FileParts<Who>,
+  behind: WriteBehind<Who>,
+  who: Who,
+  offset: bigint,
+  data: Buffer,
+): Promise<void> {
+  if (data.length === 0) return;
+  const range = { start: offset, end: offset + BigInt(data.length) };
+  for (;;) {
+    // Older data that is not stable could be sent again, on top of this.
+    const cached = file.extents.within(range.start, range.end);
+    if (cached.some((extent) => isUnflushed(extent.state))) await behind.flush();
+    else if (behind.wire.firstWithin(range.start, range.end)) await behind.wire.change();
+    else break;
+  }
+  behind.wire.insert(range);
+  try {
+    const size = file.io.writeSize;
+    const writes: Promise<void>[] = [];
+    for (let at = 0; at < data.length; at += size) {
+      writes.push(writeStably(file, who, offset + BigInt(at), data.subarray(at, at + size)));
+    }
+    await (writes.length === 1 ? writes[0] : allOf(writes));
+  } finally {
+    file.extents.dropClean(range.start, range.end);
+    behind.wire.release(range);
+    behind.advance();
+  }
+}
+
+/** A server must not answer a stable WRITE as unstable, but if one does, its word is taken. */
+async function writeStably<Who>(file: FileParts<Who>, who: Who, offset: bigint, data: Buffer): Promise<void> {
+  const advice = file.advice.standingAt(offset);
+  for (let attempt = 0; attempt < MOST_ATTEMPTS; attempt++) {
+    const verifiers = await writeFully(file.io, who, offset, [data], true, advice, 'normal');
+    if (verifiers.length === 0) return;
+    const verifier = await file.io.commit(who);
+    if (verifiers.every((each) => each === verifier)) return;
+  }
+  throw new ErrnoError('EIO', 'the server keeps losing written data');
+}

@@ -1,0 +1,204 @@
+// One file's face to the file system. There is one for each inode, so its parts are made when needed.
+import type { Advice } from '../base/advice.ts';
+import {
+  AdviceMap,
+  ANY_PREFETCH,
+  DONTCACHE,
+  INTENT_TO_WRITE,
+  PREFETCH,
+  RECENTLY_USED,
+} from './advice-map.ts';
+import type { CachedFile, Deliver, FileIo, Reader } from './cached-file.ts';
+import { copyIn } from './copy-in.ts';
+import { readDirect, writeDirect } from './direct-io.ts';
+import { useFor } from './fetch.ts';
+import { CLEAN, FileExtents } from './file-extents.ts';
+import { FileReader } from './file-reader.ts';
+import { prefetch } from './prefetch.ts';
+import { NO_END } from './range-map.ts';
+import { ReadPattern } from './read-pattern.ts';
+import type { FileParts, Resources } from './resources.ts';
+import { Rank } from './segment-pool.ts';
+import { WriteBehind } from './write-behind.ts';
+
+/** A writer under `sequential_dontcache` starts a flush at this share of the cache, and waits at twice that. */
+const DONTCACHE_SHARE = 1 / 8;
+
+const endOf = (offset: bigint, length: bigint): bigint => (length === 0n ? NO_END : offset + length);
+const urgencyOf = (advice: Advice): 'bulk' | 'idle' => (advice & PREFETCH ? 'bulk' : 'idle');
+
+export class FileCache<Who> implements CachedFile<Who>, FileParts<Who> {
+  readonly resources: Resources;
+  readonly io: FileIo<Who>;
+  readonly extents: FileExtents;
+  advice: AdviceMap = AdviceMap.NONE;
+  private behind: WriteBehind<Who> | undefined;
+  private directPattern: ReadPattern | undefined;
+  /** The last of the writes that wait. Later ones go behind it, so that they keep their order. */
+  private waitingWrite: Promise<void> | undefined;
+  private directWrites = 0;
+  private prefetchAtOpen = false;
+  private discards = 0;
+
+  constructor(resources: Resources, io: FileIo<Who>) {
+    this.resources = resources;
+    this.io = io;
+    this.extents = new FileExtents(resources.pool, resources.counters);
+  }
+
+  get unflushed(): boolean {
+    return this.waitingWrite !== undefined || this.behind?.unflushed === true;
+  }
+
+  get flushIsOneWrite(): boolean {
+    return this.waitingWrite === undefined && this.behind?.flushIsOneWrite === true;
+  }
+
+  get empty(): boolean {
+    return this.extents.empty;
+  }
+
+  reader(who: Who): Reader {
+    const reader = new FileReader(this, who);
+    if (this.prefetchAtOpen) {
+      this.prefetchAtOpen = false;
+      for (const range of this.advice.ranges) {
+        if (range.advice & ANY_PREFETCH) reader.prefetch(range, urgencyOf(range.advice));
+      }
+    }
+    return reader;
+  }
+
+  write(who: Who, offset: bigint, data: Buffer): Promise<void> | undefined {
+    const mayStart =
+      this.waitingWrite === undefined && this.resources.writers.empty && !this.throttled(offset);
+    const done = mayStart ? this.accept(who, offset, data) : 0;
+    if (done === data.length) return undefined;
+    this.resources.counters.writerWaits++;
+    const waiting = this.writeLater(who, offset + BigInt(done), data.subarray(done)).then(() => {
+      if (this.waitingWrite === waiting) this.waitingWrite = undefined;
+    });
+    this.waitingWrite = waiting;
+    return waiting;
+  }
+
+  async readDirect(who: Who, offset: bigint, length: number, deliver: Deliver): Promise<void> {
+    if (this.unflushed) await this.flush();
+    const reading = this.resources.whenReadFits(length, () => readDirect(this, who, offset, length, deliver));
+    if (this.advice === AdviceMap.NONE) {
+      this.directPattern ??= new ReadPattern();
+      const before = this.directPattern.inferred;
+      this.directPattern.note(offset, offset + BigInt(length));
+      if (this.directPattern.inferred !== before) this.io.advise(who, 0n, 0n, this.directPattern.inferred);
+    }
+    await reading;
+  }
+
+  async writeDirect(who: Who, offset: bigint, data: Buffer): Promise<void> {
+    this.directWrites++;
+    try {
+      if (this.waitingWrite !== undefined) await this.waitingWrite;
+      this.behind ??= new WriteBehind(this);
+      await writeDirect(this, this.behind, who, offset, data);
+    } finally {
+      this.directWrites--;
+    }
+  }
+
+  async flush(): Promise<void> {
+    if (this.waitingWrite !== undefined) await this.waitingWrite;
+    await this.behind?.flush();
+    if (!this.unflushed && this.directWrites === 0 && this.behind?.wire.empty) this.behind = undefined;
+  }
+
+  invalidate(offset = 0n, length = 0n): void {
+    this.extents.dropClean(offset, endOf(offset, length));
+  }
+
+  fill(offset: bigint, data: Buffer): void {
+    const { pool } = this.resources;
+    const end = offset + BigInt(data.length);
+    if (this.extents.firstWithin(offset, end) || this.behind?.wire.firstWithin(offset, end)) return;
+    const use = useFor(this.advice.standingAt(offset), 'read');
+    for (let done = 0; done < data.length; ) {
+      const space = pool.take(use, Math.min(data.length - done, pool.segmentBytes), true);
+      if (space === undefined) return;
+      data.copy(space.segment.memory, space.at, done, done + space.length);
+      this.extents.add(space, offset + BigInt(done), space.length, CLEAN);
+      pool.unpin(space.segment);
+      done += space.length;
+    }
+  }
+
+  advise(who: Who | undefined, offset: bigint, length: bigint, advice: Advice): Promise<void> {
+    const range = { start: offset, end: endOf(offset, length) };
+    const before = this.advice;
+    this.advice = before.with(range.start, range.end, advice);
+    if (before !== AdviceMap.NONE || advice & (RECENTLY_USED | INTENT_TO_WRITE)) {
+      for (const { segment, start } of this.extents.within(range.start, range.end)) {
+        const at = start > offset ? start : offset;
+        const rank = rankFor(this.advice.standingAt(at));
+        if (rank !== rankFor(before.standingAt(at))) this.resources.pool.setRank(segment, rank);
+      }
+    }
+    if (!(advice & ANY_PREFETCH)) return Promise.resolve();
+    if (who === undefined) {
+      this.prefetchAtOpen = true;
+      return Promise.resolve();
+    }
+    const { discards } = this;
+    return prefetch(this, who, range, urgencyOf(advice), () => this.discards === discards);
+  }
+
+  adviceAt(offset: bigint): Advice {
+    return this.advice.rangeAt(offset).advice;
+  }
+
+  discard(): void {
+    this.discards++;
+    this.behind?.discard();
+    for (const extent of this.extents.within(0n, NO_END)) this.extents.drop(extent);
+    this.resources.writers.wake();
+  }
+
+  /** Yields how many bytes there was room for. */
+  private accept(who: Who, offset: bigint, data: Buffer): number {
+    this.behind ??= new WriteBehind(this);
+    const count = copyIn(this, who, offset, data, this.behind.gathering);
+    this.behind.added(offset, offset + BigInt(count));
+    if (!this.behind.flushing && this.overDontcacheShare(offset, 1)) this.behind.push();
+    return count;
+  }
+
+  private async writeLater(who: Who, offset: bigint, data: Buffer): Promise<void> {
+    const { discards } = this;
+    if (this.waitingWrite !== undefined) await this.waitingWrite;
+    if (this.throttled(offset)) await this.behind?.flush();
+    let done = 0;
+    await new Promise<void>((resolve) => {
+      this.resources.writers.join(() => {
+        if (this.discards === discards) {
+          done += this.accept(who, offset + BigInt(done), data.subarray(done));
+          if (done < data.length) return false;
+        }
+        resolve();
+        return true;
+      });
+      this.resources.writers.wake();
+    });
+  }
+
+  private throttled(offset: bigint): boolean {
+    return this.overDontcacheShare(offset, 2);
+  }
+
+  private overDontcacheShare(offset: bigint, times: number): boolean {
+    if (this.extents.unflushedBytes < this.resources.pool.capacity * DONTCACHE_SHARE * times) return false;
+    return (this.advice.standingAt(offset) & DONTCACHE) !== 0;
+  }
+}
+
+function rankFor(advice: Advice): Rank {
+  if (advice & RECENTLY_USED) return Rank.kept;
+  return advice & INTENT_TO_WRITE ? Rank.unwanted : Rank.normal;
+}

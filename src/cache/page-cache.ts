@@ -1,0 +1,31 @@
+import type { Clock } from '../base/clock.ts';
+import type { CachedFile, FileIo } from './cached-file.ts';
+import type { CacheStats } from './counters.ts';
+import { FileCache } from './file-cache.ts';
+import { Resources } from './resources.ts';
+
+export type { CacheStats };
+
+export interface PageCacheOptions {
+  /** For data and the records of it together. Memory is taken as it is needed, and 64 KiB is the least. */
+  readonly bytes: number;
+  readonly clock: Clock;
+}
+
+/** The file data of one mount. It knows no protocol: each file brings its own I/O functions. */
+export class PageCache {
+  private readonly resources: Resources;
+
+  constructor({ bytes, clock }: PageCacheOptions) {
+    this.resources = new Resources(bytes, clock);
+  }
+
+  file<Who>(io: FileIo<Who>): CachedFile<Who> {
+    return new FileCache(this.resources, io);
+  }
+
+  stats(): CacheStats {
+    const { counters, pool } = this.resources;
+    return { ...counters, capacityBytes: pool.capacity, evictions: pool.evictions };
+  }
+}

@@ -1,0 +1,78 @@
+import type { Clock } from '../base/clock.ts';
+import type { AdviceMap } from './advice-map.ts';
+import type { FileIo } from './cached-file.ts';
+import { Counters } from './counters.ts';
+import type { FileExtents } from './file-extents.ts';
+import { LinkWindow } from './link-window.ts';
+import { SegmentPool } from './segment-pool.ts';
+import { WaitLine } from './wait-line.ts';
+
+/** With this share of memory unflushed, all of it is sent and committed while the writers go on. */
+const PUSH_SHARE = 3 / 8;
+/** With this share, writers wait. The rest is left for reading. */
+const FULL_SHARE = 3 / 4;
+
+/** What all files of a mount share. */
+export class Resources {
+  readonly clock: Clock;
+  readonly pool: SegmentPool;
+  readonly counters: Counters = new Counters();
+  readonly readWindow: LinkWindow;
+  readonly writeWindow: LinkWindow;
+  /** Writes and reads that wait for memory, and files that wait for the write window. */
+  readonly writers: WaitLine = new WaitLine();
+  readonly readers: WaitLine = new WaitLine();
+  readonly senders: WaitLine = new WaitLine();
+  /** Files with unflushed data and no flush under way. */
+  readonly pushable: Set<{ push(): void }> = new Set();
+  private readsInFlight = 0;
+
+  constructor(bytes: number, clock: Clock) {
+    this.clock = clock;
+    this.pool = new SegmentPool(bytes, () => {
+      this.readers.wake();
+      this.writers.wake();
+    });
+    this.readWindow = new LinkWindow(this.pool.capacity / 4, clock);
+    this.writeWindow = new LinkWindow(this.pool.capacity / 4, clock);
+  }
+
+  get fullOfWrites(): boolean {
+    return this.pool.unflushedSegments >= this.pool.segmentCount * FULL_SHARE;
+  }
+
+  relievePressure(): void {
+    if (this.pool.unflushedSegments < this.pool.segmentCount * PUSH_SHARE) return;
+    for (const file of this.pushable) file.push();
+  }
+
+  readBegan(): void {
+    this.readsInFlight++;
+  }
+
+  readEnded(): void {
+    this.readsInFlight--;
+    this.readers.wake();
+  }
+
+  /** Starts a read once there is memory for it. A lone read never waits: it can use the heap. */
+  whenReadFits(length: number, read: () => Promise<void> | undefined): Promise<void> | undefined {
+    const fits = (): boolean => this.readsInFlight === 0 || this.pool.obtainable >= length;
+    if (this.readers.empty && fits()) return read();
+    return new Promise((resolve) => {
+      this.readers.join(() => {
+        if (!fits()) return false;
+        resolve((async (): Promise<void> => read())());
+        return true;
+      });
+    });
+  }
+}
+
+/** What the parts that serve one file share. */
+export interface FileParts<Who> {
+  readonly resources: Resources;
+  readonly io: FileIo<Who>;
+  readonly extents: FileExtents;
+  readonly advice: AdviceMap;
+}

@@ -1,0 +1,212 @@
+// The cache's memory. A few large slabs are cut into segments, and a segment is filled from front to
+// back and evicted as a whole. So there is always room in one piece for a READ to land in, however
+// small the reads and writes before it were, and nothing is left for the garbage collector.
+
+const MIB = 1 << 20;
+const SMALLEST_SLAB = 32 * MIB;
+const LARGEST_SLAB = 1024 * MIB;
+const FEWEST_SEGMENTS = 16;
+const PAGE = 4096;
+/** A segment takes one allocation per page, and the records for that many fit in this share of it. */
+const BOOKKEEPING_SHARE = 1 / 12;
+const KEPT_SHARE = 3 / 4;
+/** In a huge cache, the victim is the best of this many. */
+const EVICTION_SAMPLE = 1024;
+
+/** Data of one use shares segments, since it tends to go at the same time. */
+export type Use = 'read' | 'write' | 'once' | 'unwanted' | 'kept' | 'scratch';
+
+/** Lower ranks are evicted first. */
+export const Rank = { unwanted: 0, normal: 1, kept: 2 } as const;
+export type Rank = (typeof Rank)[keyof typeof Rank];
+
+export interface Tenant {
+  evict(): void;
+}
+
+export class Segment {
+  readonly memory: Buffer;
+  /** False for memory from the heap, which serves one read and is not kept. */
+  readonly pooled: boolean;
+  readonly tenants: Set<Tenant> = new Set();
+  use: Use | undefined;
+  rank: Rank = Rank.normal;
+  lastUsed = 0;
+  filled = 0;
+  allocations = 0;
+  /** Calls in flight and reads that wait. While there are any, no byte is handed out again. */
+  pins = 0;
+  /** Tenants whose data is not stable on the server. */
+  unflushed = 0;
+
+  constructor(memory: Buffer, pooled: boolean) {
+    this.memory = memory;
+    this.pooled = pooled;
+  }
+}
+
+/** It comes with one pin on its segment, which the taker gives back with `unpin`. */
+export interface Space {
+  readonly segment: Segment;
+  readonly at: number;
+  readonly length: number;
+}
+
+export function bufferAt({ segment, at, length }: Space): Buffer {
+  return segment.memory.subarray(at, at + length);
+}
+
+export function heapSpace(length: number): Space {
+  const segment = new Segment(Buffer.allocUnsafeSlow(length), false);
+  segment.pins = 1;
+  return { segment, at: 0, length };
+}
+
+export class SegmentPool {
+  readonly segmentBytes: number;
+  readonly segmentCount: number;
+  readonly allocationsPerSegment: number;
+  unflushedSegments = 0;
+  evictions = 0;
+  private readonly segments: Segment[] = [];
+  private readonly free: Segment[] = [];
+  private readonly filling: Map<Use, Segment> = new Map();
+  private readonly released: () => void;
+  private heldSegments = 0;
+  private keptSegments = 0;
+  private ticks = 0;
+  private hand = 0;
+
+  /** `released` hears of each segment that could be taken again. It must not call back at once. */
+  constructor(bytes: number, released: () => void) {
+    const usable = bytes * (1 - BOOKKEEPING_SHARE);
+    const fitting = 2 ** Math.floor(Math.log2(usable / FEWEST_SEGMENTS));
+    this.segmentBytes = Math.max(PAGE, Math.min(MIB, fitting));
+    this.segmentCount = Math.max(FEWEST_SEGMENTS, Math.floor(usable / this.segmentBytes));
+    this.allocationsPerSegment = Math.max(16, this.segmentBytes / PAGE);
+    this.released = released;
+  }
+
+  get capacity(): number {
+    return this.segmentCount * this.segmentBytes;
+  }
+
+  /** The bytes that are free or could be evicted now. */
+  get obtainable(): number {
+    return (this.segmentCount - this.heldSegments) * this.segmentBytes;
+  }
+
+  /** `length` bytes in one piece, at most a segment; or what is left of a segment, if that is `least` or more. */
+  take(use: Use, length: number, mayEvict: boolean, least: number = length): Space | undefined {
+    const current = this.filling.get(use);
+    const left = current === undefined ? 0 : this.roomIn(current);
+    const segment = left >= least ? current : this.emptySegment(use, mayEvict);
+    if (segment === undefined) return undefined;
+    const space = { segment, at: segment.filled, length: Math.min(length, this.roomIn(segment)) };
+    segment.filled += space.length;
+    segment.allocations++;
+    segment.lastUsed = ++this.ticks;
+    this.pin(segment);
+    if (!this.filling.has(use) || this.roomIn(segment) > left) this.filling.set(use, segment);
+    return space;
+  }
+
+  pin(segment: Segment): void {
+    if (segment.pins++ === 0 && segment.unflushed === 0 && segment.pooled) this.heldSegments++;
+  }
+
+  unpin(segment: Segment): void {
+    if (--segment.pins > 0 || segment.unflushed > 0 || !segment.pooled) return;
+    this.heldSegments--;
+    this.freeIfEmpty(segment);
+    this.released();
+  }
+
+  addUnflushed(segment: Segment): void {
+    if (segment.unflushed++ > 0) return;
+    this.unflushedSegments++;
+    if (segment.pins === 0) this.heldSegments++;
+  }
+
+  removeUnflushed(segment: Segment): void {
+    if (--segment.unflushed > 0) return;
+    this.unflushedSegments--;
+    if (segment.pins === 0) this.heldSegments--;
+    this.released();
+  }
+
+  removeTenant(segment: Segment, tenant: Tenant): void {
+    segment.tenants.delete(tenant);
+    this.freeIfEmpty(segment);
+  }
+
+  touch(segment: Segment): void {
+    segment.lastUsed = ++this.ticks;
+  }
+
+  setRank(segment: Segment, rank: Rank): void {
+    if (segment.rank === Rank.kept) this.keptSegments--;
+    if (rank === Rank.kept) this.keptSegments++;
+    segment.rank = rank;
+  }
+
+  private roomIn(segment: Segment): number {
+    return segment.allocations < this.allocationsPerSegment ? this.segmentBytes - segment.filled : 0;
+  }
+
+  private freeIfEmpty(segment: Segment): void {
+    if (segment.pins > 0 || segment.tenants.size > 0 || segment.use === undefined) return;
+    if (this.filling.get(segment.use) === segment) this.filling.delete(segment.use);
+    this.setRank(segment, Rank.normal);
+    segment.use = undefined;
+    segment.filled = 0;
+    segment.allocations = 0;
+    this.free.push(segment);
+  }
+
+  /** The one freed last, since the processor's cache may still hold it. */
+  private emptySegment(use: Use, mayEvict: boolean): Segment | undefined {
+    if (this.free.length === 0) {
+      if (this.segments.length < this.segmentCount) this.addSlab();
+      else if (mayEvict && this.heldSegments < this.segmentCount) this.evictOne();
+    }
+    const segment = this.free.pop();
+    if (segment === undefined) return undefined;
+    segment.use = use;
+    if (use === 'kept' || use === 'unwanted') this.setRank(segment, Rank[use]);
+    return segment;
+  }
+
+  private addSlab(): void {
+    const slabBytes = Math.min(LARGEST_SLAB, Math.max(SMALLEST_SLAB, this.capacity / 16));
+    const count = Math.min(
+      Math.ceil(slabBytes / this.segmentBytes),
+      this.segmentCount - this.segments.length,
+    );
+    const slab = Buffer.allocUnsafeSlow(count * this.segmentBytes);
+    for (let end = slab.length; end > 0; end -= this.segmentBytes) {
+      const segment = new Segment(slab.subarray(end - this.segmentBytes, end), true);
+      this.segments.push(segment);
+      this.free.push(segment);
+    }
+  }
+
+  private evictOne(): void {
+    // If kept data could fill the cache, each read-ahead would evict the one before it.
+    const keptRank = this.keptSegments > this.segmentCount * KEPT_SHARE ? Rank.normal : Rank.kept;
+    let victim: Segment | undefined;
+    let lowest = Number.POSITIVE_INFINITY;
+    for (let seen = 0; seen < this.segmentCount && (seen < EVICTION_SAMPLE || !victim); seen++) {
+      this.hand = (this.hand + 1) % this.segmentCount;
+      const segment = this.segments[this.hand] as Segment;
+      if (segment.pins > 0 || segment.unflushed > 0) continue;
+      const worth = (segment.rank === Rank.kept ? keptRank : segment.rank) * this.ticks + segment.lastUsed;
+      if (worth < lowest) {
+        victim = segment;
+        lowest = worth;
+      }
+    }
+    this.evictions++;
+    for (const tenant of victim?.tenants ?? []) tenant.evict();
+  }
+}
