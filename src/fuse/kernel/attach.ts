@@ -1,0 +1,72 @@
+// Makes the mount, and yields the descriptor on which its requests arrive.
+import { closeSync, constants, openSync, writeFileSync } from 'node:fs';
+import { oneLine } from '../../base/byte-string.ts';
+import { hasErrno, RemedyError } from '../../base/errors.ts';
+import { messageOf } from '../../base/log.ts';
+import { mount } from '../../sys/mount.ts';
+import { mountThroughHelper } from '../../sys/mount-helper.ts';
+import { type DriverOptions, MOUNT_SUBTYPE, MOUNT_TYPE } from '../driver.ts';
+import { FUSE_DEVICE, fuseDeviceError, isRoot } from '../mount-point.ts';
+import { LARGEST_TRANSFER } from './device.ts';
+
+/** fusermount3 refuses the rest. None of them changes what a FUSE mount does with access times. */
+const UNKNOWN_TO_HELPER: readonly string[] = ['nodiratime', 'relatime', 'strictatime', 'lazytime'];
+
+function fuseOptions(options: DriverOptions): string[] {
+  return [`max_read=${LARGEST_TRANSFER}`, ...(options.allowOther ? ['allow_other'] : [])];
+}
+
+function attachAsRoot(path: string, options: DriverOptions): number {
+  let descriptor: number;
+  try {
+    descriptor = openSync(FUSE_DEVICE, constants.O_RDWR);
+  } catch (error) {
+    throw fuseDeviceError(error);
+  }
+  const identity = [
+    `rootmode=${constants.S_IFDIR.toString(8)}`,
+    'user_id=0',
+    `group_id=${process.getegid?.()}`,
+  ];
+  const data = [`fd=${descriptor}`, ...identity, ...fuseOptions(options)].join(',');
+  try {
+    mount(options.source, path, MOUNT_TYPE, options.flags, data);
+    return descriptor;
+  } catch (error) {
+    closeSync(descriptor);
+    const cause = `the kernel refused to mount on ${oneLine(path)} (${messageOf(error)})`;
+    if (hasErrno(error, 'EPERM') || hasErrno(error, 'EACCES')) {
+      throw new RemedyError('EPERM', cause, 'in a container, add --cap-add SYS_ADMIN and allow mount(2)');
+    }
+    throw new RemedyError('EINVAL', cause, 'dmesg may say why');
+  }
+}
+
+function attachAsUser(path: string, options: DriverOptions): number {
+  const flags = options.flags.filter((flag) => !UNKNOWN_TO_HELPER.includes(flag));
+  try {
+    const names = [`fsname=${options.source}`, `subtype=${MOUNT_SUBTYPE}`];
+    return mountThroughHelper(path, [...names, ...flags, ...fuseOptions(options)]);
+  } catch (error) {
+    const cause = messageOf(error);
+    if (hasErrno(error, 'ENOENT'))
+      throw new RemedyError('ENOENT', cause, 'install the package fuse3, or mount as root');
+    const remedy = cause.includes('allow_other')
+      ? 'put user_allow_other in /etc/fuse.conf, or mount as root'
+      : 'use a folder of your own, or mount as root';
+    throw new RemedyError('EPERM', cause, remedy);
+  }
+}
+
+export function attach(path: string, options: DriverOptions): number {
+  return isRoot() ? attachAsRoot(path, options) : attachAsUser(path, options);
+}
+
+/** INIT can only lower the kernel's read-ahead from 128 KiB. This works for root, where /sys is writable. */
+export function widenReadAhead(device: string): void {
+  try {
+    writeFileSync(`/sys/class/bdi/${device}/read_ahead_kb`, String(LARGEST_TRANSFER / 1024));
+  } catch {
+    // Buffered reads then come in smaller requests.
+  }
+}

@@ -1,0 +1,140 @@
+// The descriptor of /dev/fuse: requests in, replies out.
+import { closeSync, writevSync } from 'node:fs';
+import { constants } from 'node:os';
+import type { Clock, Timer } from '../../base/clock.ts';
+import { type Log, messageOf } from '../../base/log.ts';
+import { errno, lastError, read, write } from '../../sys/libc.ts';
+import { type Watch, watchReadable } from '../../sys/poll.ts';
+import { Incoming, Outgoing } from './message.ts';
+
+/** The most file data in one request. The kernel allows no more by default. */
+export const LARGEST_TRANSFER = 1 << 20;
+const REQUEST_CAPACITY = LARGEST_TRANSFER + 4096;
+/** File data and attribute values go out from their own buffers, so this only limits a listing. */
+export const REPLY_CAPACITY = 128 << 10;
+
+/** After so much, the sockets get their turn even if more requests wait. */
+const REQUESTS_PER_TURN = 64;
+const BYTES_PER_TURN = 2 * LARGEST_TRANSFER;
+const SPARE_BUFFER_LIFETIME = 10_000;
+
+const { EAGAIN, EINTR, ENOENT, ENODEV, ECONNABORTED } = constants.errno;
+
+export interface DeviceListener {
+  request(message: Incoming): void;
+  /** The kernel has let go, through an unmount or an abort. */
+  disconnected(): void;
+}
+
+export class Device {
+  readonly descriptor: number;
+  private readonly clock: Clock;
+  private readonly log: Log;
+  private readonly reply = new Outgoing(REPLY_CAPACITY);
+  private readonly dataReply = new Outgoing(0);
+  private incoming = new Incoming(REQUEST_CAPACITY);
+  private spares: Incoming[] = [];
+  private sparesTimer: Timer | undefined;
+  private watch: Watch | undefined;
+  private bytesThisTurn = 0;
+
+  constructor(descriptor: number, clock: Clock, log: Log) {
+    this.descriptor = descriptor;
+    this.clock = clock;
+    this.log = log;
+  }
+
+  get connected(): boolean {
+    return this.watch !== undefined;
+  }
+
+  start(listener: DeviceListener): void {
+    this.watch = watchReadable(this.descriptor, (failed) => {
+      if (this.drain(listener) && !failed) return;
+      this.stop();
+      listener.disconnected();
+    });
+  }
+
+  /** The kernel fails all that is unanswered, and all that comes later. */
+  close(): void {
+    this.stop();
+    closeSync(this.descriptor);
+  }
+
+  /** Keeps the present request's bytes as they are, until `until` settles. */
+  lendRequest(until: Promise<unknown>): void {
+    const lent = this.incoming;
+    this.incoming = this.spares.pop() ?? new Incoming(REQUEST_CAPACITY);
+    const takeBack = (): void => this.keepSpare(lent);
+    until.then(takeBack, takeBack);
+  }
+
+  /** The one reply buffer, emptied. It must be sent before anything else runs. */
+  startReply(): Outgoing {
+    this.reply.length = 0;
+    return this.reply;
+  }
+
+  send(message: Outgoing, unique: number, error: number): void {
+    if (!this.connected) return;
+    if (write(this.descriptor, message.buffer, message.seal(unique, error)) >= 0) return;
+    // ENOENT: the connection was aborted, or a notification is about something that the kernel has dropped.
+    if (errno() !== ENOENT) this.log.error(`the kernel refused a reply: ${lastError().message}`);
+  }
+
+  sendData(unique: number, parts: readonly Buffer[]): void {
+    if (!this.connected) return;
+    const vectors = [this.dataReply.buffer];
+    let length = 0;
+    for (const part of parts) {
+      vectors.push(part);
+      length += part.length;
+    }
+    this.dataReply.seal(unique, 0, length);
+    this.bytesThisTurn += length;
+    try {
+      writevSync(this.descriptor, vectors);
+    } catch (error) {
+      if ((error as NodeJS.ErrnoException).code === 'ENOENT') return;
+      this.log.error(`the kernel refused a reply: ${messageOf(error)}`);
+    }
+  }
+
+  /** False once the connection has ended. */
+  private drain(listener: DeviceListener): boolean {
+    this.bytesThisTurn = 0;
+    for (let count = 0; count < REQUESTS_PER_TURN && this.bytesThisTurn < BYTES_PER_TURN; count++) {
+      const length = read(this.descriptor, this.incoming.buffer, REQUEST_CAPACITY);
+      if (length < 0) return this.survivesReadError();
+      this.bytesThisTurn += length;
+      listener.request(this.incoming);
+      if (!this.connected) break;
+    }
+    return true;
+  }
+
+  private survivesReadError(): boolean {
+    const code = errno();
+    if (code === EAGAIN || code === EINTR || code === ENOENT) return true;
+    if (code === ENODEV || code === ECONNABORTED) return false;
+    // Such a failure, as for lack of memory, ends the one request that was being read.
+    this.log.error(`a request could not be read from the kernel: ${lastError().message}`);
+    return true;
+  }
+
+  private keepSpare(buffer: Incoming): void {
+    if (!this.connected) return;
+    this.spares.push(buffer);
+    this.sparesTimer ??= this.clock.after(SPARE_BUFFER_LIFETIME, () => {
+      this.spares = [];
+      this.sparesTimer = undefined;
+    });
+  }
+
+  private stop(): void {
+    this.watch?.close();
+    this.watch = undefined;
+    this.sparesTimer?.cancel();
+  }
+}

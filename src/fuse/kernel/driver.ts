@@ -1,0 +1,148 @@
+// The default driver: it speaks the protocol of /dev/fuse. A request in, one call, a reply out.
+import { RemedyError } from '../../base/errors.ts';
+import { becomeIoFlusher } from '../../sys/libc.ts';
+import { mountAt } from '../../sys/mount.ts';
+import { CallerCredentials, threadState } from '../../sys/proc-status.ts';
+import type { FileSystem } from '../../vfs/file-system.ts';
+import type { DriverOptions, Mounted } from '../driver.ts';
+import { checkFuseDevice, prepareMountPoint, removeMounts } from '../mount-point.ts';
+import { IN_HEADER, INTERRUPT_IN, OPCODE } from './abi.ts';
+import { attach, widenReadAhead } from './attach.ts';
+import { attributeHandlers } from './attribute-requests.ts';
+import { Device } from './device.ts';
+import { fileHandlers } from './file-requests.ts';
+import { Invalidations } from './invalidations.ts';
+import { lockHandlers } from './lock-requests.ts';
+import type { Incoming } from './message.ts';
+import { nameHandlers } from './name-requests.ts';
+import { negotiate } from './negotiation.ts';
+import { type Connection, type Handler, type Handlers, Request } from './request.ts';
+import { WaitingRequests } from './waiting-requests.ts';
+
+/** How long an unmount waits for the kernel to hand over mapped pages that are dirty. */
+const MAPPED_PAGES_DEADLINE = 2000;
+
+const WITHOUT_REPLY: readonly number[] = [OPCODE.FORGET, OPCODE.BATCH_FORGET, OPCODE.INTERRUPT];
+
+function byOpcode(handlers: Handlers): (Handler | undefined)[] {
+  const table: (Handler | undefined)[] = [];
+  for (const [name, handler] of Object.entries(handlers)) table[OPCODE[name as keyof Handlers]] = handler;
+  return table;
+}
+
+class KernelMount implements Mounted {
+  readonly ended: Promise<void>;
+  /** Yields why the mount cannot work, if it cannot. */
+  readonly initialized: Promise<RemedyError | undefined>;
+  private readonly options: DriverOptions;
+  private readonly deviceNumber: string;
+  private readonly connection: Connection;
+  private readonly invalidations: Invalidations;
+  private readonly handlers: (Handler | undefined)[];
+  private readonly mappable = new Map<number, number>();
+  private phase: 'serving' | 'unmounting' | 'refusing' = 'serving';
+  private reportInitialized: (failure: RemedyError | undefined) => void = () => {};
+  private reportEnded: () => void = () => {};
+
+  constructor(fileSystem: FileSystem, options: DriverOptions, descriptor: number, deviceNumber: string) {
+    const { clock, log } = options;
+    this.options = options;
+    this.deviceNumber = deviceNumber;
+    this.ended = new Promise((resolve) => {
+      this.reportEnded = resolve;
+    });
+    this.initialized = new Promise((resolve) => {
+      this.reportInitialized = resolve;
+    });
+    const device = new Device(descriptor, clock, log);
+    const waiting = new WaitingRequests({
+      clock,
+      serverResponding: () => fileSystem.responding,
+      threadState,
+    });
+    this.connection = { device, waiting, credentials: new CallerCredentials(), log };
+    this.invalidations = new Invalidations(
+      device,
+      clock,
+      () => this.phase === 'serving' && !fileSystem.responding,
+    );
+    this.handlers = byOpcode({
+      ...nameHandlers(fileSystem, this.invalidations),
+      ...attributeHandlers(fileSystem, this.invalidations),
+      ...fileHandlers(fileSystem, this.invalidations, device, this.mappable),
+      ...lockHandlers(fileSystem),
+      INIT: (request, body): void => this.reportInitialized(negotiate(request, body, options)),
+      INTERRUPT: (_request, body): void => waiting.interrupt(body.id(INTERRUPT_IN.unique)),
+      DESTROY: (request): void => request.replyEmpty(),
+    });
+    fileSystem.attach(this.invalidations);
+    device.start({ request: (message) => this.dispatch(message), disconnected: () => void this.end() });
+  }
+
+  unmount(): Promise<void> {
+    if (this.phase === 'serving') {
+      this.phase = 'unmounting';
+      removeMounts(this.deviceNumber, 'live', this.options.log);
+      void this.collectMappedPages().then(() => this.end());
+    }
+    return this.ended;
+  }
+
+  private dispatch(message: Incoming): void {
+    const opcode = message.header32(IN_HEADER.opcode);
+    const handler = this.handlers[opcode];
+    const request = new Request(this.connection, message);
+    try {
+      if (this.phase === 'refusing' && !WITHOUT_REPLY.includes(opcode)) request.refuse('ENOTCONN');
+      else if (handler) handler(request, message);
+      else request.refuse('ENOSYS');
+    } catch (error) {
+      request.fail(error);
+    }
+  }
+
+  /** The kernel writes a dirty page out before it drops it. */
+  private collectMappedPages(): Promise<void> {
+    const drops = [...new Set(this.mappable.values())].map((node) => this.invalidations.invalidateData(node));
+    return new Promise((resolve) => {
+      const deadline = this.options.clock.after(MAPPED_PAGES_DEADLINE, resolve);
+      void Promise.all(drops).then(() => {
+        deadline.cancel();
+        resolve();
+      });
+    });
+  }
+
+  private async end(): Promise<void> {
+    if (this.phase === 'refusing') return;
+    this.phase = 'refusing';
+    const { device, waiting, credentials, log } = this.connection;
+    // Refusing requests frees any thread that waits for them in an invalidation.
+    waiting.refuseAll();
+    await this.invalidations.stop();
+    device.close();
+    credentials.close();
+    // `umount -f` of a busy mount ends the connection and leaves the mount.
+    removeMounts(this.deviceNumber, 'ended', log);
+    this.reportInitialized(
+      new RemedyError('ENOTCONN', 'the mount was removed as it was made', 'mount again'),
+    );
+    this.reportEnded();
+  }
+}
+
+export async function mountKernel(fileSystem: FileSystem, options: DriverOptions): Promise<Mounted> {
+  checkFuseDevice();
+  const { path } = prepareMountPoint(options.mountPoint, options.log);
+  const descriptor = attach(path, options);
+  const deviceNumber = mountAt(path)?.device ?? '';
+  const mounted = new KernelMount(fileSystem, options, descriptor, deviceNumber);
+  const failure = await mounted.initialized;
+  if (failure) {
+    await mounted.unmount();
+    throw failure;
+  }
+  widenReadAhead(deviceNumber);
+  becomeIoFlusher();
+  return mounted;
+}

@@ -1,0 +1,108 @@
+// One message to or from /dev/fuse. Offsets count from the end of its header.
+import { type ByteString, bytesOf } from '../../base/byte-string.ts';
+import { IN_HEADER, OUT_HEADER } from './abi.ts';
+
+const TWO_TO_32 = 2 ** 32;
+const IN_BODY = IN_HEADER.SIZE;
+const OUT_BODY = OUT_HEADER.SIZE;
+
+/** Holds one request at a time. A handler takes all that it needs before it returns. */
+export class Incoming {
+  readonly buffer: Buffer;
+  private readonly view: DataView;
+
+  constructor(capacity: number) {
+    this.buffer = Buffer.allocUnsafeSlow(capacity);
+    this.view = new DataView(this.buffer.buffer);
+  }
+
+  header32(offset: number): number {
+    return this.u32(offset - IN_BODY);
+  }
+
+  headerId(offset: number): number {
+    return this.id(offset - IN_BODY);
+  }
+
+  u32(offset: number): number {
+    return this.view.getUint32(IN_BODY + offset, true);
+  }
+
+  /** A 64-bit field that counts up from zero, such as a node or a handle, and so fits a number. */
+  id(offset: number): number {
+    return this.u32(offset) + this.u32(offset + 4) * TWO_TO_32;
+  }
+
+  u64(offset: number): bigint {
+    return this.view.getBigUint64(IN_BODY + offset, true);
+  }
+
+  i64(offset: number): bigint {
+    return this.view.getBigInt64(IN_BODY + offset, true);
+  }
+
+  /** Up to its NUL. */
+  name(offset: number): ByteString {
+    return bytesOf(this.buffer, IN_BODY + offset, this.buffer.indexOf(0, IN_BODY + offset));
+  }
+
+  /** Not a copy. */
+  bytes(offset: number, length: number): Buffer {
+    return this.buffer.subarray(IN_BODY + offset, IN_BODY + offset + length);
+  }
+}
+
+/** A reply or notification under construction. */
+export class Outgoing {
+  readonly buffer: Buffer;
+  private readonly view: DataView;
+  /** Of the body so far. */
+  length = 0;
+
+  constructor(bodyCapacity: number) {
+    this.buffer = Buffer.allocUnsafeSlow(OUT_BODY + bodyCapacity);
+    this.view = new DataView(this.buffer.buffer);
+  }
+
+  /** Appends `size` zeros, and yields their offset. */
+  add(size: number): number {
+    const offset = this.length;
+    this.length += size;
+    this.buffer.fill(0, OUT_BODY + offset, OUT_BODY + this.length);
+    return offset;
+  }
+
+  u16(offset: number, value: number): void {
+    this.view.setUint16(OUT_BODY + offset, value, true);
+  }
+
+  u32(offset: number, value: number): void {
+    this.view.setUint32(OUT_BODY + offset, value, true);
+  }
+
+  id(offset: number, value: number): void {
+    this.u32(offset, value >>> 0);
+    this.u32(offset + 4, Math.floor(value / TWO_TO_32));
+  }
+
+  /** Signed or not. */
+  u64(offset: number, value: bigint): void {
+    this.view.setBigUint64(OUT_BODY + offset, value, true);
+  }
+
+  name(offset: number, name: ByteString): void {
+    this.buffer.write(name, OUT_BODY + offset, 'latin1');
+  }
+
+  /**
+   * Writes the header, and yields the whole length. `error` is a negated errno, or with a `unique`
+   * of 0 a notification's code. `following` bytes are sent from other buffers.
+   */
+  seal(unique: number, error: number, following = 0): number {
+    const total = OUT_BODY + this.length + following;
+    this.u32(OUT_HEADER.len - OUT_BODY, total);
+    this.u32(OUT_HEADER.error - OUT_BODY, error);
+    this.id(OUT_HEADER.unique - OUT_BODY, unique);
+    return total;
+  }
+}

@@ -1,0 +1,125 @@
+// One request from the kernel, from its header to its single reply.
+import { constants } from 'node:os';
+import type { Credential } from '../../base/credential.ts';
+import type { Log } from '../../base/log.ts';
+import type { CallerCredentials } from '../../sys/proc-status.ts';
+import type { Caller, Soon } from '../../vfs/file-system.ts';
+import { errnoFor } from '../failure.ts';
+import { IN_HEADER, type OPCODE } from './abi.ts';
+import type { Device } from './device.ts';
+import type { Incoming, Outgoing } from './message.ts';
+import type { Waiter, WaitingRequests } from './waiting-requests.ts';
+
+export interface Connection {
+  readonly device: Device;
+  readonly waiting: WaitingRequests;
+  readonly credentials: CallerCredentials;
+  readonly log: Log;
+}
+
+export type Handler = (request: Request, body: Incoming) => void;
+export type Handlers = Partial<Record<keyof typeof OPCODE, Handler>>;
+
+export type Encoder<Result> = (reply: Outgoing, result: Result) => void;
+export const noBody: Encoder<unknown> = () => {};
+
+export class Request implements Caller, Waiter {
+  readonly unique: number;
+  readonly node: number;
+  readonly uid: number;
+  readonly gid: number;
+  readonly pid: number;
+  /** Set for a wait that any signal ends. */
+  onSignal: (() => void) | undefined = undefined;
+  private readonly connection: Connection;
+  private identity: Credential | undefined = undefined;
+  private state: 'new' | 'waiting' | 'answered' = 'new';
+
+  constructor(connection: Connection, message: Incoming) {
+    this.connection = connection;
+    this.unique = message.headerId(IN_HEADER.unique);
+    this.node = message.headerId(IN_HEADER.nodeid);
+    this.uid = message.header32(IN_HEADER.uid);
+    this.gid = message.header32(IN_HEADER.gid);
+    this.pid = message.header32(IN_HEADER.pid);
+  }
+
+  get answered(): boolean {
+    return this.state === 'answered';
+  }
+
+  credential(): Credential {
+    this.identity ??= this.connection.credentials.of(this.pid, this.uid, this.gid);
+    return this.identity;
+  }
+
+  /**
+   * Replies with a call's result, now or when it comes. If the caller was let go before that, the
+   * kernel never hears of the result, and `unclaimed` gets it to undo or make known what it holds.
+   */
+  answer<Result>(call: Soon<Result>, encode: Encoder<Result>, unclaimed?: (result: Result) => void): void {
+    if (!(call instanceof Promise)) {
+      this.reply(encode, call);
+      return;
+    }
+    this.when(call, (result) => {
+      if (this.answered) unclaimed?.(result);
+      else this.reply(encode, result);
+    });
+  }
+
+  /** Goes on with a call's result, and replies with its failure. */
+  when<Result>(call: Promise<Result>, proceed: (result: Result) => void): void {
+    if (this.state === 'new') {
+      this.state = 'waiting';
+      this.connection.waiting.add(this);
+    }
+    call.then(
+      (result) => {
+        try {
+          proceed(result);
+        } catch (error) {
+          this.fail(error);
+        }
+      },
+      (error: unknown) => this.fail(error),
+    );
+  }
+
+  reply<Result>(encode: Encoder<Result>, result: Result): void {
+    const { device } = this.connection;
+    const reply = device.startReply();
+    encode(reply, result);
+    if (this.claim()) device.send(reply, this.unique, 0);
+  }
+
+  replyEmpty(): void {
+    this.reply(noBody, undefined);
+  }
+
+  /** The kernel copies straight from `parts`. */
+  replyData(parts: readonly Buffer[]): void {
+    if (this.claim()) this.connection.device.sendData(this.unique, parts);
+  }
+
+  refuse(code: keyof typeof constants.errno): void {
+    this.replyErrno(constants.errno[code]);
+  }
+
+  fail(error: unknown): void {
+    this.replyErrno(errnoFor(error, this.connection.log));
+  }
+
+  private replyErrno(errno: number): void {
+    const { device } = this.connection;
+    if (this.claim()) device.send(device.startReply(), this.unique, -errno);
+  }
+
+  /** Whether the one reply is still to be sent; it then must be. */
+  private claim(): boolean {
+    if (this.state === 'answered') return false;
+    if (this.state === 'waiting') this.connection.waiting.remove(this);
+    this.state = 'answered';
+    return true;
+  }
+}
