@@ -4,6 +4,7 @@ import { hostAndPort, listenFailure } from './network-errors.ts';
 import { DEFAULT_RECORD_LIMIT } from './record-reader.ts';
 import { StreamConnection } from './stream-connection.ts';
 import { openSocket, type TcpTarget } from './tcp-socket.ts';
+import type { ServeSocket, TlsListenOptions } from './tls-listener.ts';
 import type { Acceptor, Connection, ConnectionListener, Dialer, Listening } from './transport.ts';
 
 export interface TcpDialOptions extends TcpTarget {
@@ -16,6 +17,7 @@ export interface TcpListenOptions {
   /** 0 takes a free one. */
   readonly port: number;
   readonly recordLimit?: number | undefined;
+  readonly tls?: TlsListenOptions | undefined;
 }
 
 export function tcpDialer(options: TcpDialOptions): Dialer {
@@ -39,15 +41,22 @@ export function tcpDialer(options: TcpDialOptions): Dialer {
   };
 }
 
-export function listenTcp(options: TcpListenOptions, acceptor: Acceptor): Promise<Listening> {
+export async function listenTcp(options: TcpListenOptions, acceptor: Acceptor): Promise<Listening> {
   const recordLimit = options.recordLimit ?? DEFAULT_RECORD_LIMIT;
+  const serve: ServeSocket = (socket, kind, accept, opening) => {
+    const connection = new StreamConnection(socket, { kind, recordLimit, serving: true });
+    connection.listen(accept(connection));
+    socket.on('data', (chunk: Buffer) => connection.push(chunk)).resume();
+    if (opening) connection.push(opening);
+  };
+  const greet = options.tls
+    ? await (await import('./tls-listener.ts')).tlsGreeter(options.tls, acceptor, serve)
+    : (socket: Socket): void => serve(socket, 'tcp', acceptor);
   const sockets = new Set<Socket>();
   const server = createServer((socket: Socket) => {
     sockets.add(socket);
     socket.once('close', () => sockets.delete(socket));
-    const connection = new StreamConnection(socket, { kind: 'tcp', recordLimit, serving: true });
-    connection.listen(acceptor(connection));
-    socket.on('data', (chunk: Buffer) => connection.push(chunk));
+    greet(socket);
   });
   const close = (): Promise<void> =>
     new Promise((resolve) => {
