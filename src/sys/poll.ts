@@ -1,4 +1,5 @@
 import koffi from 'koffi';
+import { libcFunction } from './libc.ts';
 
 export interface Watch {
   /** Call it before closing the descriptor. It may be called again, and from the listener. */
@@ -39,4 +40,14 @@ export function watchReadable(descriptor: number, onReadable: (failed: boolean) 
       else handle.unref();
     },
   };
+}
+
+const poll = libcFunction<(descriptors: Int32Array, count: number, timeout: number) => number>(
+  'int poll(void *, unsigned long, int)',
+);
+
+/** Whether poll(2) reports an error or a hang-up. It changes nothing about the descriptor. */
+export function hasFailed(descriptor: number): boolean {
+  // One struct pollfd that asks for no event.
+  return poll(Int32Array.of(descriptor, 0), 1, 0) > 0;
 }

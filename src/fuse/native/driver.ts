@@ -1,0 +1,120 @@
+// `-o driver=fuse-native`: the path-based API of libfuse 2. It does not say who calls, so the mount is
+// never opened to other users, and it cannot drop the kernel's caches, so those last no time.
+import { readdirSync, readlinkSync } from 'node:fs';
+import { oneLine } from '../../base/byte-string.ts';
+import { userCredential } from '../../base/credential.ts';
+import { ErrnoError, RemedyError } from '../../base/errors.ts';
+import { acceptSingleTimes } from '../../sys/libfuse-structures.ts';
+import { mountAt } from '../../sys/mount.ts';
+import { joinFuseOptions } from '../../sys/mount-helper.ts';
+import { hasFailed } from '../../sys/poll.ts';
+import type { Caller, FileSystem, KernelCache } from '../../vfs/file-system.ts';
+import { type DriverOptions, MOUNT_SUBTYPE, type Mounted } from '../driver.ts';
+import { errnoFor } from '../failure.ts';
+import { checkFuseDevice, FUSE_DEVICE, isRoot, prepareMountPoint, removeMounts } from '../mount-point.ts';
+import { Binding, type NativeHandler } from './binding.ts';
+import { failureValues, type Operation, operationsOf } from './operations.ts';
+
+const KNOWN_TO_LIBFUSE: readonly string[] = ['ro', 'noexec', 'sync', 'dirsync', 'noatime'];
+/** fuse-native cuts a longer path or list of options short. */
+const LONGEST_TEXT = 1000;
+/** fuse-native says nothing when the mount ends, so its descriptor is looked at this often. */
+const END_CHECK_INTERVAL = 250;
+
+const NO_KERNEL_CACHE: KernelCache = {
+  invalidateAttributes: (): void => {},
+  invalidateData: async (): Promise<void> => {},
+  invalidateName: async (): Promise<void> => {},
+};
+
+function thisProcess(): Caller {
+  const [uid, gid] = [process.geteuid?.() ?? 0, process.getegid?.() ?? 0];
+  const credential = userCredential(uid, gid, process.getgroups?.());
+  return { uid, gid, pid: process.pid, credential: () => credential };
+}
+
+function libfuseOptions({ source, flags }: DriverOptions): string {
+  return joinFuseOptions([
+    `fsname=${source}`,
+    `subtype=${MOUNT_SUBTYPE}`,
+    ...flags.filter((flag) => KNOWN_TO_LIBFUSE.includes(flag)),
+    flags.includes('nosuid') ? 'nosuid' : 'suid',
+    flags.includes('nodev') ? 'nodev' : 'dev',
+    ...(isRoot() ? ['nonempty'] : []),
+    ...['use_ino', 'atomic_o_trunc', 'big_writes', 'max_write=131072'],
+    ...['entry_timeout=0', 'negative_timeout=0', 'attr_timeout=0'],
+  ]);
+}
+
+function isFuseDescriptor(descriptor: number): boolean {
+  try {
+    return readlinkSync(`/proc/self/fd/${descriptor}`) === FUSE_DEVICE;
+  } catch {
+    return false;
+  }
+}
+
+function fuseDescriptors(): number[] {
+  return readdirSync('/proc/self/fd').map(Number).filter(isFuseDescriptor);
+}
+
+export async function mountFuseNative(fileSystem: FileSystem, options: DriverOptions): Promise<Mounted> {
+  const { clock, log } = options;
+  checkFuseDevice();
+  const binding = new Binding();
+  const { path } = prepareMountPoint(options.mountPoint, log);
+  const mountOptions = libfuseOptions(options);
+  if ([path, mountOptions].some((text) => Buffer.byteLength(text) > LONGEST_TEXT)) {
+    throw new RemedyError('ENAMETOOLONG', 'the paths are too long for fuse-native', 'use the default driver');
+  }
+
+  let serving = true;
+  const handlerOf = (name: string, operation: Operation): NativeHandler => {
+    const reply = binding.replier(name);
+    return (call, ...parameters) => {
+      const running = serving ? operation(call, ...parameters) : Promise.reject(new ErrnoError('ENOTCONN'));
+      running.then(
+        (outcome) => reply(call, outcome ?? [0]),
+        (error: unknown) => reply(call, [-errnoFor(error, log), ...failureValues(name, parameters)]),
+      );
+    };
+  };
+  const operations = Object.entries(operationsOf(fileSystem, thisProcess()));
+  const handlers = Object.fromEntries(
+    operations.map(([name, operation]) => [name, handlerOf(name, operation)]),
+  );
+
+  fileSystem.attach(NO_KERNEL_CACHE);
+  const earlier = fuseDescriptors();
+  try {
+    binding.mount(path, mountOptions, handlers);
+  } catch {
+    const remedy = isRoot()
+      ? 'the default driver says why'
+      : 'install fuse3 and use an empty folder of your own';
+    throw new RemedyError('EPERM', `libfuse could not mount on ${oneLine(path)}`, remedy);
+  }
+  if (!acceptSingleTimes(binding.thread)) {
+    log.warning('this libfuse ignores a change of one time alone, as tar makes; use the default driver');
+  }
+  const descriptor = fuseDescriptors().find((each) => !earlier.includes(each)) ?? -1;
+  const deviceNumber = mountAt(path)?.device ?? '';
+
+  let reportEnded = (): void => {};
+  const ended = new Promise<void>((resolve) => {
+    reportEnded = resolve;
+  });
+  const end = (connection: 'live' | 'ended'): Promise<void> => {
+    if (serving) removeMounts(deviceNumber, connection, log);
+    serving = false;
+    reportEnded();
+    return ended;
+  };
+  const checkForEnd = (): void => {
+    // libfuse closes the descriptor at the end, and its number may then be used again.
+    if (hasFailed(descriptor) || !isFuseDescriptor(descriptor)) void end('ended');
+    else if (serving) clock.after(END_CHECK_INTERVAL, checkForEnd);
+  };
+  checkForEnd();
+  return { ended, unmount: () => end('live') };
+}
