@@ -64,6 +64,8 @@ export class DeviceQueuePair implements QueuePair {
   private readonly sendRequest: Buffer = Buffer.alloc(SEND.sizeof);
   private readonly receiveRequest: Buffer = Buffer.alloc(RECEIVE.sizeof);
   private readonly unusedResult: Buffer = Buffer.alloc(8);
+  /** Unused as well, but the library reads it back, so it cannot share that buffer. */
+  private readonly eventQueue: Buffer = Buffer.alloc(8);
   private readonly completions: Buffer;
   private listener: QueuePairListener | undefined = undefined;
   private endedBy: Error | undefined = undefined;
@@ -222,7 +224,7 @@ export class DeviceQueuePair implements QueuePair {
 
   private onEvent(): void {
     try {
-      if (this.library.ibv_get_cq_event(this.channel, this.unusedResult, this.unusedResult) !== 0) {
+      if (this.library.ibv_get_cq_event(this.channel, this.eventQueue, this.unusedResult) !== 0) {
         const error = failure('ibv_get_cq_event');
         if (error.code === 'EAGAIN' || error.code === 'EINTR') return;
         throw error;
