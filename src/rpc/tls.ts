@@ -72,7 +72,7 @@ async function handshake(socket: TLSSocket, where: string, { certFile }: TlsFile
     socket.once('secureConnect', resolve).on('error', reject);
     socket.once('close', () => reject(new Error('the peer closed the connection')));
   });
-  // Linux's tlshd names no protocol before version 1.0, so only a different one is refused.
+  // A server that names no protocol has already agreed to RPC, by answering the probe.
   if (socket.alpnProtocol && socket.alpnProtocol !== ALPN) throw new Error('it chose another protocol');
   // In TLS 1.3 a server judges the client's certificate after the client has finished. Only an
   // answered call shows that it was accepted.

@@ -1,0 +1,138 @@
+// Connects under the right security: settles the mount's flavour, and the one that runs its lease.
+import type { ByteString } from '../../base/byte-string.ts';
+import type { Clock } from '../../base/clock.ts';
+import { RemedyError } from '../../base/errors.ts';
+import type { Log } from '../../base/log.ts';
+import {
+  LOOKUP,
+  PUTROOTFH,
+  SECINFO_NO_NAME,
+  type Secinfo,
+  SecinfoStyle,
+} from '../../protocol/operations/names.ts';
+import { hasStatus, NfsError, Status } from '../../protocol/status.ts';
+import { authSys } from '../../rpc/auth-sys.ts';
+import { RpcError } from '../../rpc/channel.ts';
+import { byFlavor, type Flavor, isKerberos } from '../../rpc/flavor.ts';
+import { Kerberos } from '../../rpc/gss/kerberos.ts';
+import { TicketError } from '../../rpc/gss/mechanism.ts';
+import { rpcsecGss } from '../../rpc/gss/rpcsec-gss.ts';
+import { AUTH_TOOWEAK } from '../../rpc/message.ts';
+import type { Security } from '../../rpc/security.ts';
+import type { CompoundSender } from '../compound-sender.ts';
+import { Negotiation, noCommonFlavor } from './negotiation.ts';
+import { flavorsOf } from './secinfo.ts';
+import { type ProtectedClient, SecureSender } from './secure-sender.ts';
+
+const EVERY_FLAVOR: readonly Flavor[] = ['krb5p', 'krb5i', 'krb5', 'sys', 'none'];
+
+export interface SecurityOptions {
+  /** The list in `sec=`. No other flavour is ever used. */
+  readonly flavors: readonly Flavor[] | undefined;
+  /** The server's name, as in its principal. */
+  readonly host: string;
+  /** This machine's name. */
+  readonly hostname: string;
+  readonly exportPath: readonly ByteString[];
+  readonly ownerUid: number;
+  readonly clock: Clock;
+  readonly log: Log;
+}
+
+export interface SecureClient<C> {
+  readonly client: C;
+  /** What the file system sends through. */
+  readonly sender: CompoundSender;
+  readonly security: Pick<Negotiation, 'flavor' | 'kerberos'>;
+}
+
+type Closable = ProtectedClient & { close(): Promise<unknown> };
+
+export async function connectSecurely<C extends Closable>(
+  options: SecurityOptions,
+  connect: (security: Security, protectState: boolean) => Promise<C>,
+): Promise<SecureClient<C>> {
+  const { clock, log } = options;
+  const allowed = options.flavors ?? EVERY_FLAVOR;
+  const kerberos = new Kerberos(options);
+  const sys = authSys(options.hostname);
+  // Servers grant SP4_MACH_CRED only under integrity, which the lease gets wherever `sec=` allows.
+  const strong = (['krb5i', 'krb5p', 'krb5'] as const).find((flavor) => allowed.includes(flavor));
+  const weak = (['sys', 'none'] as const).find((flavor) => allowed.includes(flavor));
+  const connectUnder = (flavor: Flavor): Promise<C> =>
+    connect(
+      byFlavor(flavor, sys, (chosen) => rpcsecGss(kerberos, chosen, clock)),
+      flavor === 'krb5i' || flavor === 'krb5p',
+    );
+
+  let client: C | undefined;
+  try {
+    let lease: Flavor = weak ?? (strong as Flavor);
+    client = await connectUnder(lease).catch(async (error: unknown) => {
+      if (!strong || lease === strong || !isTooWeak(error)) throw error;
+      lease = strong;
+      return connectUnder(strong).catch((next: unknown) => {
+        throw next instanceof TicketError ? error : next;
+      });
+    });
+    const flavor =
+      allowed.length === 1 ? lease : await rootFlavor(client, allowed, lease, options.exportPath);
+    if (strong && isKerberos(flavor) && lease !== strong) {
+      await client.close();
+      client = undefined;
+      lease = strong;
+      client = await connectUnder(lease);
+    }
+    const negotiation = new Negotiation(allowed, lease, flavor);
+    return {
+      client,
+      sender: new SecureSender(client, { negotiation, kerberos, clock, log }),
+      security: negotiation,
+    };
+  } catch (error) {
+    await client?.close().catch(() => {});
+    throw error;
+  } finally {
+    kerberos.endHelpers();
+  }
+}
+
+function isTooWeak(error: unknown): boolean {
+  if (error instanceof RpcError) return error.refusal === 'AUTH_ERROR' && error.details[0] === AUTH_TOOWEAK;
+  return hasStatus(error, Status.WRONGSEC) || (error instanceof RemedyError && error.code === 'EACCES');
+}
+
+/** As with the kernel client: the first in the server's list for the export that this machine can use. */
+async function rootFlavor(
+  client: CompoundSender,
+  allowed: readonly Flavor[],
+  lease: Flavor,
+  exportPath: readonly ByteString[],
+): Promise<Flavor> {
+  const negotiation = new Negotiation(allowed, lease, lease);
+  const send = negotiation.around((who, requests, options) => client.send(who, requests, options));
+  const walk = [PUTROOTFH(), ...exportPath.map((name) => LOOKUP(name))];
+  let offered: Flavor[];
+  try {
+    if (walk.length >= client.limits.operations) return lease;
+    const results = await send(client.machine, [...walk, SECINFO_NO_NAME(SecinfoStyle.CURRENT_FH)]);
+    offered = flavorsOf(results.at(-1) as readonly Secinfo[]);
+  } catch (error) {
+    // The file system's own walk says better what is wrong with the path, and follows its links.
+    if (error instanceof NfsError) return lease;
+    throw error;
+  }
+  let ticketError: TicketError | undefined;
+  for (const flavor of offered.filter((each) => allowed.includes(each))) {
+    try {
+      if (isKerberos(flavor)) await client.send(negotiation.credentialFor(client.machine, flavor), walk);
+      return flavor;
+    } catch (error) {
+      if (error instanceof TicketError) ticketError ??= error;
+      else if (!(error instanceof NfsError)) throw error;
+    }
+  }
+  if (ticketError) throw ticketError;
+  if (offered.length === 0) return lease;
+  throw noCommonFlavor(offered, allowed);
+}

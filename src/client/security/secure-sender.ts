@@ -1,0 +1,104 @@
+// A client's CompoundSender with flavour negotiation and the handling of lapsed tickets on top.
+import type { Clock } from '../../base/clock.ts';
+import type { Credential } from '../../base/credential.ts';
+import type { Log } from '../../base/log.ts';
+import type { Request } from '../../protocol/operation.ts';
+import type { MinorVersion } from '../../protocol/types.ts';
+import type { Kerberos } from '../../rpc/gss/kerberos.ts';
+import type { CompoundSender, Limits, Send, StateListener } from '../compound-sender.ts';
+import type { Negotiation } from './negotiation.ts';
+import { TicketLapses } from './ticket-lapse.ts';
+
+/** A deferred call is on its way well within this time. */
+const DEFERRAL_MILLISECONDS = 5000;
+
+export interface ProtectedClient extends CompoundSender {
+  machineMay(opcode: number): boolean;
+}
+
+export interface SecureSenderOptions {
+  readonly negotiation: Negotiation;
+  readonly kerberos: Pick<Kerberos, 'expiryOf'>;
+  readonly clock: Clock;
+  readonly log: Log;
+}
+
+export class SecureSender implements CompoundSender {
+  readonly send: Send;
+  private readonly client: ProtectedClient;
+  private readonly options: SecureSenderOptions;
+  private readonly lapses: TicketLapses;
+
+  constructor(client: ProtectedClient, options: SecureSenderOptions) {
+    this.client = client;
+    this.options = options;
+    this.lapses = new TicketLapses({
+      expiryOf: (credential: Credential) => options.kerberos.expiryOf(credential),
+      machine: client.machine,
+      machineMay: (opcode: number) => client.machineMay(opcode),
+      clock: options.clock,
+      log: options.log,
+    });
+    this.send = this.secured((credential, requests, rest) => client.send(credential, requests, rest), true);
+  }
+
+  /** A rider's failure is dropped, so one that may meet WRONGSEC or a lapsed ticket goes by itself. */
+  defer(credential: Credential, requests: () => readonly Request[]): Promise<void> {
+    const { negotiation, kerberos, clock } = this.options;
+    const ticketHolds =
+      !negotiation.kerberos || (kerberos.expiryOf(credential) ?? 0) > clock.now() + DEFERRAL_MILLISECONDS;
+    if (negotiation.uniform && ticketHolds)
+      return this.client.defer(negotiation.credentialFor(credential), requests);
+    const ignore = (): void => {};
+    return this.send(credential, requests).then(ignore, ignore);
+  }
+
+  listen(listener: StateListener): void {
+    this.client.listen({
+      stateVoid: (restarted) => listener.stateVoid(restarted),
+      reclaim: (send) => listener.reclaim(this.secured(send, false)),
+      reopen: (send) => listener.reopen(this.secured(send, false)),
+      checkState: (send) => listener.checkState(this.secured(send, false)),
+      recall: (fileHandle, stateid) => listener.recall(fileHandle, stateid),
+      recallAny: (keep) => listener.recallAny(keep),
+      delegatedAttributes: (fileHandle) => listener.delegatedAttributes(fileHandle),
+      lockMayBeFree: (fileHandle, owner) => listener.lockMayBeFree(fileHandle, owner),
+    });
+  }
+
+  flushDeferred(): void {
+    this.client.flushDeferred();
+  }
+
+  get machine(): Credential {
+    return this.client.machine;
+  }
+
+  get clientid(): bigint {
+    return this.client.clientid;
+  }
+
+  get minorVersion(): MinorVersion {
+    return this.client.minorVersion;
+  }
+
+  get limits(): Limits {
+    return this.client.limits;
+  }
+
+  get hasBackchannel(): boolean {
+    return this.client.hasBackchannel;
+  }
+
+  get leaseValid(): boolean {
+    return this.client.leaseValid;
+  }
+
+  get responding(): boolean {
+    return this.client.responding;
+  }
+
+  private secured(send: Send, patient: boolean): Send {
+    return this.lapses.around(this.options.negotiation.around(send), patient);
+  }
+}

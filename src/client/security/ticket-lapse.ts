@@ -1,0 +1,98 @@
+// What happens to a user's calls while that user has no valid ticket. The wait holds no slot.
+import { type Clock, sleep } from '../../base/clock.ts';
+import type { Credential } from '../../base/credential.ts';
+import type { Log } from '../../base/log.ts';
+import type { Request, Results } from '../../protocol/operation.ts';
+import { COMMIT, READ, WRITE } from '../../protocol/operations/data.ts';
+import { GETATTR, PUTFH } from '../../protocol/operations/names.ts';
+import {
+  CLOSE,
+  DELEGRETURN,
+  FREE_STATEID,
+  LOCKU,
+  OPEN,
+  OPEN_DOWNGRADE,
+  TEST_STATEID,
+} from '../../protocol/operations/state.ts';
+import { TicketError } from '../../rpc/gss/mechanism.ts';
+import type { Send, SendOptions } from '../compound-sender.ts';
+import { is } from './secinfo.ts';
+
+/** How long I/O on open files waits for a new ticket, and any call for a KDC that is down. */
+export const PATIENCE_MILLISECONDS = 120_000;
+const RETRY_MILLISECONDS = 500;
+const MOST_LAPSES = 4096;
+const CLEAN_UP = [CLOSE, OPEN_DOWNGRADE, LOCKU, DELEGRETURN, TEST_STATEID, FREE_STATEID];
+
+export interface LapseOptions {
+  /** When the ticket that this user last showed ends; `undefined` if there never was one. */
+  expiryOf(credential: Credential): number | undefined;
+  readonly machine: Credential;
+  /** Whether SP4_MACH_CRED lets the machine send this operation for a user. */
+  machineMay(opcode: number): boolean;
+  readonly clock: Clock;
+  readonly log: Log;
+}
+
+export class TicketLapses {
+  private readonly options: LapseOptions;
+  /** By uid: since when, after which ticket, and when a call last met it. */
+  private readonly lapses = new Map<number, { since: number; expiry: number | undefined; latest: number }>();
+
+  constructor(options: LapseOptions) {
+    this.options = options;
+  }
+
+  /** Recovery is not `patient`, since every other user waits for it. */
+  around(send: Send, patient: boolean): Send {
+    return <const T extends readonly Request[]>(
+      who: Credential,
+      requests: T | (() => T),
+      options?: SendOptions,
+    ) =>
+      send(who, requests, options).catch(async (first: unknown): Promise<Results<T>> => {
+        for (let error = first; ; ) {
+          if (!(error instanceof TicketError)) throw error;
+          const waited = this.note(who, error);
+          const list = typeof requests === 'function' ? requests() : requests;
+          if (this.isCleanUp(list)) return send(this.options.machine, requests, options);
+          const mayPass = error.transient || (this.options.expiryOf(who) !== undefined && isOpenFileIo(list));
+          if (!patient || !mayPass || waited >= PATIENCE_MILLISECONDS) throw error;
+          await sleep(this.options.clock, RETRY_MILLISECONDS);
+          try {
+            return await send(who, requests, options);
+          } catch (next) {
+            error = next;
+          }
+        }
+      });
+  }
+
+  /** Logs a lapse once, and yields how long it has lasted. */
+  private note(who: Credential, error: TicketError): number {
+    const now = this.options.clock.now();
+    const expiry = this.options.expiryOf(who);
+    let lapse = this.lapses.get(who.uid);
+    if (!lapse || lapse.expiry !== expiry || now - lapse.latest > PATIENCE_MILLISECONDS) {
+      if (this.lapses.size >= MOST_LAPSES) this.lapses.clear();
+      lapse = { since: now, expiry, latest: now };
+      this.lapses.set(who.uid, lapse);
+      this.options.log.warning(error.message);
+    }
+    lapse.latest = now;
+    return now - lapse.since;
+  }
+
+  /** Giving state back reveals and changes nothing, and must not depend on a ticket. */
+  private isCleanUp(requests: readonly Request[]): boolean {
+    const work = requests.filter((request) => !is(request, PUTFH, GETATTR));
+    return (
+      work.length > 0 &&
+      work.every((request) => is(request, ...CLEAN_UP) && this.options.machineMay(request.operation.code))
+    );
+  }
+}
+
+function isOpenFileIo(requests: readonly Request[]): boolean {
+  return requests.some((each) => is(each, READ, WRITE, COMMIT)) && !requests.some((each) => is(each, OPEN));
+}
