@@ -74,7 +74,6 @@ export async function writeDirect<Who>(
   } finally {
     file.extents.dropClean(range.start, range.end);
     behind.wire.release(range);
-    behind.advance();
   }
 }
 

@@ -98,17 +98,16 @@ export class FileCache<Who> implements CachedFile<Who>, FileParts<Who> {
     this.directWrites++;
     try {
       if (this.waitingWrite !== undefined) await this.waitingWrite;
-      this.behind ??= new WriteBehind(this);
-      await writeDirect(this, this.behind, who, offset, data);
+      await writeDirect(this, this.writeBehind(), who, offset, data);
     } finally {
       this.directWrites--;
+      this.behind?.advance();
     }
   }
 
   async flush(): Promise<void> {
     if (this.waitingWrite !== undefined) await this.waitingWrite;
     await this.behind?.flush();
-    if (!this.unflushed && this.directWrites === 0 && this.behind?.wire.empty) this.behind = undefined;
   }
 
   invalidate(offset = 0n, length = 0n): void {
@@ -161,12 +160,21 @@ export class FileCache<Who> implements CachedFile<Who>, FileParts<Who> {
     this.resources.writers.wake();
   }
 
+  private writeBehind(): WriteBehind<Who> {
+    if (this.behind !== undefined) return this.behind;
+    const behind = new WriteBehind(this, () => {
+      if (this.behind === behind && this.directWrites === 0) this.behind = undefined;
+    });
+    this.behind = behind;
+    return behind;
+  }
+
   /** Yields how many bytes there was room for. */
   private accept(who: Who, offset: bigint, data: Buffer): number {
-    this.behind ??= new WriteBehind(this);
-    const count = copyIn(this, who, offset, data, this.behind.gathering);
-    this.behind.added(offset, offset + BigInt(count));
-    if (!this.behind.flushing && this.overDontcacheShare(offset, 1)) this.behind.push();
+    const behind = this.writeBehind();
+    const count = copyIn(this, who, offset, data, behind.gathering);
+    behind.added(offset, offset + BigInt(count));
+    if (!behind.flushing && this.overDontcacheShare(offset, 1)) behind.push();
     return count;
   }
 

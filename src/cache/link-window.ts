@@ -21,7 +21,7 @@ export class LinkWindow {
 
   constructor(largest: number, clock: Clock) {
     this.largest = Math.min(largest, 64 * MIB);
-    this.smallest = Math.min(largest, 3 * MIB);
+    this.smallest = Math.min(largest, 2 * MIB);
     this.size = Math.min(largest, 4 * MIB);
     this.clock = clock;
   }

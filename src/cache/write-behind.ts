@@ -33,6 +33,7 @@ interface Flight<Who> extends Sent {
 export class WriteBehind<Who> {
   readonly wire: WireRanges = new WireRanges();
   private readonly file: FileParts<Who>;
+  private readonly idle: () => void;
   private open: Batch = new Batch();
   /** The oldest comes first. */
   private closed: Batch[] = [];
@@ -46,8 +47,10 @@ export class WriteBehind<Who> {
   /** Counts discards. The reply to a call from before one means nothing. */
   private era = 0;
 
-  constructor(file: FileParts<Who>) {
+  /** `idle` hears when nothing is unflushed or on the wire. */
+  constructor(file: FileParts<Who>, idle: () => void) {
     this.file = file;
+    this.idle = idle;
   }
 
   /** Where new dirty extents go. Whoever adds some calls `added`. */
@@ -120,6 +123,7 @@ export class WriteBehind<Who> {
     }
     const oldest = this.closed[0];
     if (oldest?.dirty.empty && oldest.writing === 0 && !this.committing) void this.commit();
+    if (!this.unflushed && this.wire.empty) this.idle();
     if (this.inLine || resources.writeWindow.hasRoom) return;
     if (this.fullBlocks.length === 0 && this.closed.every((batch) => batch.dirty.empty)) return;
     this.inLine = true;
