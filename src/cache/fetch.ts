@@ -40,10 +40,9 @@ export function fetchInto<Who>(
     extent.unread = space.length;
     counters.readAheadBytes += space.length;
   }
-  const leaveWindow =
-    urgency === 'bulk'
-      ? resources.readWindow.enter(space.length, space.length === largestFetch(file))
-      : undefined;
+  const fullSize = space.length === largestFetch(file);
+  const counted = urgency === 'bulk' || (urgency === 'normal' && fullSize);
+  const leaveWindow = counted ? resources.readWindow.enter(space.length, fullSize) : undefined;
   const finish = (): void => {
     for (const left of extents.inState(range, loading)) {
       if (loading.failure) extents.drop(left);

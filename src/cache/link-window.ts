@@ -44,7 +44,7 @@ export class LinkWindow {
 
   private adapt(bytes: number, elapsed: number, limiting: boolean): void {
     this.fastest = Math.min(this.fastest, elapsed);
-    if (elapsed <= 2 * this.fastest + JITTER_MILLISECONDS) {
+    if (elapsed <= 1.5 * this.fastest + JITTER_MILLISECONDS) {
       if (limiting) this.size = Math.min(this.largest, this.size + bytes / 2);
     } else if (this.size > this.smallest) {
       this.size = Math.max(this.smallest, this.size - bytes / 4);
