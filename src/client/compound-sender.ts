@@ -23,6 +23,11 @@ export interface SendOptions {
   readonly partial?: (results: readonly unknown[]) => void;
   /** Called if a change in the call may have run in a session that died, before it is sent again. */
   readonly mayHaveRun?: () => void;
+  /**
+   * Hears the results that come after a soft mount gave up on the call, as far as it succeeded. Give it
+   * where they can be state that must be undone (OPEN, LOCK).
+   */
+  readonly late?: (results: readonly unknown[]) => void;
 }
 
 /**

@@ -1,0 +1,214 @@
+// Builds the client's parts, and routes each one's reports to the part that acts on them.
+import { machineCredential } from '../base/credential.ts';
+import type { Request } from '../protocol/operation.ts';
+import { SequenceFlag } from '../protocol/operations/session.ts';
+import { OPEN } from '../protocol/operations/state.ts';
+import { hasStatus, NfsError, Status } from '../protocol/status.ts';
+import { Backchannel } from './backchannel.ts';
+import { Binding } from './binding.ts';
+import { Calibration, type Capabilities } from './calibration.ts';
+import { Call, type CallOptions } from './call.ts';
+import type { Credential } from '../base/credential.ts';
+import type { Send, StateListener } from './compound-sender.ts';
+import { Deferred } from './deferred.ts';
+import { Dispatcher } from './dispatcher.ts';
+import { Handshake } from './handshake.ts';
+import { Lease } from './lease.ts';
+import { type ClientOptions, retuned, type Settings, USUAL_TUNING } from './options.ts';
+import { Paths } from './paths.ts';
+import { Recovery } from './recovery.ts';
+import type { Session } from './session.ts';
+import { SessionOptions } from './session-options.ts';
+import type { Slot } from './slot-table.ts';
+import { Statistics } from './statistics.ts';
+import { CALLBACKS_DOWN, type Remedy, STATE_REVOKED, StatusFlags } from './status-flags.ts';
+import { LOST_SESSION } from './verdict.ts';
+import { Watchdog } from './watchdog.ts';
+
+const NO_OPTIONS: CallOptions = {};
+/** Connections that may end unanswered before a mount is given up. */
+const MOST_HANG_UPS = 3;
+
+function settingsOf(options: ClientOptions): Settings {
+  const { paths, clock, random, log } = options;
+  return {
+    paths,
+    clock,
+    random,
+    log,
+    machine: options.machine ?? machineCredential(0, 0),
+    hostname: options.hostname ?? 'localhost',
+    backchannel: options.backchannel ?? 'shared',
+    extensions: options.extensions ?? true,
+    persistence: options.persistence ?? 'hard',
+    timeout: options.timeout ?? 60_000,
+    retrans: options.retrans ?? 2,
+  };
+}
+
+export class Assembly {
+  readonly settings: Settings;
+  readonly statistics = new Statistics();
+  readonly lease = new Lease();
+  readonly capabilities: Capabilities = {
+    workflowTag: undefined,
+    sessionCtl: undefined,
+    sequenceQuery: undefined,
+    fence: false,
+  };
+  readonly paths: Paths;
+  readonly handshake: Handshake;
+  readonly binding: Binding;
+  readonly calibration: Calibration;
+  readonly options: SessionOptions;
+  readonly deferred: Deferred;
+  readonly dispatcher: Dispatcher;
+  readonly flags: StatusFlags;
+  readonly recovery: Recovery;
+  readonly watchdog: Watchdog;
+  listener: StateListener | undefined = undefined;
+  /** Present while the mount is being made. */
+  failMount: ((why: 'silence' | 'hangUps') => void) | undefined = undefined;
+  private hangUps = 0;
+
+  constructor(clientOptions: ClientOptions) {
+    const settings = settingsOf(clientOptions);
+    const { clock, log, machine, extensions } = settings;
+    const { statistics, lease, capabilities } = this;
+    const session = (): Session | undefined => this.dispatcher.session;
+    const listener = (): StateListener | undefined => this.listener;
+    const sessionLost = (lost: Session, status: number): void => this.recovery.sessionLost(lost, status);
+    this.settings = settings;
+
+    const backchannel = new Backchannel({
+      clock,
+      statistics,
+      extensions,
+      session,
+      listener,
+      sessionExpected: () => this.recovery.establishing || this.recovery.tuning,
+      openInFlight: () => this.dispatcher.isRunning(OPEN),
+      // The next SEQUENCE shows the server that we keep to its target (RFC 8881 section 20.8.3).
+      slotsChanged: () => void this.renew()?.catch(() => {}),
+    });
+    const paths = new Paths(settings, statistics, {
+      service: (call) => backchannel.serve(call),
+      join: (link, role) => this.binding.join(link, role),
+      up: () => this.dispatcher.pathUp(),
+      down: () => {
+        if (!paths.everHeard && ++this.hangUps >= MOST_HANG_UPS) this.failMount?.('hangUps');
+        void this.binding.ensureBackchannel();
+      },
+    });
+    this.paths = paths;
+    this.handshake = new Handshake(settings, paths, clientOptions.minorVersion);
+    this.binding = new Binding(settings, paths, this.handshake, {
+      session,
+      sessionLost,
+      establishing: () => this.recovery.establishing,
+      mounting: () => this.failMount !== undefined,
+    });
+    this.calibration = new Calibration(paths, clock, capabilities);
+    this.options = new SessionOptions(machine, capabilities, clientOptions.tag, retuned(USUAL_TUNING, clientOptions));
+    this.deferred = new Deferred(clock, log, (credential) => this.submit(credential, [], { ferry: true }));
+    this.flags = new StatusFlags(clock, this.remedies());
+    const dispatcher = new Dispatcher(clock, paths, this.deferred, statistics, {
+      renewed: (sentAt, statusFlags) => {
+        lease.renewed(sentAt);
+        this.flags.seen(statusFlags, sentAt);
+      },
+      sessionLost,
+      stateRejected: (sentAt) => this.recovery.stateRejected(sentAt),
+      slotInDoubt: (of, slot, trouble) => void this.mendSlot(of, slot, trouble),
+      fence: (of) => this.fence(of),
+    });
+    this.dispatcher = dispatcher;
+    this.recovery = new Recovery({
+      settings,
+      paths,
+      dispatcher,
+      handshake: this.handshake,
+      binding: this.binding,
+      calibration: this.calibration,
+      capabilities,
+      options: this.options,
+      lease,
+      statistics,
+      listener,
+      sendWithin: (within) =>
+        ((credential, requests, options) => this.submit(credential, requests, { ...options, within })) as Send,
+    });
+    this.watchdog = new Watchdog({
+      settings,
+      paths,
+      dispatcher,
+      lease,
+      renew: () => this.renew(),
+      silent: () => this.failMount?.('silence'),
+    });
+  }
+
+  readonly submit = (
+    credential: Credential,
+    requests: readonly Request[] | (() => readonly Request[]),
+    options: CallOptions = NO_OPTIONS,
+  ): Promise<unknown[]> =>
+    new Promise((resolve, reject) =>
+      this.dispatcher.submit(new Call(credential, requests, options, resolve, reject)),
+    );
+
+  private renew(): Promise<unknown> | undefined {
+    const { session } = this.dispatcher;
+    if (session?.state !== 'live' || this.recovery.tuning) return undefined;
+    return this.submit(this.settings.machine, [], { within: session }).then(() => this.statistics.counters.renewals++);
+  }
+
+  private remedies(): Remedy[] {
+    const withSession = (act: (session: Session, tries: number) => void): Remedy['apply'] => (_, tries) => {
+      const { session } = this.dispatcher;
+      if (session?.state !== 'live' || this.recovery.active) return false;
+      if (this.settings.backchannel !== 'none') act(session, tries);
+      return true;
+    };
+    return [
+      { flags: SequenceFlag.RESTART_RECLAIM_NEEDED, apply: (sentAt) => this.recovery.reclaimNeeded(sentAt) },
+      { flags: STATE_REVOKED, apply: (sentAt) => this.recovery.stateRejected(sentAt) },
+      {
+        flags: SequenceFlag.BACKCHANNEL_FAULT,
+        apply: withSession((session) => this.recovery.sessionLost(session)),
+      },
+      {
+        flags: CALLBACKS_DOWN,
+        apply: withSession((session, tries) => {
+          // Rebinding did not help, so a recall might not reach us.
+          if (tries > 0) this.listener?.recallAny(0);
+          session.callbackLink = undefined;
+          void this.binding.ensureBackchannel();
+        }),
+      },
+    ];
+  }
+
+  private fence(session: Session): boolean {
+    if (!this.capabilities.fence) return false;
+    if (session.state === 'live') this.statistics.counters.fences++;
+    this.recovery.sessionLost(session);
+    return true;
+  }
+
+  private async mendSlot(session: Session, slot: Slot, trouble: 'unsure' | 'misordered'): Promise<void> {
+    const { counters } = this.statistics;
+    const mended = await this.calibration.mend(session, slot, trouble).catch((error: unknown) => {
+      if (error instanceof NfsError && (LOST_SESSION.has(error.status) || hasStatus(error, Status.EXPIRED))) {
+        this.recovery.sessionLost(session, error.status);
+      }
+      return false;
+    });
+    session.slots.release(slot, mended ? 'free' : 'retired');
+    if (session.state !== 'live') return;
+    if (mended && trouble === 'misordered') counters.slotsCalibrated++;
+    if (!mended) counters.slotsRetired++;
+    if (session.slots.capacity * 2 < session.slots.limit) this.recovery.sessionLost(session);
+    this.dispatcher.pump();
+  }
+}

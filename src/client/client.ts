@@ -1,0 +1,231 @@
+// One mount's client ID and session, behind CompoundSender. The parts are put together in assembly.ts.
+import { bufferOf, printable } from '../base/byte-string.ts';
+import type { Credential } from '../base/credential.ts';
+import { ErrnoError, RemedyError } from '../base/errors.ts';
+import { messageOf } from '../base/log.ts';
+import type { Request } from '../protocol/operation.ts';
+import { SessionFlag } from '../protocol/operations/session.ts';
+import { MAX_UINT64, type MinorVersion } from '../protocol/types.ts';
+import { ConnectionLost } from '../rpc/channel.ts';
+import { Assembly } from './assembly.ts';
+import type { CompoundSender, Limits, Send, StateListener } from './compound-sender.ts';
+import type { Identity } from './handshake.ts';
+import { mountFailure } from './mount-failure.ts';
+import type { ClientOptions, Tuning } from './options.ts';
+import type { Session } from './session.ts';
+import type { ClientStats } from './statistics.ts';
+import type { ClientStatus, Support } from './status.ts';
+import { CALLBACKS_DOWN, STATE_REVOKED } from './status-flags.ts';
+
+/** A server that owes a reply for this many milliseconds is not `responding`. */
+const UNUSUAL_WAIT = 1000;
+
+function supportOf(has: boolean | undefined, fallback: string): Support {
+  if (has === undefined) return { kind: 'untried' };
+  return has ? { kind: 'native' } : { kind: 'fallback', to: fallback };
+}
+
+function checkTag(tag: bigint): void {
+  if (tag >= 0n && tag <= MAX_UINT64) return;
+  throw new RemedyError('EINVAL', `the tag cannot be ${tag}`, `choose from 0 to ${MAX_UINT64}`);
+}
+
+export class Client implements CompoundSender {
+  readonly send: Send;
+  readonly machine: Credential;
+  private readonly parts: Assembly;
+  private readonly server: string;
+  private ending: Promise<void> | undefined = undefined;
+
+  private constructor(options: ClientOptions) {
+    if (options.tag !== undefined) checkTag(options.tag);
+    this.parts = new Assembly(options);
+    this.send = this.parts.submit as Send;
+    this.machine = this.parts.settings.machine;
+    this.server = options.paths[0]?.name ?? '';
+  }
+
+  /** Tries once. Rejects with a RemedyError, and then leaves nothing running. */
+  static async connect(options: ClientOptions): Promise<Client> {
+    const client = new Client(options);
+    try {
+      await client.start(options.signal);
+      return client;
+    } catch (error) {
+      await client.abort(client.parts.paths.anyUp && client.responding ? undefined : 0);
+      throw mountFailure(client.server, error);
+    }
+  }
+
+  get clientid(): bigint {
+    return (this.parts.handshake.identity as Identity).clientid;
+  }
+
+  get minorVersion(): MinorVersion {
+    return this.parts.handshake.minorVersion;
+  }
+
+  get limits(): Limits {
+    return this.session.limits;
+  }
+
+  get hasBackchannel(): boolean {
+    return this.session.callbackLink?.open === true && !(this.parts.flags.current & CALLBACKS_DOWN);
+  }
+
+  get leaseValid(): boolean {
+    const { lease, recovery, settings, flags } = this.parts;
+    return lease.holds(settings.clock.now()) && !recovery.stateInDoubt && !(flags.current & STATE_REVOKED);
+  }
+
+  get responding(): boolean {
+    const { paths, settings } = this.parts;
+    return paths.anyUp && paths.silence(settings.clock.now()) < Math.min(UNUSUAL_WAIT, settings.timeout);
+  }
+
+  private get session(): Session {
+    return this.parts.dispatcher.session as Session;
+  }
+
+  defer(credential: Credential, requests: () => readonly Request[]): Promise<void> {
+    return this.parts.deferred.add(credential, requests);
+  }
+
+  flushDeferred(): void {
+    this.parts.deferred.flush();
+  }
+
+  listen(listener: StateListener): void {
+    this.parts.listener = listener;
+  }
+
+  /** Calls that start after this has resolved go under the new tag, in this session and in later ones. */
+  async setTag(tag: bigint): Promise<void> {
+    checkTag(tag);
+    const { options, dispatcher } = this.parts;
+    options.tag = tag;
+    await options.applyTag(this.send);
+    dispatcher.tag = options.compoundTag;
+  }
+
+  /** Calls wait meanwhile, and none fails. `status` shows what the server granted. */
+  tune(change: Tuning): Promise<void> {
+    return this.parts.recovery.tune(change);
+  }
+
+  stats(): ClientStats {
+    return this.parts.statistics.snapshot();
+  }
+
+  status(): ClientStatus {
+    const { settings, paths, handshake, dispatcher, recovery, lease, capabilities, options } = this.parts;
+    const { id, slots, terms, callbackLink } = this.session;
+    const working = recovery.active ? 'recovering' : 'ready';
+    const running = this.responding ? working : 'not responding';
+    return {
+      server: this.server,
+      serverOwner: printable((handshake.identity as Identity).serverOwner.majorId),
+      version: `4.${this.minorVersion}`,
+      state: this.ending ? 'closed' : running,
+      clientId: this.clientid.toString(16).padStart(16, '0'),
+      sessionId: bufferOf(id).toString('hex'),
+      paths: paths.status(callbackLink),
+      slots: {
+        granted: terms.fore.maxRequests,
+        usable: slots.capacity,
+        busy: slots.busy,
+        waiting: dispatcher.waiting,
+      },
+      maxRequest: terms.fore.maxRequestSize,
+      maxResponse: terms.fore.maxResponseSize,
+      maxOperations: terms.fore.maxOperations,
+      lease: { seconds: lease.milliseconds / 1000, valid: this.leaseValid },
+      backchannel: this.hasBackchannel || settings.backchannel === 'none' ? settings.backchannel : 'down',
+      persistence: settings.persistence,
+      ...(options.tag !== undefined && { tag: options.tag.toString() }),
+      extensions: {
+        SET_WORKFLOW_TAG: supportOf(capabilities.workflowTag, "the COMPOUND's tag"),
+        SESSION_CTL: supportOf(capabilities.sessionCtl, 'a new session'),
+        SEQUENCE_QUERY: supportOf(capabilities.sequenceQuery, 'probing with SEQUENCE'),
+        FENCE_OPS: supportOf(capabilities.fence, 'holding back later changes'),
+        PERSIST: { kind: terms.flags & SessionFlag.PERSIST ? 'native' : 'absent' },
+      },
+    };
+  }
+
+  /** Lets calls and deferred requests finish, and leaves nothing on the server. Takes `patience` ms at most. */
+  close(patience = 5000): Promise<void> {
+    const { deferred, dispatcher } = this.parts;
+    this.ending ??= this.end(patience, async () => {
+      await deferred.drain();
+      await dispatcher.drained();
+    });
+    return this.ending;
+  }
+
+  /** Fails every call at once. Destroying the session then fences them, if the server answers in time. */
+  abort(patience = 1000): Promise<void> {
+    this.failCalls();
+    this.ending ??= this.end(patience, () => this.parts.dispatcher.drained());
+    return this.ending;
+  }
+
+  private async start(signal: AbortSignal | undefined): Promise<void> {
+    const { parts, server } = this;
+    const { paths, recovery, watchdog, settings } = parts;
+    let interrupt = (): void => {};
+    const failed = new Promise<never>((_, reject) => {
+      interrupt = (): void => reject(new RemedyError('EINTR', 'the mount was interrupted', 'run it again'));
+      parts.failMount = (why): void => {
+        const cause = `${server} took the connection but did not answer in ${settings.timeout / 1000} s`;
+        const remedy = 'check that it is a running NFS server, or raise timeo';
+        const silence = new RemedyError('ETIMEDOUT', cause, remedy, { transient: true });
+        reject(why === 'silence' ? silence : new ConnectionLost(new Error('no reply')));
+      };
+    });
+    const steps = async (): Promise<void> => {
+      await paths.openFirst();
+      watchdog.start();
+      await recovery.establish();
+      watchdog.start();
+      await paths.openOthers();
+    };
+    if (signal?.aborted) interrupt();
+    signal?.addEventListener('abort', interrupt);
+    try {
+      await Promise.race([failed, steps()]);
+    } finally {
+      parts.failMount = undefined;
+      signal?.removeEventListener('abort', interrupt);
+    }
+  }
+
+  private failCalls(): void {
+    const error = new ErrnoError('EIO', 'the mount has ended');
+    this.parts.recovery.stop(error);
+    this.parts.deferred.stop();
+    this.parts.dispatcher.stop(error);
+  }
+
+  private async end(patience: number, finishCalls: () => Promise<void>): Promise<void> {
+    const { settings, dispatcher, handshake, watchdog, paths } = this.parts;
+    const leave = async (): Promise<void> => {
+      await finishCalls();
+      this.failCalls();
+      if (dispatcher.session) await handshake.destroySession(dispatcher.session);
+      await handshake.destroyClientId();
+    };
+    await new Promise<void>((resolve) => {
+      const timer = settings.clock.after(patience, resolve);
+      void leave()
+        .catch((error: unknown) => settings.log.debug?.(`the session was not destroyed: ${messageOf(error)}`))
+        .then(() => {
+          timer.cancel();
+          resolve();
+        });
+    });
+    this.failCalls();
+    watchdog.stop();
+    paths.stop();
+  }
+}

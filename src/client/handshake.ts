@@ -1,0 +1,192 @@
+// The client ID, and the making and ending of sessions (RFC 8881 sections 2.4, 18.35 to 18.37 and 18.50).
+import { type ByteString, bytesOf, utf8 } from '../base/byte-string.ts';
+import { RemedyError } from '../base/errors.ts';
+import type { Request, ResultOf } from '../protocol/operation.ts';
+import {
+  type ChannelAttrs,
+  CREATE_SESSION,
+  DESTROY_CLIENTID,
+  DESTROY_SESSION,
+  EXCHANGE_ID,
+  ExchangeFlag,
+  SessionFlag,
+} from '../protocol/operations/session.ts';
+import { hasStatus, NfsError, Status } from '../protocol/status.ts';
+import { CALLBACK_PROGRAM, type MinorVersion } from '../protocol/types.ts';
+import type { Link } from './link.ts';
+import type { Settings, Settled, Tuning } from './options.ts';
+import type { Paths } from './paths.ts';
+import { Session } from './session.ts';
+
+export type Identity = ResultOf<typeof EXCHANGE_ID>;
+
+export const BACK_CHANNEL: ChannelAttrs = {
+  headerPadSize: 0,
+  maxRequestSize: 4096,
+  maxResponseSize: 4096,
+  maxResponseSizeCached: 4096,
+  maxOperations: 8,
+  maxRequests: 16,
+  rdmaIrd: undefined,
+};
+
+export function foreChannel({ slots, maxRequest, maxResponse }: Settled<Tuning>): ChannelAttrs {
+  return {
+    headerPadSize: 0,
+    maxRequestSize: maxRequest,
+    maxResponseSize: maxResponse,
+    maxResponseSizeCached: 8192,
+    maxOperations: 64,
+    maxRequests: slots,
+    rdmaIrd: undefined,
+  };
+}
+
+export function sameServer(a: Identity, b: Identity): boolean {
+  return (
+    a.serverScope === b.serverScope &&
+    a.serverOwner.majorId === b.serverOwner.majorId &&
+    a.serverOwner.minorId === b.serverOwner.minorId
+  );
+}
+
+/** Whether `answer` comes from the server that gave `known`, and that server still has our state. */
+export function stillKnown(known: Identity, answer: Identity): boolean {
+  const confirmed = (answer.flags & ExchangeFlag.CONFIRMED_R) !== 0;
+  return confirmed && answer.clientid === known.clientid && sameServer(known, answer);
+}
+
+export class Handshake {
+  private readonly settings: Settings;
+  private readonly paths: Paths;
+  /** Unique to this mount: two mounts with one owner would destroy each other's state. */
+  private readonly ownerId: ByteString;
+  private verifier: ByteString;
+  private versionIsOpen: boolean;
+  private askForFence: boolean;
+  private sessionSequenceid = 0;
+  minorVersion: MinorVersion;
+  identity: Identity | undefined = undefined;
+
+  constructor(settings: Settings, paths: Paths, minorVersion: MinorVersion | undefined) {
+    const { hostname, random, extensions } = settings;
+    this.settings = settings;
+    this.paths = paths;
+    this.ownerId = utf8(`nfs41-mount ${hostname.slice(0, 128)} ${random(16).toString('hex')}`);
+    this.verifier = bytesOf(random(8));
+    this.minorVersion = minorVersion ?? 2;
+    this.versionIsOpen = minorVersion === undefined;
+    this.askForFence = extensions;
+  }
+
+  /** The next EXCHANGE_ID makes the server drop whatever it still has of ours. */
+  startAfresh(): void {
+    this.verifier = bytesOf(this.settings.random(8));
+  }
+
+  async exchangeId(link: Link): Promise<Identity> {
+    for (;;) {
+      const { verifier, ownerId, askForFence, minorVersion } = this;
+      const flags = ExchangeFlag.USE_NON_PNFS | (askForFence ? ExchangeFlag.SUPP_FENCE_OPS : 0);
+      const stateProtect = { kind: 'none' } as const;
+      try {
+        const request = EXCHANGE_ID({ verifier, ownerId, flags, stateProtect, implementation: undefined });
+        return await link.ask(minorVersion, request);
+      } catch (error) {
+        if (hasStatus(error, Status.INVAL) && askForFence) this.askForFence = false;
+        else if (!hasStatus(error, Status.MINOR_VERS_MISMATCH)) throw error;
+        else if (this.versionIsOpen && minorVersion === 2) this.minorVersion = 1;
+        else throw this.versionRefused(link.name);
+      }
+    }
+  }
+
+  /** Learns the client ID. Whether it is a new one, so that all earlier state is void. */
+  async identify(): Promise<boolean> {
+    const [link, answer] = await this.paths.onAny(async (on) => [on, await this.exchangeId(on)] as const);
+    this.versionIsOpen = false;
+    if (this.identity && stillKnown(this.identity, answer)) return false;
+    this.identity = answer;
+    this.sessionSequenceid = answer.sequenceid;
+    this.paths.keepOnly(link);
+    return true;
+  }
+
+  async createSession(tuning: Settled<Tuning>): Promise<Session> {
+    const expected = this.sessionSequenceid;
+    // Servers differ on whether a refused CREATE_SESSION counts, so the neighbouring numbers get a try.
+    for (const sequenceid of [expected, expected - 1, expected + 1]) {
+      this.sessionSequenceid = sequenceid;
+      try {
+        return await this.requestSession(tuning);
+      } catch (error) {
+        if (!hasStatus(error, Status.SEQ_MISORDERED)) throw error;
+      }
+    }
+    this.sessionSequenceid = expected;
+    throw new NfsError(Status.SEQ_MISORDERED, CREATE_SESSION.opName);
+  }
+
+  private async requestSession(tuning: Settled<Tuning>): Promise<Session> {
+    const { backchannel, hostname, machine } = this.settings;
+    const machineName = utf8(hostname).slice(0, 255) as ByteString;
+    const request = CREATE_SESSION({
+      clientid: (this.identity as Identity).clientid,
+      sequenceid: this.sessionSequenceid >>> 0,
+      flags: SessionFlag.PERSIST | (backchannel === 'shared' ? SessionFlag.CONN_BACK_CHAN : 0),
+      fore: foreChannel(tuning),
+      back: BACK_CHANNEL,
+      callbackProgram: CALLBACK_PROGRAM,
+      callbackSecurity: [{ kind: 'sys', stamp: 0, machineName, uid: machine.uid, gid: machine.gid, gids: [] }],
+    });
+    // The reply to a second sending may come from the server's cache, and be about the first connection.
+    let firstLink: Link | undefined;
+    const granted = await this.paths
+      .onAny((link) => {
+        firstLink ??= link;
+        return link.ask(this.minorVersion, request);
+      })
+      .catch((error: unknown) => {
+        // A refusal is cached like a success, and uses up the number (section 18.36.4).
+        const uncounted = hasStatus(error, Status.DELAY, Status.STALE_CLIENTID, Status.SEQ_MISORDERED);
+        if (error instanceof NfsError && !uncounted) this.sessionSequenceid++;
+        throw error;
+      });
+    this.sessionSequenceid++;
+    const session = new Session(granted.sessionId, this.minorVersion, granted, tuning.slots);
+    if (backchannel === 'shared' && granted.flags & SessionFlag.CONN_BACK_CHAN) session.callbackLink = firstLink;
+    return session;
+  }
+
+  /** Rejects with DELAY or BACK_CHAN_BUSY where the server needs time. Any other refusal leaves nothing to do. */
+  async destroySession(session: Session): Promise<void> {
+    if (session.state === 'gone') return;
+    session.state = 'ending';
+    await this.dispose(DESTROY_SESSION(session.id));
+    session.state = 'gone';
+  }
+
+  async destroyClientId(): Promise<void> {
+    if (this.identity) await this.dispose(DESTROY_CLIENTID(this.identity.clientid));
+  }
+
+  private async dispose(request: Request): Promise<void> {
+    try {
+      await this.paths.onAny((link) => link.ask(this.minorVersion, request));
+    } catch (error) {
+      if (!(error instanceof NfsError) || hasStatus(error, Status.DELAY, Status.BACK_CHAN_BUSY)) throw error;
+      this.settings.log.debug?.(error.message);
+    }
+  }
+
+  private versionRefused(server: string): RemedyError {
+    const [cause, remedy] =
+      this.minorVersion === 2
+        ? ['does not speak NFS 4.2', 'mount with vers=4.1']
+        : [
+            this.versionIsOpen ? 'speaks neither NFS 4.1 nor 4.2' : 'does not speak NFS 4.1',
+            "turn on 4.1 or 4.2 on the server, or use the kernel's client for 4.0",
+          ];
+    return new RemedyError('EPROTONOSUPPORT', `${server} ${cause}`, remedy);
+  }
+}
