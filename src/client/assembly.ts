@@ -1,4 +1,6 @@
 // Builds the client's parts, and routes each one's reports to the part that acts on them.
+
+import type { Credential } from '../base/credential.ts';
 import { machineCredential } from '../base/credential.ts';
 import type { Request } from '../protocol/operation.ts';
 import { SequenceFlag } from '../protocol/operations/session.ts';
@@ -8,7 +10,6 @@ import { Backchannel } from './backchannel.ts';
 import { Binding } from './binding.ts';
 import { Calibration, type Capabilities } from './calibration.ts';
 import { Call, type CallOptions } from './call.ts';
-import type { Credential } from '../base/credential.ts';
 import type { Send, StateListener } from './compound-sender.ts';
 import { Deferred } from './deferred.ts';
 import { Dispatcher } from './dispatcher.ts';
@@ -40,6 +41,7 @@ function settingsOf(options: ClientOptions): Settings {
     hostname: options.hostname ?? 'localhost',
     backchannel: options.backchannel ?? 'shared',
     extensions: options.extensions ?? true,
+    protectState: options.protectState ?? false,
     persistence: options.persistence ?? 'hard',
     timeout: options.timeout ?? 60_000,
     retrans: options.retrans ?? 2,
@@ -109,7 +111,12 @@ export class Assembly {
       mounting: () => this.failMount !== undefined,
     });
     this.calibration = new Calibration(paths, clock, capabilities);
-    this.options = new SessionOptions(machine, capabilities, clientOptions.tag, retuned(USUAL_TUNING, clientOptions));
+    this.options = new SessionOptions(
+      machine,
+      capabilities,
+      clientOptions.tag,
+      retuned(USUAL_TUNING, clientOptions),
+    );
     this.deferred = new Deferred(clock, log, (credential) => this.submit(credential, [], { ferry: true }));
     this.flags = new StatusFlags(clock, this.remedies());
     const dispatcher = new Dispatcher(clock, paths, this.deferred, statistics, {
@@ -136,7 +143,8 @@ export class Assembly {
       statistics,
       listener,
       sendWithin: (within) =>
-        ((credential, requests, options) => this.submit(credential, requests, { ...options, within })) as Send,
+        ((credential, requests, options) =>
+          this.submit(credential, requests, { ...options, within })) as Send,
     });
     this.watchdog = new Watchdog({
       settings,
@@ -160,16 +168,20 @@ export class Assembly {
   private renew(): Promise<unknown> | undefined {
     const { session } = this.dispatcher;
     if (session?.state !== 'live' || this.recovery.tuning) return undefined;
-    return this.submit(this.settings.machine, [], { within: session }).then(() => this.statistics.counters.renewals++);
+    return this.submit(this.settings.machine, [], { within: session }).then(
+      () => this.statistics.counters.renewals++,
+    );
   }
 
   private remedies(): Remedy[] {
-    const withSession = (act: (session: Session, tries: number) => void): Remedy['apply'] => (_, tries) => {
-      const { session } = this.dispatcher;
-      if (session?.state !== 'live' || this.recovery.active) return false;
-      if (this.settings.backchannel !== 'none') act(session, tries);
-      return true;
-    };
+    const withSession =
+      (act: (session: Session, tries: number) => void): Remedy['apply'] =>
+      (_, tries) => {
+        const { session } = this.dispatcher;
+        if (session?.state !== 'live' || this.recovery.active) return false;
+        if (this.settings.backchannel !== 'none') act(session, tries);
+        return true;
+      };
     return [
       { flags: SequenceFlag.RESTART_RECLAIM_NEEDED, apply: (sentAt) => this.recovery.reclaimNeeded(sentAt) },
       { flags: STATE_REVOKED, apply: (sentAt) => this.recovery.stateRejected(sentAt) },

@@ -69,7 +69,11 @@ export class Attempt {
     this.whole = whole;
 
     let own = progress ? progress.remainder(whole) : whole;
-    if (own.length > limits.operations) throw new NfsError(Status.TOO_MANY_OPS);
+    if (own.length > limits.operations) {
+      if (!own.slice(limits.operations).every(({ optional }) => optional))
+        throw new NfsError(Status.TOO_MANY_OPS);
+      own = own.slice(0, limits.operations);
+    }
     let asked = bytesAsked(own);
     if (asked > limits.readBytes) {
       own = shortened(own, limits);
@@ -112,7 +116,8 @@ export class Attempt {
     this.requests = requests;
     this.weight = args.length + asked;
     // The sink is for the first READ, which an earlier attempt may have done.
-    const sinkIsSpent = progress !== undefined && indexOfRead(progress.requests, progress.results.length) >= 0;
+    const sinkIsSpent =
+      progress !== undefined && indexOfRead(progress.requests, progress.results.length) >= 0;
     this.message = this.messageOf(args, sinkIsSpent ? undefined : options.sink, asked);
   }
 

@@ -16,7 +16,13 @@ import {
   RecallAnyType,
 } from '../protocol/operations/callbacks.ts';
 import { NfsError, Status } from '../protocol/status.ts';
-import { CALLBACK_PROGRAM, CALLBACK_VERSION, hasBit, type MinorVersion, Procedure } from '../protocol/types.ts';
+import {
+  CALLBACK_PROGRAM,
+  CALLBACK_VERSION,
+  hasBit,
+  type MinorVersion,
+  Procedure,
+} from '../protocol/types.ts';
 import { type IncomingCall, RpcError } from '../rpc/channel.ts';
 import { nothing } from '../xdr/codec.ts';
 import { XdrError, type XdrReader } from '../xdr/reader.ts';
@@ -172,7 +178,9 @@ export class Backchannel {
     if (running.reader.buffer.length > BACK_CHANNEL.maxRequestSize) throw new NfsError(Status.REQ_TOO_BIG);
 
     // The callback may be about something whose reply we have yet to see (section 2.10.6.3).
-    const referred = args.referringCallLists.flatMap((list) => (list.sessionId === sessionId ? list.calls : []));
+    const referred = args.referringCallLists.flatMap((list) =>
+      list.sessionId === sessionId ? list.calls : [],
+    );
     await this.outwait(() => referred.some((call) => session.slots.awaits(call.slotid, call.sequenceid)));
 
     if (slot.reply === 'running') throw new NfsError(Status.DELAY);
@@ -214,7 +222,10 @@ export class Backchannel {
   }
 
   private async attributes({ fileHandle, attributes: mask }: ArgsOf<typeof CB_GETATTR>): Promise<Attributes> {
-    const held = await this.onceKnown(() => this.host.listener()?.delegatedAttributes(fileHandle), Status.BADHANDLE);
+    const held = await this.onceKnown(
+      () => this.host.listener()?.delegatedAttributes(fileHandle),
+      Status.BADHANDLE,
+    );
     return {
       change: hasAttribute(mask, 'change') ? held.change : undefined,
       size: hasAttribute(mask, 'size') ? held.size : undefined,

@@ -40,10 +40,18 @@ export class Binding {
     if (!identity) return;
     if (role === 'fore' && this.settings.paths.length > 1) await this.checkServer(link, identity);
     const session = this.host.session();
-    if (session?.state !== 'live') return;
+    if (!session || session.state === 'gone') return;
     const wantsCallbacks = this.settings.backchannel === 'shared' && !session.callbackLink?.open;
     const fore = wantsCallbacks ? ChannelDirection.FORE_OR_BOTH : ChannelDirection.FORE;
     await this.bind(link, session, role === 'back' ? ChannelDirection.BACK : fore);
+  }
+
+  /** Where state is protected, SEQUENCE does not bind a connection to a new session by itself. */
+  async bindAll(session: Session): Promise<void> {
+    if (this.handshake.identity?.stateProtect.kind !== 'machCred') return;
+    const unbound = this.paths.ready.filter((link) => link !== session.callbackLink);
+    // A connection that is lost meanwhile is bound when it comes back.
+    await Promise.allSettled(unbound.map((link) => this.bind(link, session, ChannelDirection.FORE)));
   }
 
   /** Gives the backchannel a connection if it has none. Never rejects. */

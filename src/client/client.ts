@@ -5,7 +5,7 @@ import { ErrnoError, RemedyError } from '../base/errors.ts';
 import { messageOf } from '../base/log.ts';
 import type { Request } from '../protocol/operation.ts';
 import { SessionFlag } from '../protocol/operations/session.ts';
-import { MAX_UINT64, type MinorVersion } from '../protocol/types.ts';
+import { hasBit, MAX_UINT64, type MinorVersion } from '../protocol/types.ts';
 import { ConnectionLost } from '../rpc/channel.ts';
 import { Assembly } from './assembly.ts';
 import type { CompoundSender, Limits, Send, StateListener } from './compound-sender.ts';
@@ -97,6 +97,12 @@ export class Client implements CompoundSender {
 
   listen(listener: StateListener): void {
     this.parts.listener = listener;
+  }
+
+  /** Whether the server lets the machine's credential stand in for a user's in that operation. */
+  machineMay(opcode: number): boolean {
+    const { stateProtect } = this.parts.handshake.identity as Identity;
+    return stateProtect.kind === 'machCred' && hasBit(stateProtect.mustAllow, opcode);
   }
 
   /** Calls that start after this has resolved go under the new tag, in this session and in later ones. */

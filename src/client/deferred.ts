@@ -4,7 +4,7 @@ import type { Clock, Timer } from '../base/clock.ts';
 import type { Credential } from '../base/credential.ts';
 import { type Log, messageOf } from '../base/log.ts';
 import type { Request } from '../protocol/operation.ts';
-import { hasStatus, type NfsError, Status } from '../protocol/status.ts';
+import { type NfsError, Status } from '../protocol/status.ts';
 import { backOff } from './back-off.ts';
 import { changesAnything, Progress } from './progress.ts';
 import { resultBytes } from './sizes.ts';
@@ -14,6 +14,14 @@ const MOMENT = 50;
 /** No deferred operation has longer arguments than a PUTFH. */
 const ARGUMENT_BYTES = 140;
 const MOST_SETBACKS = 3;
+/** Failures that come from the company a request was in. */
+const CROWDED: ReadonlySet<number> = new Set([
+  Status.REP_TOO_BIG,
+  Status.REP_TOO_BIG_TO_CACHE,
+  Status.REQ_TOO_BIG,
+  Status.TOO_MANY_OPS,
+  Status.RESOURCE,
+]);
 
 export interface Rider {
   readonly credential: Credential;
@@ -58,7 +66,16 @@ export class Deferred {
     const finished = new Promise<void>((resolve) => {
       done = resolve;
     });
-    const rider = { credential, build, done, whole: [], sent: [], progress: undefined, delays: 0, setbacks: 0 };
+    const rider = {
+      credential,
+      build,
+      done,
+      whole: [],
+      sent: [],
+      progress: undefined,
+      delays: 0,
+      setbacks: 0,
+    };
     this.unfinished.set(rider, finished);
     this.wait(rider);
     return finished;
@@ -160,16 +177,9 @@ export class Deferred {
   }
 
   private failed(rider: Rider, results: readonly unknown[], failure: NfsError): void {
-    const delayed = hasStatus(failure, Status.DELAY, Status.GRACE);
-    const crowded = hasStatus(
-      failure,
-      Status.REP_TOO_BIG,
-      Status.REP_TOO_BIG_TO_CACHE,
-      Status.REQ_TOO_BIG,
-      Status.TOO_MANY_OPS,
-      Status.RESOURCE,
-    );
-    if (!delayed && !(crowded && ++rider.setbacks < MOST_SETBACKS)) {
+    const { status } = failure;
+    const delayed = status === Status.DELAY || status === Status.GRACE;
+    if (!delayed && !(CROWDED.has(status) && ++rider.setbacks < MOST_SETBACKS)) {
       this.log.debug?.(`a deferred request failed: ${failure.message}`);
       this.finish(rider);
       return;

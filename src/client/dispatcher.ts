@@ -107,7 +107,9 @@ export class Dispatcher {
 
   /** Resolves once no call is on a slot. */
   drained(): Promise<void> {
-    return this.inFlight === 0 ? Promise.resolve() : new Promise((resolve) => this.drainWaiters.push(resolve));
+    return this.inFlight === 0
+      ? Promise.resolve()
+      : new Promise((resolve) => this.drainWaiters.push(resolve));
   }
 
   /** Whether a call with this operation waits for its reply. */
@@ -130,7 +132,8 @@ export class Dispatcher {
       call.reject(error());
     }
     for (const attempt of this.attempts) {
-      if (!attempt || attempt.givenUp || attempt.call.options.within || attempt.startedAt > deadline) continue;
+      if (!attempt || attempt.givenUp || attempt.call.options.within || attempt.startedAt > deadline)
+        continue;
       this.statistics.counters.timeouts++;
       this.giveUp(attempt, error());
     }

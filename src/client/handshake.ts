@@ -1,8 +1,11 @@
 // The client ID, and the making and ending of sessions (RFC 8881 sections 2.4, 18.35 to 18.37 and 18.50).
 import { type ByteString, bytesOf, utf8 } from '../base/byte-string.ts';
 import { RemedyError } from '../base/errors.ts';
+import { messageOf } from '../base/log.ts';
 import type { Request, ResultOf } from '../protocol/operation.ts';
+import { COMMIT, WRITE } from '../protocol/operations/data.ts';
 import {
+  BIND_CONN_TO_SESSION,
   type ChannelAttrs,
   CREATE_SESSION,
   DESTROY_CLIENTID,
@@ -11,8 +14,16 @@ import {
   ExchangeFlag,
   SessionFlag,
 } from '../protocol/operations/session.ts';
+import {
+  CLOSE,
+  DELEGRETURN,
+  FREE_STATEID,
+  LOCKU,
+  OPEN_DOWNGRADE,
+  TEST_STATEID,
+} from '../protocol/operations/state.ts';
 import { hasStatus, NfsError, Status } from '../protocol/status.ts';
-import { CALLBACK_PROGRAM, type MinorVersion } from '../protocol/types.ts';
+import { bitmapOf, CALLBACK_PROGRAM, type MinorVersion } from '../protocol/types.ts';
 import type { Link } from './link.ts';
 import type { Settings, Settled, Tuning } from './options.ts';
 import type { Paths } from './paths.ts';
@@ -29,6 +40,30 @@ export const BACK_CHANNEL: ChannelAttrs = {
   maxRequests: 16,
   rdmaIrd: undefined,
 };
+
+/** SP4_MACH_CRED (section 2.10.8.3): only the machine may end our state, and it may clean up for any user. */
+const MACHINE_PROTECTION = {
+  kind: 'machCred',
+  mustEnforce: bitmapOf(
+    [BIND_CONN_TO_SESSION, EXCHANGE_ID, CREATE_SESSION, DESTROY_SESSION, DESTROY_CLIENTID].map(
+      ({ code }) => code,
+    ),
+  ),
+  mustAllow: bitmapOf(
+    [CLOSE, OPEN_DOWNGRADE, LOCKU, DELEGRETURN, TEST_STATEID, FREE_STATEID, WRITE, COMMIT].map(
+      ({ code }) => code,
+    ),
+  ),
+} as const;
+
+/** An RDMA connection carries callbacks inline only (RFC 8167 section 4.2). */
+function backChannel(link: Link): ChannelAttrs {
+  const size = Math.min(
+    BACK_CHANNEL.maxRequestSize,
+    link.channel.connection.backchannelLimit ?? Number.POSITIVE_INFINITY,
+  );
+  return { ...BACK_CHANNEL, maxRequestSize: size, maxResponseSize: size, maxResponseSizeCached: size };
+}
 
 export function foreChannel({ slots, maxRequest, maxResponse }: Settled<Tuning>): ChannelAttrs {
   return {
@@ -63,7 +98,8 @@ export class Handshake {
   private readonly ownerId: ByteString;
   private verifier: ByteString;
   private versionIsOpen: boolean;
-  private askForFence: boolean;
+  /** What to ask of EXCHANGE_ID, best first. The server's refusals strike them off. */
+  private readonly wishes: { readonly fence: boolean; readonly protect: boolean }[];
   private sessionSequenceid = 0;
   minorVersion: MinorVersion;
   identity: Identity | undefined = undefined;
@@ -76,7 +112,10 @@ export class Handshake {
     this.verifier = bytesOf(random(8));
     this.minorVersion = minorVersion ?? 2;
     this.versionIsOpen = minorVersion === undefined;
-    this.askForFence = extensions;
+    const choices = (wanted: boolean): boolean[] => (wanted ? [true, false] : [false]);
+    this.wishes = choices(settings.protectState).flatMap((protect) =>
+      choices(extensions).map((fence) => ({ fence, protect })),
+    );
   }
 
   /** The next EXCHANGE_ID makes the server drop whatever it still has of ours. */
@@ -86,17 +125,20 @@ export class Handshake {
 
   async exchangeId(link: Link): Promise<Identity> {
     for (;;) {
-      const { verifier, ownerId, askForFence, minorVersion } = this;
-      const flags = ExchangeFlag.USE_NON_PNFS | (askForFence ? ExchangeFlag.SUPP_FENCE_OPS : 0);
-      const stateProtect = { kind: 'none' } as const;
+      const { verifier, ownerId, wishes, minorVersion } = this;
+      const wish = wishes[0];
+      const flags = ExchangeFlag.USE_NON_PNFS | (wish?.fence ? ExchangeFlag.SUPP_FENCE_OPS : 0);
+      const stateProtect = wish?.protect ? MACHINE_PROTECTION : ({ kind: 'none' } as const);
       try {
         const request = EXCHANGE_ID({ verifier, ownerId, flags, stateProtect, implementation: undefined });
         return await link.ask(minorVersion, request);
       } catch (error) {
-        if (hasStatus(error, Status.INVAL) && askForFence) this.askForFence = false;
-        else if (!hasStatus(error, Status.MINOR_VERS_MISMATCH)) throw error;
-        else if (this.versionIsOpen && minorVersion === 2) this.minorVersion = 1;
-        else throw this.versionRefused(link.name);
+        if (!(error instanceof NfsError) || error.status === Status.DELAY) throw error;
+        if (error.status === Status.MINOR_VERS_MISMATCH) {
+          if (!this.versionIsOpen || minorVersion === 1) throw this.versionRefused(link.name);
+          this.minorVersion = 1;
+        } else if (wishes.length === 1 || !(wish?.protect || error.status === Status.INVAL)) throw error;
+        else if (wishes[0] === wish) wishes.shift();
       }
     }
   }
@@ -130,21 +172,24 @@ export class Handshake {
   private async requestSession(tuning: Settled<Tuning>): Promise<Session> {
     const { backchannel, hostname, machine } = this.settings;
     const machineName = utf8(hostname).slice(0, 255) as ByteString;
-    const request = CREATE_SESSION({
-      clientid: (this.identity as Identity).clientid,
-      sequenceid: this.sessionSequenceid >>> 0,
-      flags: SessionFlag.PERSIST | (backchannel === 'shared' ? SessionFlag.CONN_BACK_CHAN : 0),
-      fore: foreChannel(tuning),
-      back: BACK_CHANNEL,
-      callbackProgram: CALLBACK_PROGRAM,
-      callbackSecurity: [{ kind: 'sys', stamp: 0, machineName, uid: machine.uid, gid: machine.gid, gids: [] }],
-    });
+    const request = (link: Link): Request<ResultOf<typeof CREATE_SESSION>> =>
+      CREATE_SESSION({
+        clientid: (this.identity as Identity).clientid,
+        sequenceid: this.sessionSequenceid >>> 0,
+        flags: SessionFlag.PERSIST | (backchannel === 'shared' ? SessionFlag.CONN_BACK_CHAN : 0),
+        fore: foreChannel(tuning),
+        back: backChannel(link),
+        callbackProgram: CALLBACK_PROGRAM,
+        callbackSecurity: [
+          { kind: 'sys', stamp: 0, machineName, uid: machine.uid, gid: machine.gid, gids: [] },
+        ],
+      });
     // The reply to a second sending may come from the server's cache, and be about the first connection.
     let firstLink: Link | undefined;
     const granted = await this.paths
       .onAny((link) => {
         firstLink ??= link;
-        return link.ask(this.minorVersion, request);
+        return link.ask(this.minorVersion, request(firstLink));
       })
       .catch((error: unknown) => {
         // A refusal is cached like a success, and uses up the number (section 18.36.4).
@@ -154,7 +199,8 @@ export class Handshake {
       });
     this.sessionSequenceid++;
     const session = new Session(granted.sessionId, this.minorVersion, granted, tuning.slots);
-    if (backchannel === 'shared' && granted.flags & SessionFlag.CONN_BACK_CHAN) session.callbackLink = firstLink;
+    if (backchannel === 'shared' && granted.flags & SessionFlag.CONN_BACK_CHAN)
+      session.callbackLink = firstLink;
     return session;
   }
 
@@ -175,7 +221,7 @@ export class Handshake {
       await this.paths.onAny((link) => link.ask(this.minorVersion, request));
     } catch (error) {
       if (!(error instanceof NfsError) || hasStatus(error, Status.DELAY, Status.BACK_CHAN_BUSY)) throw error;
-      this.settings.log.debug?.(error.message);
+      this.settings.log.debug?.(messageOf(error));
     }
   }
 

@@ -19,9 +19,11 @@ export function mountFailure(server: string, error: unknown): RemedyError {
     (error instanceof RpcError && error.refusal === 'AUTH_ERROR') ||
     hasStatus(error, Status.PERM, Status.ACCESS, Status.WRONGSEC)
   ) {
-    const remedy = "check sec= and xprtsec=, and mount as root if the server wants a privileged port";
+    const remedy = 'it may want a privileged port (mount as root, with resvport), sec=krb5 or xprtsec=tls';
     return new RemedyError('EACCES', `${server} refused our credentials (${detail})`, remedy);
   }
   const transient = hasStatus(error, Status.DELAY, Status.NOSPC, Status.STALE_CLIENTID, Status.SERVERFAULT);
-  return new RemedyError('EIO', `${server} gave us no session (${detail})`, "see the server's log", { transient });
+  return new RemedyError('EIO', `${server} gave us no session (${detail})`, "see the server's log", {
+    transient,
+  });
 }

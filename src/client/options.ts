@@ -34,6 +34,8 @@ export interface ClientOptions extends Tuning {
   readonly backchannel?: 'shared' | 'dedicated' | 'none' | undefined;
   /** Whether operations and flags outside the RFCs may be sent. Default true. */
   readonly extensions?: boolean | undefined;
+  /** Asks that only `machine` may end the client ID and its sessions. It needs krb5i or krb5p. */
+  readonly protectState?: boolean | undefined;
   readonly tag?: bigint | undefined;
   /** Default `hard`. */
   readonly persistence?: 'hard' | 'soft' | 'softerr' | undefined;

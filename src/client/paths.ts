@@ -49,7 +49,7 @@ export class Paths {
   private readonly paths: Path[];
   private readonly dialTimers = new Set<Timer>();
   /** The links that take calls. */
-  private ready: Link[] = [];
+  ready: readonly Link[] = [];
   private waiters: (() => void)[] = [];
   private downSince: number;
   private stopped = false;
@@ -195,7 +195,9 @@ export class Paths {
       const timer = clock.after(patience, () => {
         this.dialTimers.delete(timer);
         const cause = `${path.name} did not take a connection in ${patience / 1000} s`;
-        reject(new RemedyError('ETIMEDOUT', cause, 'check the address and any firewall', { transient: true }));
+        reject(
+          new RemedyError('ETIMEDOUT', cause, 'check the address and any firewall', { transient: true }),
+        );
       });
       this.dialTimers.add(timer);
       const inTime = (): boolean => {

@@ -159,7 +159,9 @@ export class Recovery {
         if (first && (!passing || failures >= 2 * MOST_FAILURES)) throw error;
         if (!passing && !this.stopped && messageOf(error) !== complaint) {
           complaint = messageOf(error);
-          settings.log.error(`recovery with ${settings.paths[0]?.name} failed, and is tried again: ${complaint}`);
+          settings.log.error(
+            `recovery with ${settings.paths[0]?.name} failed, and is tried again: ${complaint}`,
+          );
         }
         if (++failures >= MOST_FAILURES && need !== 'session') this.needs.delete(need);
         await this.pause(backOff(failures - 1));
@@ -255,6 +257,7 @@ export class Recovery {
   private async setUp(session: Session, send: Send): Promise<void> {
     const { options, binding, calibration, capabilities, dispatcher, paths, lease } = this.parts;
     paths.redialNow();
+    await binding.bindAll(session);
     await options.probeSessionCtl(send, session);
     // Some servers take the 4.1 number of SEQUENCE_QUERY for ALLOCATE, so it is tried only in need.
     const query = session.minorVersion === 2 && capabilities.sequenceQuery === undefined;
@@ -270,7 +273,10 @@ export class Recovery {
   private async learnLeaseTime(send: Send): Promise<void> {
     const { settings, lease } = this.parts;
     try {
-      const [, { leaseTime }] = await send(settings.machine, [PUTROOTFH(), GETATTR(attributeMask('leaseTime'))]);
+      const [, { leaseTime }] = await send(settings.machine, [
+        PUTROOTFH(),
+        GETATTR(attributeMask('leaseTime')),
+      ]);
       if (leaseTime) lease.learn(leaseTime);
     } catch (error) {
       // The root may be closed to this credential. Mounting the export says so better, if it matters.

@@ -27,7 +27,12 @@ export class SessionOptions {
   tag: bigint | undefined;
   tuning: Settled<Tuning>;
 
-  constructor(machine: Credential, capabilities: Capabilities, tag: bigint | undefined, tuning: Settled<Tuning>) {
+  constructor(
+    machine: Credential,
+    capabilities: Capabilities,
+    tag: bigint | undefined,
+    tuning: Settled<Tuning>,
+  ) {
     this.machine = machine;
     this.capabilities = capabilities;
     this.tag = tag;
@@ -55,6 +60,8 @@ export class SessionOptions {
   async resize(send: Send, session: Session, tuning: Settled<Tuning>): Promise<boolean> {
     if (!this.capabilities.sessionCtl || !session.slots.isFree(0)) return false;
     const request = SESSION_CTL({ ...session.terms, fore: foreChannel(tuning) });
-    return accepted(send(this.machine, [request]).then(([terms]) => session.renegotiated(terms, tuning.slots)));
+    return accepted(
+      send(this.machine, [request]).then(([terms]) => session.renegotiated(terms, tuning.slots)),
+    );
   }
 }

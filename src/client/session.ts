@@ -8,7 +8,7 @@ import { LARGEST_MESSAGE } from './options.ts';
 import { SlotTable } from './slot-table.ts';
 
 /** Negotiated sizes count the RPC header too, with its credential, verifier and GSS wrapping. */
-export const RPC_OVERHEAD = 640;
+export const RPC_OVERHEAD = 1024;
 /** That, and the small operations around a READ or a WRITE. */
 const DATA_OVERHEAD = 2048;
 const PAGE = 4096;

@@ -41,7 +41,8 @@ export class StatusFlags {
       if (!(flags & remedy.flags)) continue;
       if (!(previous & remedy.flags) && now - watch.seenAt > RELAPSE) watch.tries = watch.nextAt = 0;
       watch.seenAt = now;
-      if (now >= watch.nextAt && remedy.apply(sentAt, watch.tries)) watch.nextAt = now + backOff(watch.tries++);
+      if (now >= watch.nextAt && remedy.apply(sentAt, watch.tries))
+        watch.nextAt = now + backOff(watch.tries++);
     }
   }
 }

@@ -2,8 +2,7 @@
 
 /** `untried`: the server is asked only once the need arises. */
 export type Support =
-  | { readonly kind: 'native' | 'absent' | 'untried' }
-  | { readonly kind: 'fallback'; readonly to: string };
+  { readonly kind: 'native' | 'absent' | 'untried' } | { readonly kind: 'fallback'; readonly to: string };
 
 export interface PathStatus {
   readonly name: string;

@@ -60,7 +60,9 @@ export class Watchdog {
     if (!this.complained && silence >= timeout) {
       this.complained = true;
       this.watched.silent();
-      log.warning(`server ${server} is not responding, ${persistence === 'hard' ? 'still trying' : 'calls will time out'}`);
+      log.warning(
+        `server ${server} is not responding, ${persistence === 'hard' ? 'still trying' : 'calls will time out'}`,
+      );
     } else if (this.complained && silence < timeout && paths.anyUp) {
       this.complained = false;
       log.warning(`server ${server} is responding again`);
