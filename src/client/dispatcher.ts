@@ -5,7 +5,7 @@ import type { Clock, Timer } from '../base/clock.ts';
 import { decodeReply, type Reply } from '../protocol/compound.ts';
 import type { Description } from '../protocol/operation.ts';
 import type { SequenceResult } from '../protocol/operations/session.ts';
-import { type NfsError, Status } from '../protocol/status.ts';
+import { NfsError, Status } from '../protocol/status.ts';
 import { ConnectionLost, RpcError } from '../rpc/channel.ts';
 import { XdrError, type XdrReader } from '../xdr/reader.ts';
 import { Attempt } from './attempt.ts';
@@ -338,7 +338,9 @@ export class Dispatcher {
     this.deferred.refused(riders);
     this.finish(attempt, reached ? 'unsure' : undefined);
     // The riders may be what was refused. If nothing can have changed, the call tries without them.
-    const harmless = !attempt.changes || (!attempt.replayed && !(error instanceof XdrError));
+    const unrun =
+      error instanceof NfsError || (error instanceof RpcError && error.refusal === 'GARBAGE_ARGS');
+    const harmless = !attempt.changes || (unrun && !attempt.replayed);
     if (riders.length > 0 && harmless && !attempt.givenUp && !call.options.ferry) {
       call.alone = true;
       this.submit(call, 'first');

@@ -1,6 +1,6 @@
 // Keeps every connection up, and picks one for each call (RFC 8881 sections 2.9 and 2.10.5).
 import type { Timer } from '../base/clock.ts';
-import { ErrnoError, RemedyError } from '../base/errors.ts';
+import { ErrnoError, hasErrno, RemedyError } from '../base/errors.ts';
 import { messageOf } from '../base/log.ts';
 import { type Channel, ConnectionLost, type Service } from '../rpc/channel.ts';
 import { backOff } from './back-off.ts';
@@ -39,6 +39,8 @@ interface Path extends PathOption {
   silences: number;
   redial: Timer | undefined;
   problem: string | undefined;
+  /** The problem that the log has told of. */
+  reported: string | undefined;
   readonly past: { replies: number; inlineBytes: number; directBytes: number };
 }
 
@@ -69,6 +71,7 @@ export class Paths {
       silences: 0,
       redial: undefined,
       problem: undefined,
+      reported: undefined,
       past: { replies: 0, inlineBytes: 0, directBytes: 0 },
     });
     this.paths = paths.map((option) => pathOf(option, 'fore'));
@@ -223,8 +226,8 @@ export class Paths {
       throw error;
     }
     path.joined = true;
-    if (path.problem !== undefined && this.anyUp) this.settings.log.info(`the path to ${path.name} is back`);
-    path.problem = undefined;
+    if (path.reported !== undefined) this.settings.log.info(`the path to ${path.name} is back`);
+    path.problem = path.reported = undefined;
     if (path.role === 'fore') this.ready = [...this.ready, link];
     this.events.up();
     this.wake();
@@ -254,7 +257,10 @@ export class Paths {
     if (this.stopped) return;
     const problem = messageOf(error);
     const lasting = error instanceof RemedyError && !error.transient;
-    if (lasting ? problem !== path.problem : path.problem === undefined && this.anyUp) {
+    // While no path is up, the watchdog speaks for all of them.
+    const news = path.reported === undefined && this.anyUp && !hasErrno(error, 'EAGAIN');
+    if (lasting ? problem !== path.reported : news) {
+      path.reported = problem;
       this.settings.log.warning(`the path to ${path.name} is down: ${problem}`);
     }
     path.problem = problem;

@@ -55,6 +55,8 @@ export class Recovery {
   private running = false;
   private stopped = false;
   private leaseRanOut = false;
+  /** Until the state is rebuilt, however many client IDs that takes. */
+  private reclaimBarred = false;
   private cutPauseShort: (() => void) | undefined = undefined;
   /** When the state was last checked or rebuilt. What an older call reports has been dealt with. */
   private mendedAt = Number.NEGATIVE_INFINITY;
@@ -76,9 +78,9 @@ export class Recovery {
     return this.running && NEEDS.some((need) => need !== 'tune' && this.pending(need));
   }
 
-  /** Whether a call of recovery's could get in the way of SESSION_CTL. */
+  /** Whether SESSION_CTL may be about to need slot 0. */
   get tuning(): boolean {
-    return this.step === 'tune';
+    return this.step === 'tune' || this.step === 'setUp';
   }
 
   /** The first session. Unlike later ones, it fails if the server refuses. */
@@ -204,6 +206,8 @@ export class Recovery {
         if (!hasStatus(error, Status.COMPLETE_ALREADY)) throw error;
       });
     }
+    if (session.state !== 'live') throw new RecoveryInterrupted();
+    if (need === 'reopen') this.reclaimBarred = false;
     this.mendedAt = settings.clock.now();
   }
 
@@ -233,10 +237,10 @@ export class Recovery {
     this.needs.add('reclaimComplete');
     if (previous) {
       // State from another server scope must not be reclaimed (section 8.4.2.1).
-      const mayReclaim = !this.leaseRanOut && previous.serverScope === identity.serverScope;
+      this.reclaimBarred ||= this.leaseRanOut || previous.serverScope !== identity.serverScope;
       const cause = this.leaseRanOut ? 'let our lease run out' : 'has restarted, or let our lease run out';
       settings.log.warning(`${settings.paths[0]?.name} ${cause}; recovering open files and locks`);
-      this.voidState(mayReclaim);
+      this.voidState(!this.reclaimBarred);
     }
     this.leaseRanOut = false;
   }

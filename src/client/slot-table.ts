@@ -69,6 +69,8 @@ export class SlotTable {
   /** Follows the server's target. It may pass what the session began with, if the server allows those slots. */
   follow(targetHighestSlotid: number, highestSlotid = 0): void {
     this.limit = Math.min(targetHighestSlotid + 1, Math.max(this.granted, highestSlotid + 1), this.wanted);
+    // The target is only a wish, and must not leave us with retired slots alone.
+    while (this.retired > 0 && this.capacity === 0 && this.limit < this.granted) this.limit++;
   }
 
   /** After SESSION_CTL. The server has forgotten the slots that it took away. */
