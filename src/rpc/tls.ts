@@ -72,7 +72,8 @@ async function handshake(socket: TLSSocket, where: string, { certFile }: TlsFile
     socket.once('secureConnect', resolve).on('error', reject);
     socket.once('close', () => reject(new Error('the peer closed the connection')));
   });
-  // A server that names no protocol has already agreed to RPC, by answering the probe.
+  // RFC 9289 section 5 has the server name the protocol, but Linux's tlshd names none. Only another
+  // protocol is refused; the answer to the call below shows that this one is RPC.
   if (socket.alpnProtocol && socket.alpnProtocol !== ALPN) throw new Error('it chose another protocol');
   // In TLS 1.3 a server judges the client's certificate after the client has finished. Only an
   // answered call shows that it was accepted.
