@@ -1,0 +1,179 @@
+// Decides which attributes to believe and for how long, and drops what a change has outdated.
+import type { Credential } from '../base/credential.ts';
+import { hasErrno } from '../base/errors.ts';
+import type { Attributes } from '../protocol/attributes.ts';
+import { PUTFH } from '../protocol/operations/names.ts';
+import { rememberAccess } from './access.ts';
+import { type Mount, type Stamp, stamp } from './context.ts';
+import type { Stat } from './file-system.ts';
+import { type Inode, NO_DEVICE } from './inode.ts';
+import { dropData } from './kernel-pages.ts';
+import { UNRESOLVED } from './name-cache.ts';
+import { ASK_ATTRIBUTES, THEN_ACCESS } from './questions.ts';
+
+export function isDelegated(mount: Mount, inode: Inode): boolean {
+  return inode.state?.delegation?.phase === 'held' && mount.client.leaseValid;
+}
+
+/** Milliseconds for which the attributes are still trusted. */
+export function freshFor(mount: Mount, inode: Inode): number {
+  const left = Math.max(0, inode.checkedAt + inode.lifetime - mount.clock.now());
+  return inode.checkedAt > -Infinity && isDelegated(mount, inode)
+    ? Math.max(left, mount.settings.acregmin)
+    : left;
+}
+
+export function everyoneMaySearch(folder: Inode): boolean {
+  return (folder.permissions & 0o111) === 0o111;
+}
+
+/** Takes in attributes from a call sent at `sent`. With `own`, that call changed the inode. */
+export function applyAttributes(
+  mount: Mount,
+  inode: Inode,
+  attributes: Attributes,
+  sent: Stamp,
+  own = false,
+): void {
+  const { change = 0n, size = 0n } = attributes;
+  const first = inode.change === undefined;
+  // Of two calls that overlapped, only the change attribute can say which saw the later state.
+  if (sent.order < inode.settledAt && change < (inode.change ?? 0n)) return;
+  const { state } = inode;
+  const overtaken = sent.order < inode.changedAt;
+  const writing = state !== undefined && (overtaken || state.changing > 0 || state.data.unflushed);
+  const moved = !first && (change !== inode.change || (inode.isRegular && !writing && size !== inode.size));
+  const foreign = moved && !own && !(state && (state.changing > 0 || state.changeExpected));
+
+  const { permissions, uid, gid } = inode;
+  const wasOpenToAll = everyoneMaySearch(inode);
+  copyAttributes(mount, inode, attributes);
+  inode.change = change;
+  if (!writing || size > inode.size) inode.size = size;
+  inode.settledAt = ++mount.serial;
+  if (own) inode.changedAt = inode.settledAt;
+  if (state && !overtaken && state.changing === 0) state.changeExpected = false;
+
+  const { acregmin, acregmax, acdirmin, acdirmax } = mount.settings;
+  const [least, most] = inode.isDirectory ? [acdirmin, acdirmax] : [acregmin, acregmax];
+  if (first || moved || own) inode.lifetime = least;
+  else if (sent.time >= inode.checkedAt + inode.lifetime) inode.lifetime = Math.min(inode.lifetime * 2, most);
+  if (!overtaken) inode.checkedAt = Math.max(inode.checkedAt, sent.time);
+
+  if (foreign || permissions !== inode.permissions || uid !== inode.uid || gid !== inode.gid)
+    inode.grants = undefined;
+  if (foreign) changedElsewhere(mount, inode);
+  if (inode.isDirectory && wasOpenToAll && !everyoneMaySearch(inode)) invalidateNames(mount, inode, true);
+}
+
+function copyAttributes(mount: Mount, inode: Inode, attributes: Attributes): void {
+  const { rawdev } = attributes;
+  inode.permissions = (attributes.mode ?? (inode.isDirectory ? 0o755 : 0o644)) & 0o7777;
+  inode.nlink = attributes.numlinks ?? 1;
+  inode.uid = mount.owners.idOf('user', attributes.owner);
+  inode.gid = mount.owners.idOf('group', attributes.ownerGroup);
+  inode.rdev = rawdev && (rawdev.major || rawdev.minor) ? rawdev : NO_DEVICE;
+  inode.spaceUsed = attributes.spaceUsed ?? attributes.size ?? 0n;
+  inode.mtime = attributes.timeModify ?? 0n;
+  inode.atime = attributes.timeAccess ?? inode.mtime;
+  inode.ctime = attributes.timeMetadata ?? inode.mtime;
+}
+
+/** After a call that changed the inode. `attributes` are those that followed the change, if any came. */
+export function applyOwnChange(
+  mount: Mount,
+  inode: Inode,
+  attributes: Attributes | undefined,
+  sent: Stamp,
+): void {
+  noteOwnChange(inode);
+  if (attributes) applyAttributes(mount, inode, attributes, sent, inode.isRegular);
+  else expire(mount, inode);
+}
+
+/** Our change moves the change attribute, and so hides any that another client made around it. */
+export function noteOwnChange(inode: Inode): void {
+  if (!inode.state || inode.state.delegation?.write) return;
+  inode.state.unverified = true;
+  inode.nameInDoubt = true;
+}
+
+export function changedElsewhere(mount: Mount, inode: Inode): void {
+  inode.nameInDoubt = true;
+  inode.grants = undefined;
+  inode.linkText = undefined;
+  if (inode.isRegular) dropData(mount, inode);
+  if (!inode.isDirectory) return;
+  mount.names.clear(inode);
+  // Before Linux 6.2, invalidating a folder's name detaches it from under the processes in it.
+  invalidateNames(mount, inode, false);
+}
+
+export function invalidateNames(mount: Mount, folder: Inode, withFolders: boolean): void {
+  for (const name of mount.names.takeKept(folder, withFolders))
+    void mount.kernel.invalidateName(folder.node, name);
+}
+
+/** The next use of the attributes asks the server. */
+export function expire(mount: Mount, inode: Inode): void {
+  inode.checkedAt = -Infinity;
+  inode.changedAt = ++mount.serial;
+}
+
+/** The name no longer leads to this inode. The kernel walks the path again after ESTALE, and must reach the server. */
+export function lostItsName(mount: Mount, inode: Inode): void {
+  for (const each of inode.lineage()) expire(mount, each);
+  if (inode.parent && inode.name !== undefined) {
+    mount.names.set(inode.parent, inode.name, UNRESOLVED);
+    mount.names.edited(inode.parent);
+  }
+  inode.name = undefined;
+}
+
+/** Passes a call's outcome on, and acts on ESTALE. */
+export async function noticingStale<T>(mount: Mount, inode: Inode, call: Promise<T>): Promise<T> {
+  try {
+    return await call;
+  } catch (error) {
+    if (hasErrno(error, 'ESTALE')) lostItsName(mount, inode);
+    throw error;
+  }
+}
+
+/** Fetches the attributes, and this user's rights with them. */
+export async function revalidate(mount: Mount, inode: Inode, credential: Credential): Promise<void> {
+  const sent = stamp(mount);
+  const call = mount.client.send(credential, [PUTFH(inode.fileHandle), ASK_ATTRIBUTES, THEN_ACCESS]);
+  const [, attributes, access] = await noticingStale(mount, inode, call);
+  applyAttributes(mount, inode, attributes, sent);
+  rememberAccess(inode, credential, access, sent);
+}
+
+export function statOf(mount: Mount, inode: Inode): Stat {
+  const { state } = inode;
+  let { atime, mtime, ctime, spaceUsed } = inode;
+  // The server's times hold the verifier of an exclusive create until we have set them.
+  if (state?.timesOwed) atime = mtime = ctime;
+  const unflushed = state?.data.unflushed;
+  if (unflushed) {
+    const writtenAt = BigInt(state.writtenAt) * 1_000_000n;
+    mtime = ctime = writtenAt > ctime ? writtenAt : ctime;
+    // Programs take a file with too few blocks for sparse, and one with none for all holes.
+    if (spaceUsed < inode.size) spaceUsed = inode.size;
+  }
+  return {
+    ino: inode.ino,
+    mode: inode.format | inode.permissions,
+    nlink: Math.max(0, inode.nlink - (state?.hiddenNames.length ?? 0)),
+    uid: inode.uid,
+    gid: inode.gid,
+    rdev: inode.rdev,
+    size: inode.size,
+    blocks: (spaceUsed + 511n) >> 9n,
+    blksize: inode.isRegular ? mount.export.writeSize : 32768,
+    atime,
+    mtime,
+    ctime,
+    validFor: unflushed || state?.timesOwed ? 0 : freshFor(mount, inode),
+  };
+}

@@ -1,0 +1,86 @@
+// fsync and close: where the promise of durability is kept.
+import { CLOSE } from '../protocol/operations/state.ts';
+import { inBackground, type Mount } from './context.ts';
+import { bidFarewell } from './farewells.ts';
+import type { Soon } from './file-system.ts';
+import { endLockOwner } from './locks.ts';
+import type { OpenFile } from './open-file.ts';
+import { removeHiddenNames } from './removal.ts';
+import { settleOwedTimes } from './set-attributes.ts';
+
+/** Throws a late write failure, once. */
+export function reportWriteError(file: OpenFile): void {
+  const error = file.writeError;
+  file.writeError = undefined;
+  if (error) throw error;
+}
+
+async function store(mount: Mount, { state }: OpenFile): Promise<void> {
+  if (state.timesOwed) await settleOwedTimes(mount, state);
+  await state.data.flush();
+}
+
+export async function fsync(mount: Mount, file: OpenFile): Promise<void> {
+  await store(mount, file);
+  reportWriteError(file);
+}
+
+/** Each close(2) of a descriptor. */
+export function flush(mount: Mount, file: OpenFile, lockOwner: bigint): Soon<void> {
+  const { state } = file;
+  file.noteKernelUse();
+  const hasLocks = state.locks?.holders.has(lockOwner);
+  if (!file.writable && !hasLocks && !state.timesOwed) return undefined;
+  return (async (): Promise<void> => {
+    await store(mount, file);
+    if (hasLocks) await endLockOwner(mount, state, lockOwner);
+    // It stays for the next close: this one may be a child's, which inherited the descriptor and ignores errors.
+    if (file.writable && file.writeError) throw file.writeError;
+  })();
+}
+
+/** The last close. It never rejects. */
+export function release(mount: Mount, file: OpenFile): Promise<void> {
+  if (file.releasing) return file.releasing;
+  const releasing = inBackground(
+    mount,
+    'close a file',
+    Promise.resolve().then(() => close(mount, file)),
+  );
+  file.releasing = releasing;
+  if (file.state.hiddenNames.length > 0) {
+    mount.lastCloses.add(releasing);
+    void releasing.then(() => mount.lastCloses.delete(releasing));
+  }
+  return releasing;
+}
+
+async function close(mount: Mount, file: OpenFile): Promise<void> {
+  const { state, inode } = file;
+  file.timesDue?.cancel();
+  try {
+    await file.reader?.close();
+    // Mapped pages are written after the last FLUSH.
+    if (file.writable || state.timesOwed) await store(mount, file);
+    // The kernel sends no unlock for flock and open-file-description locks.
+    for (const [owner, holder] of state.locks?.holders ?? []) {
+      if (holder.carrier === file) await endLockOwner(mount, state, owner);
+    }
+  } finally {
+    // A recall may be turning this very file into server state.
+    while (state.locks?.turns.busy) await state.locks.turns.busy;
+    for (const [owner, holder] of state.locks?.holders ?? [])
+      if (holder.carrier === file) state.locks?.holders.delete(owner);
+    if (file.openStateid)
+      bidFarewell(mount, state, file.credential, CLOSE({ seqid: 0, stateid: file.openStateid }));
+    file.openStateid = undefined;
+    file.abandoned = true;
+    state.remove(file);
+    mount.files.delete(file.handle);
+    if (state.opens.size === 0) {
+      state.locks = undefined;
+      await removeHiddenNames(mount, state);
+    }
+    mount.inodes.forget(inode, 1);
+  }
+}

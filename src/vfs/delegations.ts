@@ -1,0 +1,152 @@
+// Taking and returning delegations (RFC 8881 section 10.4).
+import type { Credential } from '../base/credential.ts';
+import { DELEGRETURN, type OpenDelegation } from '../protocol/operations/state.ts';
+import type { Stateid } from '../protocol/types.ts';
+import { expire } from './attribute-cache.ts';
+import { inBackground, type Mount } from './context.ts';
+import type { Delegation } from './delegation-table.ts';
+import { bidFarewell } from './farewells.ts';
+import type { FileState } from './file-state.ts';
+import { dropData } from './kernel-pages.ts';
+import { locksOf } from './lock-table.ts';
+import { newest } from './open-file.ts';
+import { establishLocks, establishOpen, loseLocks } from './server-state.ts';
+
+const DELEGATION_LIMIT = 4096;
+/** One that has not been used for this long goes back. */
+const IDLE_TIME = 60_000;
+
+export function wantsDelegation(mount: Mount, state: FileState | undefined): boolean {
+  return (
+    mount.settings.delegations &&
+    mount.client.hasBackchannel &&
+    !mount.delegations.closed &&
+    !state?.delegation
+  );
+}
+
+/** Takes in what an OPEN granted. Call it once the attributes of the same reply have been applied. */
+export function acceptDelegation(
+  mount: Mount,
+  state: FileState,
+  credential: Credential,
+  granted: OpenDelegation,
+): void {
+  if (granted.kind !== 'read' && granted.kind !== 'write') return;
+  const table = mount.delegations;
+  const stateid = newest(granted.stateid);
+  const ending = table.endings.get(stateid.other);
+  if (ending === 'returned' || table.held.has(stateid.other)) return;
+  if (state.delegation) {
+    table.endings.set(stateid.other, 'returned');
+    bidFarewell(mount, state, credential, DELEGRETURN(stateid));
+    return;
+  }
+  const unwanted = granted.recall || ending === 'recalled' || !wantsDelegation(mount, state);
+  const write = granted.kind === 'write';
+  const delegation: Delegation = {
+    state,
+    stateid,
+    write,
+    credential,
+    phase: 'held',
+    returned: undefined,
+    usedAt: mount.clock.now(),
+  };
+  table.add(delegation);
+  if (unwanted) void giveBack(mount, delegation, 'recalled');
+  else trimDelegations(mount, DELEGATION_LIMIT);
+  table.idleSweep ??= mount.clock.after(IDLE_TIME, () => returnIdle(mount));
+}
+
+/** Returns the least recently used until `keep` are left. */
+export function trimDelegations(mount: Mount, keep: number): void {
+  let excess = mount.delegations.held.size - keep;
+  for (const delegation of mount.delegations.held.values()) {
+    if (excess-- <= 0) return;
+    void giveBack(mount, delegation, 'ours');
+  }
+}
+
+function returnIdle(mount: Mount): void {
+  const table = mount.delegations;
+  for (const delegation of table.held.values()) {
+    const idle = delegation.state.opens.size === 0 && mount.clock.now() - delegation.usedAt >= IDLE_TIME;
+    if (idle) void giveBack(mount, delegation, 'ours');
+  }
+  table.idleSweep =
+    table.held.size > 0 ? mount.clock.after(IDLE_TIME / 2, () => returnIdle(mount)) : undefined;
+}
+
+/** CB_RECALL. False if the delegation is unknown. */
+export function recall(mount: Mount, stateid: Stateid): boolean {
+  const table = mount.delegations;
+  const delegation = table.held.get(stateid.other);
+  if (delegation) void giveBack(mount, delegation, 'recalled');
+  else if (table.endings.has(stateid.other)) mount.client.flushDeferred();
+  else if (table.opensInFlight > 0) table.endings.set(stateid.other, 'recalled');
+  else return false;
+  return true;
+}
+
+/** Resolves when the DELEGRETURN is among the file's farewells. Never rejects. */
+export async function giveBack(
+  mount: Mount,
+  delegation: Delegation,
+  why: 'recalled' | 'ours',
+): Promise<void> {
+  const { state } = delegation;
+  delegation.phase = 'returning';
+  delegation.returned ??= inBackground(mount, 'return a delegation', handOver(mount, delegation));
+  await delegation.returned;
+  if (why === 'ours') return;
+  mount.client.flushDeferred();
+  distrust(mount, state);
+}
+
+/** Another client is about to change the file, or may have. */
+export function distrust(mount: Mount, state: FileState): void {
+  expire(mount, state.inode);
+  dropData(mount, state.inode);
+  mount.kernel.invalidateAttributes(state.inode.node);
+}
+
+/** RFC 8881 section 10.4.4: the server must first have our data, opens and locks. */
+async function handOver(mount: Mount, delegation: Delegation): Promise<void> {
+  const { state, stateid } = delegation;
+  const stillHeld = (): boolean => state.delegation === delegation;
+  try {
+    if (state.opens.size === 0) return;
+    if (delegation.write) {
+      // This also has the kernel write out mapped pages.
+      await mount.kernel.invalidateData(state.inode.node);
+      await state.data.flush();
+    }
+    const locks = locksOf(state);
+    await locks.turns.run(async () => {
+      for (const file of state.opens) {
+        if (file.openStateid || !stillHeld()) continue;
+        await establishOpen(mount, mount.client.send, file, () =>
+          stillHeld() ? { kind: 'delegCurFh', stateid } : { kind: 'fh' },
+        );
+      }
+      for (const holder of locks.localHolders()) {
+        if (!stillHeld()) return;
+        if (!(await establishLocks(mount, mount.client.send, holder, false))) loseLocks(mount, holder);
+      }
+    });
+  } finally {
+    if (mount.delegations.remove(delegation))
+      bidFarewell(mount, state, delegation.credential, DELEGRETURN(stateid));
+  }
+}
+
+/** Before a change of ours that would have the delegation recalled. A write delegation can stay for a change of data. */
+export async function yieldDelegation(
+  mount: Mount,
+  state: FileState | undefined,
+  keepWrite = false,
+): Promise<void> {
+  const delegation = state?.delegation;
+  if (delegation && !(keepWrite && delegation.write)) await giveBack(mount, delegation, 'ours');
+}

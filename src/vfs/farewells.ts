@@ -1,0 +1,76 @@
+// CLOSE, DELEGRETURN and FREE_STATEID. Nobody waits for them, so they ride in other COMPOUNDs.
+import type { Credential } from '../base/credential.ts';
+import type { SendOptions } from '../client/compound-sender.ts';
+import type { Request, Results } from '../protocol/operation.ts';
+import { PUTFH } from '../protocol/operations/names.ts';
+import { NfsError } from '../protocol/status.ts';
+import { inBackground, type Mount } from './context.ts';
+import type { FileState } from './file-state.ts';
+
+export interface Farewell {
+  readonly request: Request;
+  readonly credential: Credential;
+  readonly epoch: number;
+  phase: 'waiting' | 'riding' | 'taken';
+  done: Promise<void> | undefined;
+}
+
+export function bidFarewell(mount: Mount, state: FileState, credential: Credential, request: Request): void {
+  const farewell: Farewell = { request, credential, epoch: mount.epoch, phase: 'waiting', done: undefined };
+  state.farewells = [...state.farewells, farewell];
+  const ride = mount.client.defer(credential, () => {
+    if (farewell.phase === 'taken' || farewell.epoch !== mount.epoch) return [];
+    farewell.phase = 'riding';
+    return [PUTFH(state.inode.fileHandle), request];
+  });
+  farewell.done = inBackground(mount, 'release state', ride).then(() => {
+    state.farewells = state.farewells.filter((other) => other !== farewell);
+  });
+}
+
+/** Resolves when the server has had the file's farewells. */
+export async function finishFarewells(mount: Mount, state: FileState | undefined): Promise<void> {
+  const pending = state?.farewells.filter(({ phase }) => phase !== 'taken') ?? [];
+  if (pending.length === 0) return;
+  mount.client.flushDeferred();
+  await Promise.all(pending.map(({ done }) => done));
+}
+
+/**
+ * Sends a COMPOUND of `size` requests that must come after the file's farewells: a REMOVE would make
+ * their file handle stale, and a change would have our own delegation recalled. They lead it if they can.
+ */
+export async function sendAfterFarewells<const T extends readonly Request[]>(
+  mount: Mount,
+  state: FileState | undefined,
+  credential: Credential,
+  requests: () => T,
+  size: number,
+  options: SendOptions = {},
+): Promise<Results<T>> {
+  const { client, epoch } = mount;
+  const pending = state?.farewells.filter((each) => each.phase !== 'taken' && each.epoch === epoch) ?? [];
+  if (!state || pending.length === 0) return client.send(credential, requests, options);
+  const canLead = pending.every((each) => each.phase === 'waiting' && each.credential.key === credential.key);
+  if (!canLead || 1 + pending.length + size > client.limits.operations) {
+    await finishFarewells(mount, state);
+    return client.send(credential, requests, options);
+  }
+  for (const farewell of pending) farewell.phase = 'taken';
+  const lead = [PUTFH(state.inode.fileHandle), ...pending.map(({ request }) => request)];
+  let reached = 0;
+  const partial = (results: readonly unknown[]): void => {
+    reached = Math.max(reached, results.length);
+  };
+  try {
+    // A plain list, so that a stateid which the server no longer knows is only reported.
+    const results = await client.send(credential, [...lead, ...requests()], { ...options, partial });
+    return results.slice(lead.length) as Results<T>;
+  } catch (error) {
+    if (!(error instanceof NfsError) || (reached >= lead.length && mount.epoch === epoch)) throw error;
+    if (mount.epoch === epoch)
+      for (const { request } of pending.slice(reached)) bidFarewell(mount, state, credential, request);
+    await finishFarewells(mount, state);
+    return client.send(credential, requests, options);
+  }
+}

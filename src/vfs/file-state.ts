@@ -1,0 +1,87 @@
+import type { ByteString } from '../base/byte-string.ts';
+import type { Timer } from '../base/clock.ts';
+import type { Credential } from '../base/credential.ts';
+import type { CachedFile } from '../cache/cached-file.ts';
+import type { IoTarget } from '../client/data-calls.ts';
+import type { Attributes } from '../protocol/attributes.ts';
+import type { Mount } from './context.ts';
+import type { Delegation } from './delegation-table.ts';
+import type { Farewell } from './farewells.ts';
+import { ServerIo } from './file-io.ts';
+import type { Inode } from './inode.ts';
+import type { LockTable } from './lock-table.ts';
+import type { OpenFile } from './open-file.ts';
+import { Turns } from './turns.ts';
+
+/** A name under which a deleted file lives on until its last close. */
+export interface HiddenName {
+  readonly folder: Inode;
+  readonly name: ByteString;
+  readonly credential: Credential;
+}
+
+/** A SETATTR that wants to share the COMPOUND of the file's one pending write. */
+export interface RidingAttributes {
+  readonly credential: Credential;
+  readonly attributes: Attributes;
+  applied: boolean;
+}
+
+const NOBODY_OPEN: ReadonlySet<OpenFile> = new Set();
+const NONE: readonly never[] = [];
+
+/** All that a regular file has beyond its attributes. It lasts as long as its inode, so it starts small. */
+export class FileState {
+  readonly inode: Inode;
+  readonly data: CachedFile<IoTarget>;
+  /** Truncating and its like take turns, and writes wait for them. */
+  readonly reshaping = new Turns();
+  private openFiles: Set<OpenFile> | undefined = undefined;
+  locks: LockTable | undefined = undefined;
+  delegation: Delegation | undefined = undefined;
+  farewells: readonly Farewell[] = NONE;
+  hiddenNames: readonly HiddenName[] = NONE;
+
+  /** Calls in flight that change the file. */
+  changing = 0;
+  /** Whether one has ended without showing the attributes that it left. */
+  changeExpected = false;
+  /** Whether our own changes may have hidden another client's, so that the next open cannot trust the cache. */
+  unverified = false;
+  /** The time of the last write(2), in milliseconds since 1970. */
+  writtenAt = 0;
+  /** After an exclusive create, who is to set the times (RFC 8881 section 18.16.4). */
+  timesOwed: Credential | undefined = undefined;
+  riding: RidingAttributes | undefined = undefined;
+
+  /** Moves on whenever the kernel's pages go out of date. */
+  generation = 0;
+  /** The last generation whose predecessors the kernel has surely dropped. */
+  kernelGeneration = 0;
+  invalidationDue: Timer | undefined = undefined;
+
+  constructor(mount: Mount, inode: Inode) {
+    this.inode = inode;
+    this.data = mount.cache.file(new ServerIo(mount, this));
+    if (mount.settings.advice) void this.data.advise(undefined, 0n, 0n, mount.settings.advice);
+  }
+
+  /** Files whose release is under way are still here. */
+  get opens(): ReadonlySet<OpenFile> {
+    return this.openFiles ?? NOBODY_OPEN;
+  }
+
+  add(file: OpenFile): void {
+    this.openFiles = (this.openFiles ?? new Set<OpenFile>()).add(file);
+  }
+
+  remove(file: OpenFile): void {
+    this.openFiles?.delete(file);
+    if (this.opens.size === 0) this.openFiles = undefined;
+  }
+}
+
+export function stateOf(mount: Mount, inode: Inode): FileState {
+  inode.state ??= new FileState(mount, inode);
+  return inode.state;
+}

@@ -1,0 +1,186 @@
+// Making names: what every change to a folder does to the caches, and mkdir, mknod, symlink and link.
+import { constants } from 'node:fs';
+import type { ByteString } from '../base/byte-string.ts';
+import type { Credential } from '../base/credential.ts';
+import { ErrnoError } from '../base/errors.ts';
+import type { SendOptions } from '../client/compound-sender.ts';
+import { type Attributes, hasAttribute } from '../protocol/attributes.ts';
+import { optional } from '../protocol/operation.ts';
+import {
+  CREATE,
+  type CreateType,
+  GETFH,
+  LINK,
+  PUTFH,
+  RESTOREFH,
+  SAVEFH,
+} from '../protocol/operations/names.ts';
+import { hasStatus, Status } from '../protocol/status.ts';
+import type { Bitmap, ChangeInfo } from '../protocol/types.ts';
+import { rememberAccess } from './access.ts';
+import {
+  applyAttributes,
+  applyOwnChange,
+  changedElsewhere,
+  expire,
+  noticingStale,
+} from './attribute-cache.ts';
+import { type Mount, type Stamp, stamp } from './context.ts';
+import { yieldDelegation } from './delegations.ts';
+import { sendAfterFarewells } from './farewells.ts';
+import type { Stat } from './file-system.ts';
+import type { Inode } from './inode.ts';
+import { admit, checkName, lookupOnServer } from './lookup.ts';
+import { UNRESOLVED } from './name-cache.ts';
+import { ASK_ATTRIBUTES, THEN_ACCESS, THEN_ATTRIBUTES } from './questions.ts';
+
+/** Books a change of ours. The cached names stay if nobody else came between (RFC 8881 section 10.8.2). */
+export function folderChanged(
+  mount: Mount,
+  folder: Inode,
+  info: ChangeInfo,
+  attributes: Attributes | undefined,
+  sent: Stamp,
+): void {
+  mount.names.edited(folder);
+  if (folder.change !== info.before && folder.change !== info.after) changedElsewhere(mount, folder);
+  folder.change = info.after;
+  if (attributes) applyAttributes(mount, folder, attributes, sent);
+  else expire(mount, folder);
+  folder.settledAt = folder.changedAt = ++mount.serial;
+}
+
+/**
+ * Runs a change to `name`. If its first run died with the session and the second says `done`, such as
+ * EXIST for a mkdir, the first one did the work, and this yields `undefined`.
+ */
+export async function changeName<T>(
+  mount: Mount,
+  folder: Inode,
+  name: ByteString,
+  done: number | undefined,
+  call: (options: SendOptions) => Promise<T>,
+): Promise<T | undefined> {
+  let repeated = false;
+  const mayHaveRun = (): void => {
+    repeated = true;
+  };
+  try {
+    return await noticingStale(mount, folder, call({ mayHaveRun }));
+  } catch (error) {
+    // The cache may have misled the caller, and a call that was given up on may still run.
+    mount.names.set(folder, name, UNRESOLVED);
+    mount.names.edited(folder);
+    expire(mount, folder);
+    if (repeated && done !== undefined && hasStatus(error, done)) return undefined;
+    throw error;
+  }
+}
+
+/** With mode_umask the server can let an inherited ACL win over the umask (RFC 8275). */
+export function creationMode(mode: number, umask: number, settable: Bitmap): Attributes {
+  if (hasAttribute(settable, 'modeUmask'))
+    return { modeUmask: { mode: mode & 0o7777, umask: umask & 0o777 } };
+  return hasAttribute(settable, 'mode') ? { mode: mode & ~umask & 0o7777 } : {};
+}
+
+export function specialType(mode: number, device: Stat['rdev']): CreateType {
+  switch (mode & constants.S_IFMT) {
+    case constants.S_IFIFO:
+      return { kind: 'fifo' };
+    case constants.S_IFSOCK:
+      return { kind: 'socket' };
+    case constants.S_IFBLK:
+      return { kind: 'block', device };
+    case constants.S_IFCHR:
+      return { kind: 'character', device };
+    default:
+      throw new ErrnoError('EINVAL');
+  }
+}
+
+async function findMade(
+  mount: Mount,
+  credential: Credential,
+  folder: Inode,
+  name: ByteString,
+): Promise<Inode> {
+  const inode = await lookupOnServer(mount, credential, folder, name);
+  if (!inode) throw new ErrnoError('ENOENT');
+  return inode;
+}
+
+/** Anything but a regular file. */
+export async function createObject(
+  mount: Mount,
+  credential: Credential,
+  folder: Inode,
+  name: ByteString,
+  type: CreateType,
+  attributes: Attributes,
+): Promise<Inode> {
+  checkName(mount, name);
+  const sent = stamp(mount);
+  const inFolder = PUTFH(folder.fileHandle);
+  const results = await changeName(mount, folder, name, Status.EXIST, (options) =>
+    mount.client.send(
+      credential,
+      [
+        inFolder,
+        CREATE({ type, name, attributes }),
+        GETFH(),
+        ASK_ATTRIBUTES,
+        THEN_ACCESS,
+        optional(inFolder),
+        THEN_ATTRIBUTES,
+      ],
+      options,
+    ),
+  );
+  if (!results) return findMade(mount, credential, folder, name);
+  const [, { changeInfo }, fileHandle, made, access, , folderAttributes] = results;
+  folderChanged(mount, folder, changeInfo, folderAttributes, sent);
+  const inode = admit(mount, folder, name, fileHandle, made, sent, true);
+  rememberAccess(inode, credential, access, sent);
+  if (type.kind === 'symlink') inode.linkText = type.target;
+  if (inode.isDirectory && inode.change === made.change) mount.names.of(inode).complete = true;
+  return inode;
+}
+
+export async function link(
+  mount: Mount,
+  credential: Credential,
+  inode: Inode,
+  folder: Inode,
+  name: ByteString,
+): Promise<Inode> {
+  checkName(mount, name);
+  await yieldDelegation(mount, inode.state);
+  // The new name shows the file to others at once.
+  await inode.state?.data.flush();
+  const sent = stamp(mount);
+  const requests = [
+    PUTFH(inode.fileHandle),
+    SAVEFH(),
+    PUTFH(folder.fileHandle),
+    LINK(name),
+    THEN_ATTRIBUTES,
+    optional(RESTOREFH()),
+    THEN_ATTRIBUTES,
+  ] as const;
+  const results = await changeName(mount, folder, name, Status.EXIST, (options) =>
+    noticingStale(
+      mount,
+      inode,
+      sendAfterFarewells(mount, inode.state, credential, () => requests, requests.length, options),
+    ),
+  );
+  if (!results) {
+    if ((await findMade(mount, credential, folder, name)) !== inode) throw new ErrnoError('EEXIST');
+    return inode;
+  }
+  folderChanged(mount, folder, results[3], results[4], sent);
+  applyOwnChange(mount, inode, results[6], sent);
+  mount.names.set(folder, name, inode.node);
+  return inode;
+}

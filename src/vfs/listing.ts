@@ -1,0 +1,155 @@
+// One pass through a folder with READDIR (RFC 8881 section 18.23).
+import { type ByteString, printable } from '../base/byte-string.ts';
+import type { Credential } from '../base/credential.ts';
+import { ErrnoError } from '../base/errors.ts';
+import { attributeMask } from '../protocol/attributes.ts';
+import { type DirectoryEntry, PUTFH, READDIR } from '../protocol/operations/names.ts';
+import { hasStatus, Status } from '../protocol/status.ts';
+import { ZERO_VERIFIER } from '../protocol/types.ts';
+import { rememberAccess } from './access.ts';
+import { applyAttributes, noticingStale } from './attribute-cache.ts';
+import { type Mount, type Stamp, stamp } from './context.ts';
+import { formatOf, INODE_ATTRIBUTE_NAMES, type Inode } from './inode.ts';
+import { admit } from './lookup.ts';
+import { UNRESOLVED } from './name-cache.ts';
+import { ASK_ACCESS, ASK_ATTRIBUTES } from './questions.ts';
+
+export interface ListedName {
+  readonly name: ByteString;
+  readonly ino: bigint;
+  readonly type: number;
+}
+
+const ENTRY_ATTRIBUTES = attributeMask(
+  ...INODE_ATTRIBUTE_NAMES,
+  'rdattrError',
+  'filehandle',
+  'mountedOnFileid',
+);
+/** For a user who may read a folder but not search it. */
+const NAMES_ONLY = attributeMask('rdattrError');
+const REPLY_BYTES = 256 * 1024;
+/** A longer listing forgets its start. */
+const WINDOW = 32768;
+const MAX_RESCANS = 8;
+
+function isValidName(name: ByteString): boolean {
+  return name !== '' && name !== '.' && name !== '..' && !name.includes('/') && !name.includes('\0');
+}
+
+/**
+ * Positions are indexes into the pass, not cookies. A reader keeps its pass when the folder changes,
+ * and goes on from the last cookie, so it sees each name that stays exactly once.
+ */
+export class Listing {
+  readonly startedAt: number;
+  /** The index of the first entry that is still here. */
+  start = 0;
+  ended = false;
+  private entries: ListedName[] = [];
+  private readonly mount: Mount;
+  private readonly folder: Inode;
+  private cookie = 0n;
+  private cookieVerifier = ZERO_VERIFIER;
+  private fetching: Promise<void> | undefined = undefined;
+  /** After the server refused a cookie: the names to pass over in the new scan. */
+  private seen: Set<ByteString> | undefined = undefined;
+  private rescans = 0;
+
+  constructor(mount: Mount, folder: Inode) {
+    this.mount = mount;
+    this.folder = folder;
+    this.startedAt = mount.clock.now();
+  }
+
+  get length(): number {
+    return this.entries.length;
+  }
+
+  at(index: number): ListedName | undefined {
+    return this.entries[index - this.start];
+  }
+
+  fetchMore(credential: Credential): Promise<void> {
+    if (this.fetching) return this.fetching.catch(() => {});
+    this.fetching = this.fetch(credential, true).finally(() => {
+      this.fetching = undefined;
+    });
+    return this.fetching;
+  }
+
+  private async fetch(credential: Credential, withAttributes: boolean): Promise<void> {
+    const { mount, folder, cookie, cookieVerifier } = this;
+    const maxcount = Math.min(REPLY_BYTES, mount.client.limits.readBytes);
+    const request = READDIR({
+      cookie,
+      cookieVerifier,
+      dircount: maxcount,
+      maxcount,
+      attributes: withAttributes ? ENTRY_ATTRIBUTES : NAMES_ONLY,
+    });
+    const sent = stamp(mount);
+    const unedited = mount.names.watch(folder);
+    try {
+      const call = mount.client.send(
+        credential,
+        [PUTFH(folder.fileHandle), ASK_ATTRIBUTES, ASK_ACCESS, request],
+        { resultsLimit: maxcount + 2048 },
+      );
+      const [, attributes, access, page] = await noticingStale(mount, folder, call);
+      applyAttributes(mount, folder, attributes, sent);
+      rememberAccess(folder, credential, access, sent);
+      const current = unedited() && attributes.change === folder.change;
+      if (current && cookie === 0n && this.entries.length === 0) mount.names.of(folder).listing = this;
+      const last = page.entries.at(-1)?.cookie ?? cookie;
+      if (!page.eof && last === cookie)
+        throw new ErrnoError('EIO', `the listing of ${folder.path} does not advance`);
+      this.makeRoom();
+      for (const entry of page.entries) this.add(entry, sent, current);
+      this.cookie = last;
+      this.cookieVerifier = page.cookieVerifier;
+      this.ended = page.eof;
+      const names = mount.names.peek(folder);
+      if (names?.listing === this && (!current || this.start > 0)) names.listing = undefined;
+      if (names?.listing === this && page.eof) names.complete = true;
+      mount.names.weigh(folder);
+    } catch (error) {
+      if (withAttributes && hasStatus(error, Status.ACCESS)) return this.fetch(credential, false);
+      if (
+        !hasStatus(error, Status.BAD_COOKIE, Status.NOT_SAME) ||
+        this.start > 0 ||
+        ++this.rescans > MAX_RESCANS
+      )
+        throw error;
+      this.seen = new Set(this.entries.map(({ name }) => name));
+      this.cookie = 0n;
+      this.cookieVerifier = ZERO_VERIFIER;
+    }
+  }
+
+  private makeRoom(): void {
+    if (this.entries.length <= WINDOW) return;
+    this.start += this.entries.length - WINDOW / 2;
+    this.entries = this.entries.slice(-WINDOW / 2);
+  }
+
+  private add({ name, attributes }: DirectoryEntry, sent: Stamp, current: boolean): void {
+    const { mount, folder } = this;
+    if (!isValidName(name)) {
+      if (name !== '.' && name !== '..')
+        mount.log.warning(
+          `the server lists a name that cannot exist in ${folder.path}: "${printable(name)}"`,
+        );
+      return;
+    }
+    const { filehandle, type, change, rdattrError, fsid, fileid, mountedOnFileid } = attributes;
+    const whole = filehandle !== undefined && type !== undefined && change !== undefined && !rdattrError;
+    const inode =
+      whole && current ? admit(mount, folder, name, filehandle, attributes, sent, true) : undefined;
+    if (!inode && current) mount.names.set(folder, name, UNRESOLVED);
+    if (this.seen?.has(name)) return;
+    // Programs skip an entry whose inode number is 0.
+    const ino = inode?.ino ?? mount.inodes.numbers.of(fsid, fileid ?? mountedOnFileid ?? 0xffffffffn);
+    this.entries.push({ name, ino, type: type === undefined ? 0 : formatOf(type) });
+  }
+}

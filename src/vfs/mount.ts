@@ -1,0 +1,75 @@
+// Puts the file system together.
+import type { Clock, RandomBytes } from '../base/clock.ts';
+import type { Log } from '../base/log.ts';
+import type { PageCache } from '../cache/page-cache.ts';
+import type { CompoundSender } from '../client/compound-sender.ts';
+import { DataCalls } from '../client/data-calls.ts';
+import { systemGroups, systemUsers } from '../sys/accounts.ts';
+import { applyAttributes } from './attribute-cache.ts';
+import { type Mount, stamp } from './context.ts';
+import { DelegationTable } from './delegation-table.ts';
+import { yieldDelegation } from './delegations.ts';
+import { findExport } from './export.ts';
+import type { FileSystem, KernelCache } from './file-system.ts';
+import type { Inode } from './inode.ts';
+import { InodeTable } from './inode-table.ts';
+import { NameCache } from './name-cache.ts';
+import { Owners } from './owners.ts';
+import { Recovery } from './recovery.ts';
+import type { FileSystemSettings } from './settings.ts';
+import { systemCalls } from './system-calls.ts';
+
+export interface FileSystemParts {
+  readonly client: CompoundSender;
+  readonly cache: PageCache;
+  readonly settings: FileSystemSettings;
+  readonly clock: Clock;
+  readonly random: RandomBytes;
+  readonly log: Log;
+}
+
+const NO_KERNEL: KernelCache = {
+  invalidateAttributes: (): void => {},
+  invalidateData: (): Promise<void> => Promise.resolve(),
+  invalidateName: (): Promise<void> => Promise.resolve(),
+};
+
+export async function mountFileSystem({
+  client,
+  cache,
+  settings,
+  clock,
+  random,
+  log,
+}: FileSystemParts): Promise<FileSystem> {
+  const found = await findExport(client, settings);
+  const mount: Mount = {
+    client,
+    dataCalls: new DataCalls(client, settings),
+    cache,
+    settings,
+    clock,
+    log,
+    export: found,
+    owners: new Owners(settings.domain, { user: systemUsers, group: systemGroups }),
+    inodes: new InodeTable(found.rootHandle, found.rootAttributes, (inode) => evicted(mount, inode)),
+    names: new NameCache(),
+    delegations: new DelegationTable(),
+    files: new Map(),
+    chores: new Set(),
+    lastCloses: new Set(),
+    salt: random(6).readUIntBE(0, 6),
+    kernel: NO_KERNEL,
+    epoch: 0,
+    serial: 0,
+  };
+  applyAttributes(mount, mount.inodes.root, found.rootAttributes, stamp(mount));
+  client.listen(new Recovery(mount));
+  return systemCalls(mount);
+}
+
+function evicted(mount: Mount, inode: Inode): void {
+  mount.names.evicted(inode);
+  inode.state?.data.discard();
+  void yieldDelegation(mount, inode.state);
+}

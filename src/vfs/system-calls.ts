@@ -1,0 +1,194 @@
+// Turns the drivers' node numbers and handles into inodes and open files, and passes each call on.
+import { constants } from 'node:fs';
+import { ErrnoError } from '../base/errors.ts';
+import { PUTFH, READLINK } from '../protocol/operations/names.ts';
+import { demand, rightsOfMask } from './access.ts';
+import { freshFor, noticingStale, revalidate, statOf } from './attribute-cache.ts';
+import { flush, fsync, release } from './closing.ts';
+import type { Mount } from './context.ts';
+import { trimDelegations } from './delegations.ts';
+import type { FileSystem } from './file-system.ts';
+import { createObject, creationMode, link, specialType } from './folder-changes.ts';
+import type { Inode } from './inode.ts';
+import { setLock, testLock } from './locks.ts';
+import { entryOf, lookup } from './lookup.ts';
+import { fileOf } from './open-file.ts';
+import { OpenFolders } from './open-folders.ts';
+import { create, open } from './opening.ts';
+import { read, write } from './read-write.ts';
+import { rename, rmdir, unlink } from './removal.ts';
+import { changeAttributes } from './set-attributes.ts';
+import { copyFileRange, fallocate, lseek } from './space.ts';
+import { statfs } from './statfs.ts';
+import { getxattr, listxattr, removexattr, setxattr } from './xattrs.ts';
+
+const { O_WRONLY, O_RDWR, O_TRUNC, O_EXCL, S_IFMT, S_IFREG, W_OK } = constants;
+
+export function systemCalls(mount: Mount): FileSystem {
+  const { inodes } = mount;
+  const folders = new OpenFolders(mount);
+  const toChange = (node: number): Inode => {
+    if (mount.settings.readOnly) throw new ErrnoError('EROFS');
+    return inodes.get(node);
+  };
+  const modeOf = (mode: number, umask: number): ReturnType<typeof creationMode> =>
+    creationMode(mode, umask, mount.export.supported);
+
+  return {
+    attach(kernel) {
+      mount.kernel = kernel;
+    },
+    get responding() {
+      return mount.client.responding;
+    },
+
+    lookup: (caller, parent, name) => lookup(mount, caller.credential(), inodes.get(parent), name),
+    forget(node, count) {
+      const inode = inodes.find(node);
+      if (inode) inodes.forget(inode, count);
+    },
+    getattr(caller, node, handle) {
+      const inode = inodes.get(node);
+      if (freshFor(mount, inode) > 0) return statOf(mount, inode);
+      const credential = mount.files.get(handle ?? 0)?.credential ?? caller.credential();
+      return revalidate(mount, inode, credential).then(() => statOf(mount, inode));
+    },
+    async setattr(caller, node, changes, handle) {
+      const inode = toChange(node);
+      await changeAttributes(mount, caller.credential(), inode, changes, mount.files.get(handle ?? 0));
+      return statOf(mount, inode);
+    },
+    async access(caller, node, mask) {
+      const inode = mask & W_OK ? toChange(node) : inodes.get(node);
+      if (mask !== 0) await demand(mount, inode, caller.credential(), rightsOfMask(inode, mask));
+    },
+    statfs: async (caller, node) => statfs(mount, caller.credential(), inodes.get(node)),
+    async readlink(caller, node) {
+      const inode = inodes.get(node);
+      if (inode.linkText === undefined) {
+        const call = mount.client.send(caller.credential(), [PUTFH(inode.fileHandle), READLINK()], {
+          resultsLimit: 8192,
+        });
+        inode.linkText = (await noticingStale(mount, inode, call))[1];
+      }
+      return inode.linkText;
+    },
+
+    async mknod(caller, parent, name, mode, umask, rdev) {
+      const folder = toChange(parent);
+      const credential = caller.credential();
+      if ((mode & S_IFMT || S_IFREG) !== S_IFREG) {
+        return entryOf(
+          mount,
+          folder,
+          name,
+          await createObject(mount, credential, folder, name, specialType(mode, rdev), modeOf(mode, umask)),
+        );
+      }
+      const { inode, opened } = await create(mount, credential, folder, name, O_WRONLY | O_EXCL, mode, umask);
+      const entry = entryOf(mount, folder, name, inode);
+      await release(mount, fileOf(mount, opened.handle));
+      return entry;
+    },
+    async mkdir(caller, parent, name, mode, umask) {
+      const folder = toChange(parent);
+      return entryOf(
+        mount,
+        folder,
+        name,
+        await createObject(
+          mount,
+          caller.credential(),
+          folder,
+          name,
+          { kind: 'directory' },
+          modeOf(mode, umask),
+        ),
+      );
+    },
+    async symlink(caller, parent, name, target) {
+      const folder = toChange(parent);
+      return entryOf(
+        mount,
+        folder,
+        name,
+        await createObject(
+          mount,
+          caller.credential(),
+          folder,
+          name,
+          { kind: 'symlink', target },
+          { mode: 0o777 },
+        ),
+      );
+    },
+    async link(caller, node, parent, name) {
+      const folder = toChange(parent);
+      return entryOf(
+        mount,
+        folder,
+        name,
+        await link(mount, caller.credential(), inodes.get(node), folder, name),
+      );
+    },
+    unlink: async (caller, parent, name) => unlink(mount, caller.credential(), toChange(parent), name),
+    rmdir: async (caller, parent, name) => rmdir(mount, caller.credential(), toChange(parent), name),
+    rename: async (caller, parent, name, newParent, newName, flags) =>
+      rename(mount, caller.credential(), toChange(parent), name, toChange(newParent), newName, flags),
+
+    open: async (caller, node, flags) =>
+      open(
+        mount,
+        caller.credential(),
+        flags & (O_WRONLY | O_RDWR | O_TRUNC) ? toChange(node) : inodes.get(node),
+        flags,
+      ),
+    async create(caller, parent, name, flags, mode, umask) {
+      const folder = toChange(parent);
+      const { inode, opened } = await create(mount, caller.credential(), folder, name, flags, mode, umask);
+      return { ...entryOf(mount, folder, name, inode), ...opened };
+    },
+    read: (handle, offset, length, flags, deliver) =>
+      read(mount, fileOf(mount, handle), offset, length, flags, deliver),
+    write: (handle, offset, data, flags) => write(mount, fileOf(mount, handle), offset, data, flags),
+    flush: (handle, lockOwner) => flush(mount, fileOf(mount, handle), lockOwner),
+    fsync: async (handle) => fsync(mount, fileOf(mount, handle)),
+    async release(handle) {
+      const file = mount.files.get(handle);
+      if (file) await release(mount, file);
+    },
+    fallocate: async (handle, mode, offset, length) =>
+      fallocate(mount, fileOf(mount, handle), mode, offset, length),
+    lseek: async (handle, offset, what) => lseek(mount, fileOf(mount, handle), offset, what),
+    copyFileRange: async (source, sourceOffset, target, targetOffset, length) =>
+      copyFileRange(mount, fileOf(mount, source), sourceOffset, fileOf(mount, target), targetOffset, length),
+
+    opendir: async (caller, node) => folders.opendir(caller.credential(), inodes.get(node)),
+    readdir: (handle, position, accept) => folders.readdir(handle, position, accept),
+    releasedir: (handle) => folders.releasedir(handle),
+
+    getlk: async (handle, owner, lock) => testLock(mount, fileOf(mount, handle), owner, lock),
+    setlk: async (handle, owner, lock, wait) => setLock(mount, fileOf(mount, handle), owner, lock, wait),
+
+    getxattr: (caller, node, name) => getxattr(mount, () => caller.credential(), inodes.get(node), name),
+    setxattr: async (caller, node, name, value, flags) =>
+      setxattr(mount, caller.credential(), toChange(node), name, value, flags),
+    listxattr: async (caller, node) => listxattr(mount, caller.credential(), inodes.get(node)),
+    removexattr: async (caller, node, name) => removexattr(mount, caller.credential(), toChange(node), name),
+
+    shutDown: () => shutDown(mount),
+    unflushedPaths: () =>
+      [...inodes.all()].filter(({ state }) => state?.data.unflushed).map(({ path }) => path),
+  };
+}
+
+async function shutDown(mount: Mount): Promise<void> {
+  mount.delegations.closed = true;
+  mount.delegations.idleSweep?.cancel();
+  await Promise.all([...mount.files.values()].map((file) => release(mount, file)));
+  trimDelegations(mount, 0);
+  while (mount.chores.size > 0) {
+    mount.client.flushDeferred();
+    await Promise.all(mount.chores);
+  }
+}
