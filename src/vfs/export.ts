@@ -5,7 +5,7 @@ import type { CompoundSender } from '../client/compound-sender.ts';
 import { type Attributes, attributeMask } from '../protocol/attributes.ts';
 import { GETATTR, GETFH, LOOKUP, PUTFH, PUTROOTFH, READLINK } from '../protocol/operations/names.ts';
 import { hasStatus, Status } from '../protocol/status.ts';
-import { type Bitmap, type FileHandle, FileType, intersection } from '../protocol/types.ts';
+import { type Bitmap, type FileHandle, FileType, intersection, Limit } from '../protocol/types.ts';
 import { INODE_ATTRIBUTE_NAMES } from './inode.ts';
 import type { FileSystemSettings } from './settings.ts';
 
@@ -101,7 +101,9 @@ async function walk(client: CompoundSender, path: readonly ByteString[]): Promis
         'name the folder itself',
       );
     }
-    const [, target] = await client.send(client.machine, [PUTFH(handle), READLINK()]);
+    const [, target] = await client.send(client.machine, [PUTFH(handle), READLINK()], {
+      resultsLimit: Limit.linkText,
+    });
     if (target.startsWith('/')) trail.length = 0;
     left.unshift(...(target.split('/') as ByteString[]));
   }

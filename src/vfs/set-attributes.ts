@@ -70,7 +70,8 @@ export async function setAttributes(
   try {
     if (state) {
       const delegated = state.delegation !== undefined;
-      await yieldDelegation(mount, state, !changesRights);
+      // During a truncate the kernel holds back mapped pages, which returning a write delegation waits for.
+      await yieldDelegation(mount, state, !changesRights || attributes.size !== undefined);
       if (delegated && !state.delegation) await finishFarewells(mount, state);
       await state.reshaping.run(() => setFileAttributes(mount, credential, state, attributes, file));
     } else if (Object.keys(attributes).length > 0) {

@@ -1,4 +1,6 @@
 // File handles, folders and attributes (RFC 8881 section 18).
+
+import { type ByteString, bufferOf, bytesOf } from '../../base/byte-string.ts';
 import {
   array,
   bool,
@@ -91,7 +93,13 @@ export const RENAME = operation(
   struct({ source: changeInfo, target: changeInfo }),
   { changes: true },
 );
-export const READLINK = operation(27, 'READLINK', nothing, linkText);
+
+/** In a reply, the text may be placed directly (RFC 8267 section 6.1). */
+const placedLinkText: Codec<ByteString> = {
+  write: (writer, text) => writer.payload([bufferOf(text)]),
+  read: (reader) => bytesOf(reader.payload(Limit.linkText)),
+};
+export const READLINK = operation(27, 'READLINK', nothing, placedLinkText);
 
 export const directoryEntry = struct({ cookie: u64, name: component, attributes });
 export type DirectoryEntry = ValueOf<typeof directoryEntry>;
