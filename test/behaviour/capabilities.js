@@ -14,6 +14,7 @@ export const lackedBy = {
   'fuse-native': ['allocate', 'holes', 'byteNames', 'nanoseconds', 'otherUsers'],
   4.1: ['xattrs', 'allocate', 'holes'],
   ganesha: ['xattrs'],
+  user: ['root', 'otherUsers'],
 };
 
 /** For example `lacksOf('ganesha', 'fuse-native', '4.1')`. A part that takes nothing away may be named too. */

@@ -65,10 +65,12 @@ async function runCase(name, folder) {
 
 let failures = 0;
 for (const [index, name] of names.entries()) {
+  const started = performance.now();
   const failure = await runCase(name, join(base, String(index))).catch((error) => error.stack);
+  const took = Math.round(performance.now() - started);
   if (failure) failures++;
   if (json) console.log(JSON.stringify({ name, failure }));
-  else console.log(failure ? `FAILED ${name}\n${failure.replace(/^/gm, '    ')}` : `ok ${name}`);
+  else console.log(failure ? `FAILED ${name}\n${failure.replace(/^/gm, '    ')}` : `ok ${name} (${took} ms)`);
 }
 await peer.kill();
 if (!json) console.log(`${names.length - failures} of ${names.length} passed`);

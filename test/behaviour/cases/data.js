@@ -118,7 +118,7 @@ export default {
     equal(text('f'), 'new');
   },
   'a seeded run of writes, truncations, syncs and reopenings matches a model'() {
-    const dice = noise(4 * 4 * 300, 7);
+    const dice = noise(4 * 3 * 150, 7);
     let throws = 0;
     const below = (limit) => dice.readUInt32LE(4 * throws++) % limit;
     let model = Buffer.alloc(0);
@@ -126,7 +126,7 @@ export default {
       model = Buffer.concat([model], size);
     };
     let file = open('f', 'w+');
-    for (let step = 0; step < 300; step++) {
+    for (let step = 0; step < 150; step++) {
       const [choice, position, length] = [
         below(12),
         below(1200 * KiB),

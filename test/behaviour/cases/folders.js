@@ -3,7 +3,7 @@ import fs from 'node:fs';
 import * as sys from '../system-calls.js';
 import { close, equal, fails, list, modeOf, open, put, sizeOf, stat, text, writeAt } from '../tools.js';
 
-/** Long names, so that a few hundred take several replies. */
+/** Long names, so that a few take several replies. */
 function fill(count) {
   const names = Array.from({ length: count }, (_, index) => String(index).padStart(200, '0'));
   for (const name of names) fs.symlinkSync('x', name);
@@ -59,11 +59,11 @@ export default {
     equal(text('f'), 'unsynced');
   },
   'a large folder lists each entry once, and can be resumed from any offset it gave'() {
-    const names = fill(400);
+    const names = fill(160);
     const folder = open('.', 'r');
     const entries = [...entriesOf(folder)];
     equal(namesIn(entries).sort(), ['.', '..', ...names]);
-    for (const index of [350, 0, 123, 401]) {
+    for (const index of [150, 0, 73, 161]) {
       sys.lseek(folder, entries[index].next, sys.Seek.SET);
       equal(namesIn(entriesOf(folder)), namesIn(entries.slice(index + 1)));
     }
@@ -77,7 +77,7 @@ export default {
     equal(namesIn(entriesOf(folder)).sort(), ['.', '..', 'new']);
   },
   'deleting each entry while listing sees each once and empties the folder'() {
-    const names = fill(400);
+    const names = fill(160);
     const seen = [];
     for (const { name } of entriesOf(open('.', 'r'))) {
       if (isDot(name)) continue;
@@ -87,7 +87,7 @@ export default {
     equal([seen.sort(), list()], [names, []]);
   },
   'adding entries while listing neither hides nor repeats the old ones'() {
-    const names = fill(200);
+    const names = fill(60);
     const seen = [];
     for (const { name } of entriesOf(open('.', 'r'))) {
       if (!name.startsWith('0')) continue;

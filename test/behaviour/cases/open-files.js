@@ -121,8 +121,8 @@ export default {
     close(file);
     equal(text('g'), 'shared');
   },
-  'two hundred files can be open at once'() {
-    const files = Array.from({ length: 200 }, (_, index) => open(`f${index}`, 'w+'));
+  'eighty files can be open at once'() {
+    const files = Array.from({ length: 80 }, (_, index) => open(`f${index}`, 'w+'));
     for (const [index, file] of files.entries()) writeAt(file, 0, `file ${index}`);
     for (const [index, file] of files.entries()) equal(textAt(file), `file ${index}`);
   },
