@@ -142,7 +142,7 @@ const waiting: readonly OptionRow[] = [
 const security: readonly OptionRow[] = [
   row(
     'sec=FLAVOUR[:FLAVOUR...]',
-    'The flavours that may be used, best liked first: `sys`, `krb5`, `krb5i`, `krb5p`. By default the server is asked.',
+    'The flavours that may be used, best liked first: `sys`, `krb5`, `krb5i`, `krb5p`, `none`. By default the server is asked.',
     (options, given) => {
       options.flavours = given.value.split(':').map((value) => choice({ ...given, value }, ...FLAVOURS));
     },
@@ -274,7 +274,7 @@ const local: readonly OptionRow[] = [
   }),
   row(
     'suid nosuid dev nodev',
-    'Whether set-user-ID bits and device nodes work. By default they do not, and only root may turn them on.',
+    'Whether set-user-ID bits and device nodes work. By default they do not, and only root may turn them on. mount(8) keeps `suid` and `dev` to itself, so give them in `fstab`, in a settings file or to `nfs41-mount`.',
     (options, { name }) => {
       options[name.endsWith('suid') ? 'suid' : 'dev'] = !name.startsWith('no');
     },

@@ -2,7 +2,7 @@ import type { Advice } from '../../base/advice.ts';
 import type { Address } from '../mount/source.ts';
 import type { LogLevel } from '../stream-log.ts';
 
-export const FLAVOURS = ['sys', 'krb5', 'krb5i', 'krb5p'] as const;
+export const FLAVOURS = ['sys', 'krb5', 'krb5i', 'krb5p', 'none'] as const;
 
 export type Flavour = (typeof FLAVOURS)[number];
 

@@ -45,7 +45,6 @@ const REFUSED: OptionGroup = {
       'mountport=N mountproto=NETID mounthost=NAME mountvers=N mountaddr=ADDRESS mountprog=N nfsprog=N',
       'only NFS 2 and 3 have a separate mount service; remove it',
     ),
-    row('sec=none|null', 'every call carries the credentials of its caller; use `sec=sys`'),
     row('fsc[=TAG]', 'there is no cache on the local disk; remove it, and raise `cachesize`'),
     row('softreval', 'expired attributes are never served; remove it, or raise `actimeo`'),
     row('migration', 'an export that moves to another server is not followed; remove it'),

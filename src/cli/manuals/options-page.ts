@@ -1,0 +1,29 @@
+// docs/options.md
+import { OPTION_TABLE } from '../options/table.ts';
+
+const INTRODUCTION = `<!-- \`npm run manuals\` writes this page from src/cli/options. -->
+# Mount options
+
+Options go after \`-o\`, in the fourth field of \`fstab\`, or in \`OPTIONS=\` of a [settings file](boot.md).
+Commas part them, and double quotes keep a comma inside a value. Where two disagree, the later wins.
+A size is written as \`4096\`, \`4k\`, \`4K\` or \`4KiB\`. Options that nfs(5) has keep its meanings and defaults.
+
+An unknown or refused option fails the mount with status 1. To check a line without mounting:
+
+\`\`\`sh
+nfs41-mount -f -o nfsvers=4.1,hard,timeo=600,noresvport,_netdev nas:/data /srv/data
+\`\`\`
+`;
+
+const HEADINGS = { honoured: 'Effect', 'without effect': 'Why', refused: 'Why, and what to do' } as const;
+
+export function optionsPage(): string {
+  const tables = OPTION_TABLE.map(({ title, treatment, rows }) => {
+    const lines = rows.map(({ forms, description }) => {
+      const cell = forms.map((form) => `\`${form.replaceAll('|', '\\|')}\``).join(', ');
+      return `| ${cell} | ${description} |\n`;
+    });
+    return `## ${title}\n\n| Option | ${HEADINGS[treatment]} |\n| --- | --- |\n${lines.join('')}`;
+  });
+  return [INTRODUCTION, ...tables].join('\n');
+}

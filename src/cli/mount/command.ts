@@ -1,0 +1,120 @@
+// The command line of nfs41-mount, which is also mount(8)'s helper mount.nfs41.
+import { Command, Option } from 'commander';
+import { withExamples } from '../command-line.ts';
+import { optionHelp } from '../options/help.ts';
+import { packageVersion } from '../package-files.ts';
+import { streamLog } from '../stream-log.ts';
+import { UsageError } from '../usage-error.ts';
+import { fstabOptions, withheldFromHelper, wouldStallBoot } from './fstab.ts';
+import { launchDaemon } from './launcher.ts';
+import { type MountRequest, parseRequest } from './request.ts';
+import { readSettings } from './settings-file.ts';
+
+interface Flags {
+  readonly options?: readonly string[];
+  readonly settings?: string;
+  readonly foreground?: boolean;
+  readonly readOnly?: boolean;
+  readonly rw?: boolean;
+  readonly sloppy?: boolean;
+  readonly fake?: boolean;
+  readonly verbose?: boolean;
+  readonly namespace?: string;
+}
+
+export function mountCommand(): Command {
+  const command = new Command('nfs41-mount')
+    .summary('mount an NFSv4.1 or 4.2 export through FUSE')
+    .description(
+      'Mounts an NFSv4.1 or 4.2 export through FUSE. It returns once the mount is usable, and leaves a daemon behind that exits on umount. As mount.nfs41 it serves mount -t nfs41 and fstab, where a line needs the option _netdev. The exit status is 0 for a usable mount, 1 for a mistake in the command, and 32 for a mount that failed.',
+    )
+    .usage('[-o OPTIONS] [--foreground] [-sfnv] SERVER:/EXPORT MOUNTPOINT')
+    .argument('[SERVER:/EXPORT]', 'what to mount; an IPv6 address goes in brackets')
+    .argument('[MOUNTPOINT]', 'the folder to mount it on')
+    .option('-o, --options <OPTIONS>', 'mount options, parted by commas; may be repeated', collect)
+    .option('--foreground', 'be the daemon: log to standard error, and unmount on Ctrl-C')
+    .option('--settings <FILE>', 'take SERVER:/EXPORT and options from the WHAT= and OPTIONS= lines of FILE')
+    .option('-r, --read-only', 'the same as -o ro')
+    .option('-w, --rw', 'the same as -o rw')
+    .option('-s, --sloppy', 'warn of an unknown option, and mount all the same')
+    .option('-f, --fake', 'check the arguments and say what they mean, but do not mount')
+    .option('-n, --no-mtab', 'without effect: /etc/mtab is never written')
+    .option('-v, --verbose', 'show each step and each COMPOUND for as long as the command runs')
+    .addOption(new Option('-t, --types <TYPE>').hideHelp())
+    .addOption(new Option('-N, --namespace <NAMESPACE>').hideHelp())
+    .version(packageVersion(), '-V, --version', 'show the version')
+    .helpOption('-h, --help', 'show this help')
+    .addHelpText('after', optionHelp)
+    .action(run);
+  return withExamples(command, [
+    ['nfs41-mount nas:/home /mnt', 'Mount, as root or on a folder of your own'],
+    [
+      'nfs41-mount 127.0.0.1:/export /mnt -o port=20490,retry=0',
+      'Use another port, and fail at once if it is closed',
+    ],
+    ["nfs41-mount '[fd00::1]:/data' /data -o sec=krb5p,nconnect=4", 'IPv6, Kerberos and four connections'],
+    ['nfs41-mount --foreground -v nas:/home /mnt', 'Watch every call'],
+    ['umount /mnt', 'Unmount; without root, fusermount3 -u /mnt'],
+  ]);
+}
+
+function collect(value: string, earlier: readonly string[] = []): readonly string[] {
+  return [...earlier, value];
+}
+
+async function run(first: string | undefined, second: string | undefined, flags: Flags): Promise<void> {
+  const request = requestOf(
+    [first, second].filter((word) => word !== undefined),
+    flags,
+  );
+  const log = streamLog('nfs41-mount', 'info');
+  for (const warning of request.warnings) log.warning(warning);
+  const inFstab = fstabOptions(request.source.text, request.mountPoint);
+  if (inFstab !== undefined && wouldStallBoot(inFstab)) {
+    log.warning(
+      `the fstab line for ${request.mountPoint} lacks _netdev, so a boot would stall on it before the network is up; add _netdev`,
+    );
+  }
+  if (flags.fake) {
+    const { source, mountPoint, optionText } = request;
+    log.info(`would mount ${source.text} on ${mountPoint} with ${optionText || 'the default options'}`);
+  } else if (flags.foreground) {
+    // Only a daemon pays for loading the layers.
+    const { runDaemon } = await import('./daemon.ts');
+    await runDaemon(request, 'foreground');
+  } else {
+    process.exitCode = await launchDaemon(request);
+  }
+}
+
+function requestOf(words: readonly string[], flags: Flags): MountRequest {
+  if (flags.namespace !== undefined) {
+    throw new UsageError(
+      '-N is refused: the daemon cannot change its namespace',
+      'run the command under nsenter',
+    );
+  }
+  const settings = flags.settings === undefined ? undefined : readSettings(flags.settings);
+  const [source, mountPoint, surplus] = settings === undefined ? words : [settings.what, ...words];
+  if (source === undefined || mountPoint === undefined || surplus !== undefined) {
+    throw settings === undefined
+      ? new UsageError(
+          'an export and a mount point are needed',
+          'run nfs41-mount SERVER:/EXPORT MOUNTPOINT, or see --help',
+        )
+      : new UsageError(
+          '--settings takes the mount point alone',
+          'run nfs41-mount --settings FILE MOUNTPOINT',
+        );
+  }
+  const isRootsHelper = process.argv[1]?.endsWith('/mount.nfs41') && process.geteuid?.() === 0;
+  const options = [
+    ...(isRootsHelper ? withheldFromHelper(fstabOptions(source, mountPoint) ?? []) : []),
+    settings?.options,
+    ...(flags.options ?? []),
+    flags.rw && 'rw',
+    flags.readOnly && 'ro',
+    flags.sloppy && 'sloppy',
+  ];
+  return parseRequest(source, mountPoint, options.filter(Boolean).join(','), flags.verbose ?? false);
+}

@@ -1,0 +1,139 @@
+// The life of one mount: wait for the server, mount, serve, unmount, flush, exit.
+import { writeFileSync } from 'node:fs';
+import { systemClock as clock, sleep } from '../../base/clock.ts';
+import { RemedyError } from '../../base/errors.ts';
+import { messageOf } from '../../base/log.ts';
+import type { Mounted } from '../../fuse/driver.ts';
+import { checkFuseDevice } from '../../fuse/mount-point.ts';
+import { retryTimeOf } from '../options/mount-options.ts';
+import { EXIT_MOUNT_FAILED } from '../usage-error.ts';
+import { mountingAlone, vacantMountPoint } from './claim.ts';
+import { type DaemonMode, Overseer } from './overseer.ts';
+import type { MountRequest } from './request.ts';
+import { retrying } from './retry.ts';
+import { windDown } from './wind-down.ts';
+import { type Layers, type Wiring, wire } from './wiring.ts';
+
+/** An attempt that a signal interrupts gets this long to end by itself, and so to leave no session. */
+const ATTEMPT_GRACE = 1500;
+
+export async function runDaemon(request: MountRequest, mode: DaemonMode): Promise<never> {
+  const overseer = new Overseer(request, mode);
+  let succeeded = false;
+  try {
+    succeeded = await live(request, overseer);
+  } catch (error) {
+    if (!(error instanceof AlreadySaid)) overseer.log.error(messageOf(error));
+  }
+  await new Promise((resolve) => process.stderr.write('', resolve));
+  process.exit(succeeded ? 0 : EXIT_MOUNT_FAILED);
+}
+
+class AlreadySaid extends Error {}
+
+async function live(request: MountRequest, overseer: Overseer): Promise<boolean> {
+  const { log, stop } = overseer;
+  const { source, options } = request;
+  overseer.openLogFile();
+  const path = vacantMountPoint(request.mountPoint, log);
+  checkFuseDevice();
+  const wiring = await wire(request, log);
+  // A working folder would keep its file system busy for as long as we run.
+  process.chdir('/');
+  nameProcess();
+
+  const layers = await reachServer(request, overseer, path, wiring);
+  const finish = (): Promise<boolean> => {
+    const requestsBefore = Math.max(overseer.stopRequests, 1);
+    const hurried = (): boolean => overseer.stopRequests > requestsBefore;
+    return windDown({ ...layers, clock, log, linger: options.linger, hurried });
+  };
+  let mounted: Mounted;
+  try {
+    if (stop.aborted) throw interrupted(request, stop);
+    mounted = await mountingAlone(path, clock, log, () => wiring.mount(layers, path));
+  } catch (error) {
+    await finish();
+    throw error;
+  }
+  overseer.detach(path);
+  overseer.notify('READY', `mounted ${source.text}`);
+  log.info(`mounted ${source.text} on ${path}`);
+
+  const fault = await Promise.race([mounted.ended, aborted(stop), unexpectedFault(overseer)]);
+  overseer.notify('STOPPING', 'flushing');
+  if (stop.aborted) log.info(`unmounting ${path} on ${stop.reason}`);
+  if (stop.aborted || fault !== undefined) await mounted.unmount();
+  const whole = await finish();
+  log.info(`unmounted ${source.text} from ${path}`);
+  return whole && fault === undefined;
+}
+
+async function reachServer(
+  request: MountRequest,
+  overseer: Overseer,
+  path: string,
+  wiring: Wiring,
+): Promise<Layers> {
+  const { log, stop } = overseer;
+  const { options } = request;
+  const milliseconds = retryTimeOf(options);
+  let said: string | undefined;
+  const waiting = ({ message }: RemedyError): void => {
+    const minutes = `${milliseconds / 60_000} min`;
+    const how = options.background
+      ? `in the background for ${minutes}`
+      : `for ${minutes}; retry=0 gives up at once`;
+    log.warning(`${message} (trying again ${how})`);
+    overseer.notify(undefined, message);
+    // Who has read the cause on the terminal does not need it a second time.
+    if (options.background) overseer.detach(path);
+    else said = message;
+  };
+  const givenUp = aborted(stop).then(async () => {
+    await sleep(clock, ATTEMPT_GRACE);
+    throw interrupted(request, stop);
+  });
+  try {
+    return await Promise.race([
+      retrying({ clock, milliseconds, stop, waiting }, () => wiring.connect(stop)),
+      givenUp,
+    ]);
+  } catch (error) {
+    throw messageOf(error) === said && process.env.JOURNAL_STREAM === undefined ? new AlreadySaid() : error;
+  }
+}
+
+function interrupted({ source }: MountRequest, stop: AbortSignal): RemedyError {
+  return new RemedyError(
+    'EINTR',
+    `mounting ${source.text} was cut short by ${stop.reason}`,
+    'nothing is mounted',
+  );
+}
+
+function aborted(signal: AbortSignal): Promise<void> {
+  return new Promise((resolve) =>
+    signal.aborted ? resolve() : signal.addEventListener('abort', () => resolve()),
+  );
+}
+
+/** After a fault in our own code no state can be trusted for long, but written data is worth a flush. */
+function unexpectedFault({ log }: Overseer): Promise<Error> {
+  return new Promise((resolve) => {
+    process.on('uncaughtException', (error: Error) => {
+      const place = error?.stack?.match(/^\s+(at .*)/m)?.[1] ?? 'at an unknown place';
+      log.error(`internal error ${place}: ${messageOf(error)}; mount again, and please report this`);
+      resolve(error ?? new Error());
+    });
+  });
+}
+
+/** The name that `top` shows. `process.title` would take the arguments out of `ps`. */
+function nameProcess(): void {
+  try {
+    writeFileSync('/proc/self/comm', 'nfs41-mount');
+  } catch {
+    // It is only a name.
+  }
+}

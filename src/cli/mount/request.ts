@@ -1,0 +1,44 @@
+import type { MountOptions } from '../options/mount-options.ts';
+import { parseOptions } from '../options/parse.ts';
+import { UsageError } from '../usage-error.ts';
+import { parseSource, type Source } from './source.ts';
+
+/** One mount that was asked for, checked as far as can be without touching anything. */
+export interface MountRequest {
+  readonly source: Source;
+  readonly mountPoint: string;
+  /** What `options` was read from. The launcher hands it to the daemon. */
+  readonly optionText: string;
+  readonly options: MountOptions;
+  readonly warnings: readonly string[];
+  readonly verbose: boolean;
+}
+
+export function parseRequest(
+  source: string,
+  mountPoint: string,
+  optionText: string,
+  verbose: boolean,
+): MountRequest {
+  // Node has put U+FFFD in place of such bytes by now, so the name would be another one.
+  const garbled = [source, mountPoint].find((text) => text.includes('\ufffd'));
+  if (garbled !== undefined) {
+    throw new UsageError(
+      `${garbled} is not UTF-8`,
+      'use a folder with a UTF-8 name, such as the one above it',
+    );
+  }
+  if (mountPoint === '') throw new UsageError('the mount point is empty', 'name a folder');
+  const request = {
+    source: parseSource(source),
+    mountPoint,
+    optionText,
+    verbose,
+    ...parseOptions(optionText),
+  };
+  const privilege = (['suid', 'dev'] as const).find((name) => request.options[name]);
+  if (privilege !== undefined && process.geteuid?.() !== 0) {
+    throw new UsageError(`the option ${privilege} needs root`, 'remove it, or mount as root');
+  }
+  return request;
+}

@@ -1,0 +1,127 @@
+// The one place where the layers are put together.
+import { randomBytes as random } from 'node:crypto';
+import { hostname } from 'node:os';
+import { systemClock as clock } from '../../base/clock.ts';
+import { machineCredential } from '../../base/credential.ts';
+import type { Log } from '../../base/log.ts';
+import { PageCache } from '../../cache/page-cache.ts';
+import { Client } from '../../client/client.ts';
+import { connectSecurely, type SecureClient } from '../../client/security/connect.ts';
+import type { Driver, Mounted, MountFlag } from '../../fuse/driver.ts';
+import { mountKernel } from '../../fuse/kernel/driver.ts';
+import { connector } from '../../rpc/endpoint.ts';
+import type { FileSystem } from '../../vfs/file-system.ts';
+import { mountFileSystem } from '../../vfs/mount.ts';
+import type { FileSystemSettings } from '../../vfs/settings.ts';
+import type { MountOptions } from '../options/mount-options.ts';
+import { type DialedPath, pathsOf } from './paths.ts';
+import type { MountRequest } from './request.ts';
+
+export interface Layers extends SecureClient<Client> {
+  readonly cache: PageCache;
+  readonly fileSystem: FileSystem;
+}
+
+export interface Wiring {
+  /** One try at all that lies below the driver. A failure leaves no session. */
+  connect(stop: AbortSignal): Promise<Layers>;
+  mount(layers: Layers, mountPoint: string): Promise<Mounted>;
+}
+
+const owner = machineCredential(process.geteuid?.() ?? 0, process.getegid?.() ?? 0, process.getgroups?.());
+
+/** Loads all the code that the mount will run: afterwards the mount may cover it. */
+export async function wire(request: MountRequest, log: Log): Promise<Wiring> {
+  const { source, options } = request;
+  const paths = await pathsOf(request);
+  const driver: Driver =
+    options.driver === 'kernel' ? mountKernel : (await import('../../fuse/native/driver.ts')).mountFuseNative;
+  return {
+    async connect(stop: AbortSignal): Promise<Layers> {
+      const secured = await connectClient(request, paths, log, stop);
+      const abort = (): void => void secured.client.abort();
+      stop.addEventListener('abort', abort);
+      try {
+        const cache = new PageCache({ bytes: options.cacheSize, clock });
+        const settings = settingsOf(request, secured.security);
+        const fileSystem = await mountFileSystem({
+          client: secured.sender,
+          cache,
+          settings,
+          clock,
+          random,
+          log,
+        });
+        return { ...secured, cache, fileSystem };
+      } catch (error) {
+        await secured.client.close();
+        throw error;
+      } finally {
+        stop.removeEventListener('abort', abort);
+      }
+    },
+    mount: ({ fileSystem }: Layers, mountPoint: string): Promise<Mounted> =>
+      driver(fileSystem, {
+        source: source.text,
+        mountPoint,
+        flags: flagsOf(options),
+        allowOther: isShared(options),
+        localLock: options.localLock,
+        clock,
+        log,
+      }),
+  };
+}
+
+function connectClient(
+  { source, options }: MountRequest,
+  paths: readonly DialedPath[],
+  log: Log,
+  signal: AbortSignal,
+): Promise<SecureClient<Client>> {
+  const { host, exportPath } = source;
+  const common = { hostname: hostname(), clock, log };
+  return connectSecurely(
+    { ...common, flavors: options.flavours, host, exportPath, ownerUid: owner.uid },
+    (security, protectState) =>
+      Client.connect({
+        ...common,
+        paths: paths.map(({ name, dialer }) => ({ name, connector: connector(dialer, security) })),
+        machine: owner,
+        protectState,
+        minorVersion: options.minorVersion,
+        backchannel: options.backchannel,
+        extensions: options.extensions,
+        tag: options.tag,
+        persistence: options.recovery,
+        timeout: options.timeout,
+        retrans: options.retransmissions,
+        slots: options.slots,
+        random,
+        signal,
+      }),
+  );
+}
+
+function settingsOf({ source, options }: MountRequest, security: Layers['security']): FileSystemSettings {
+  return {
+    ...options,
+    exportPath: source.exportPath,
+    ownerUid: owner.uid,
+    shared: isShared(options),
+    // It turns true when a Kerberos export below the root is entered.
+    get kerberos(): boolean {
+      return security.kerberos;
+    },
+  };
+}
+
+/** fuse-native does not say who calls, so it cannot serve more than one user. */
+function isShared({ driver }: MountOptions): boolean {
+  return owner.uid === 0 && driver === 'kernel';
+}
+
+function flagsOf({ readOnly, suid, dev, exec, symfollow, sync }: MountOptions): MountFlag[] {
+  const flags = { ro: readOnly, nosuid: !suid, nodev: !dev, noexec: !exec, nosymfollow: !symfollow, sync };
+  return (Object.keys(flags) as (keyof typeof flags)[]).filter((flag) => flags[flag]);
+}
