@@ -33,12 +33,14 @@ export function withFlavor(credential: Credential, flavor: Flavor): Credential {
 
 /** Sends each call under its credential's flavour, or under `usual` if that has none. */
 export function byFlavor(usual: Flavor, sys: Security, gss: (flavor: KerberosFlavor) => Security): Security {
+  const securities: Partial<Record<Flavor, Security>> = { none: authNone, sys };
   return (exchange: Exchange): Channel['call'] => {
-    const calls: Partial<Record<Flavor, Channel['call']>> = { none: authNone(exchange), sys: sys(exchange) };
+    const calls: Partial<Record<Flavor, Channel['call']>> = {};
     return (call: RpcCall) => {
       const credential: FlavoredCredential | undefined = call.credential;
       const flavor = credential ? (credential.flavor ?? usual) : 'none';
-      calls[flavor] ??= gss(flavor as KerberosFlavor)(exchange);
+      securities[flavor] ??= gss(flavor as KerberosFlavor);
+      calls[flavor] ??= securities[flavor](exchange);
       return calls[flavor](call);
     };
   };

@@ -1,5 +1,6 @@
-// RPCSEC_GSS version 1 (RFC 2203). Contexts belong to one connection: each has the whole sequence
-// window to itself, and after a server's restart none is left over.
+// RPCSEC_GSS version 1 (RFC 2203). A context serves one connection at a time, which so has the whole
+// sequence window to itself. When that is lost, the next connection takes the context over: a
+// reconnect needs neither the KDC nor a ticket cache that a logout may have removed.
 import type { Clock } from '../../base/clock.ts';
 import type { Credential } from '../../base/credential.ts';
 import type { XdrReader } from '../../xdr/reader.ts';
@@ -26,19 +27,31 @@ interface Context extends CreatedContext {
   readonly numbers: SequenceWindow;
   highestSequence: number;
   forgotten: boolean;
+  channel: GssChannel;
 }
+
+/** The contexts of lost connections. */
+type Spares = Map<Holder, Context[]>;
 
 class GssChannel {
   private readonly exchange: Exchange;
   private readonly mechanism: Mechanism;
   private readonly flavor: KerberosFlavor;
   private readonly clock: Clock;
+  private readonly spares: Spares;
   private readonly contexts = new Map<Holder, Context>();
   private readonly creations = new Map<Holder, Promise<Context>>();
   private readonly abandonments = new Set<(lost: ConnectionLost) => void>();
   private lost: ConnectionLost | undefined = undefined;
 
-  constructor(exchange: Exchange, mechanism: Mechanism, flavor: KerberosFlavor, clock: Clock) {
+  constructor(
+    exchange: Exchange,
+    mechanism: Mechanism,
+    flavor: KerberosFlavor,
+    clock: Clock,
+    spares: Spares,
+  ) {
+    this.spares = spares;
     this.exchange = exchange;
     this.mechanism = mechanism;
     this.flavor = flavor;
@@ -46,7 +59,8 @@ class GssChannel {
     void exchange.closed.then((cause: Error) => {
       this.lost = new ConnectionLost(cause);
       for (const abandon of this.abandonments) abandon(this.lost);
-      for (const { numbers } of this.contexts.values()) numbers.close();
+      for (const [holder, context] of this.contexts) this.handOn(holder, context);
+      this.contexts.clear();
     });
   }
 
@@ -95,13 +109,31 @@ class GssChannel {
   }
 
   private liveContext(holder: Holder): Context | undefined {
-    const context = this.contexts.get(holder);
-    if (context && context.expires <= this.clock.now()) context.numbers.close();
-    return context?.numbers.shut ? undefined : context;
+    if (this.lost) throw this.lost;
+    let context = this.contexts.get(holder);
+    while (!context || !this.isUsable(context)) {
+      context = this.spares.get(holder)?.pop();
+      if (!context) return undefined;
+      context.channel = this;
+      this.contexts.set(holder, context);
+    }
+    return context;
+  }
+
+  private isUsable(context: Context): boolean {
+    if (context.expires <= this.clock.now()) context.numbers.close();
+    return !context.numbers.shut;
+  }
+
+  private handOn(holder: Holder, context: Context): void {
+    const all = [...(this.spares.get(holder) ?? []), context];
+    this.spares.set(
+      holder,
+      all.filter((each) => this.isUsable(each)),
+    );
   }
 
   private create(holder: Holder, call: RpcCall, credential: Credential): Promise<Context> {
-    if (this.lost) throw this.lost;
     let creation = this.creations.get(holder);
     if (creation) return creation;
     const { program, version } = call;
@@ -116,11 +148,17 @@ class GssChannel {
         })
         .then((created: CreatedContext) => {
           const args = new XdrWriter().finish();
-          const drained = (): void => this.destroy(context, { ...target, args, resultsLimit: 0 });
+          const drained = (): void => context.channel.destroy(context, { ...target, args, resultsLimit: 0 });
           const numbers = new SequenceWindow(created.window, this.clock, drained);
-          const context: Context = { ...created, numbers, highestSequence: 0, forgotten: false };
-          this.contexts.set(holder, context);
-          if (this.lost) numbers.close();
+          const context: Context = {
+            ...created,
+            numbers,
+            highestSequence: 0,
+            forgotten: false,
+            channel: this,
+          };
+          if (this.lost) this.handOn(holder, context);
+          else this.contexts.set(holder, context);
           resolve(context);
         }, reject);
     });
@@ -147,8 +185,9 @@ function isContextGone(error: unknown): boolean {
 
 /** For calls that have a credential. */
 export function rpcsecGss(mechanism: Mechanism, flavor: KerberosFlavor, clock: Clock): Security {
+  const spares: Spares = new Map();
   return (exchange: Exchange) => {
-    const channel = new GssChannel(exchange, mechanism, flavor, clock);
+    const channel = new GssChannel(exchange, mechanism, flavor, clock, spares);
     return (call: RpcCall): Promise<XdrReader> => channel.call(call);
   };
 }

@@ -19,11 +19,8 @@ async function setUp(flavor: KerberosFlavor = 'krb5i') {
   const server = toyServer(WINDOW);
   const wire = { intercept: (passage: Passage): unknown => passage.deliver() };
   const dialer = memoryDialer(server.acceptor, (passage) => wire.intercept(passage));
-  const channel = await connector(
-    dialer,
-    rpcsecGss(toyMechanism(clock, tickets), flavor, clock),
-  )(echoService);
-  return { clock, tickets, server, wire, channel };
+  const connect = connector(dialer, rpcsecGss(toyMechanism(clock, tickets), flavor, clock));
+  return { clock, tickets, server, wire, connect, channel: await connect(echoService) };
 }
 
 test.each(['krb5', 'krb5i', 'krb5p'] as const)('calls under %s share one context', async (flavor) => {
@@ -134,4 +131,14 @@ test('calls that wait for the window or for a context hear of a lost connection'
   for (const outcome of await Promise.allSettled(calls)) {
     expect(outcome).toMatchObject({ reason: expect.any(ConnectionLost) });
   }
+});
+
+test('a new connection takes over the context of a lost one, and needs no ticket for that', async () => {
+  const { channel, connect, server, tickets } = await setUp();
+  await echo(channel, data);
+  tickets.clear();
+  channel.close();
+  expect((await echo(await connect(echoService), data)).data).toEqual(data);
+  await expect(echo(await connect(echoService), data)).rejects.toBeInstanceOf(TicketError);
+  expect(server.created).toBe(1);
 });
