@@ -19,6 +19,8 @@ interface Flags {
   readonly sloppy?: boolean;
   readonly fake?: boolean;
   readonly verbose?: boolean;
+  /** Whether mount(8) runs us, as mount.nfs41. */
+  readonly helper?: boolean;
   readonly namespace?: string;
 }
 
@@ -40,6 +42,7 @@ export function mountCommand(): Command {
     .option('-f, --fake', 'check the arguments and say what they mean, but do not mount')
     .option('-n, --no-mtab', 'without effect: /etc/mtab is never written')
     .option('-v, --verbose', 'show each step and each COMPOUND for as long as the command runs')
+    .addOption(new Option('--helper').hideHelp())
     .addOption(new Option('-t, --types <TYPE>').hideHelp())
     .addOption(new Option('-N, --namespace <NAMESPACE>').hideHelp())
     .version(packageVersion(), '-V, --version', 'show the version')
@@ -107,7 +110,7 @@ function requestOf(words: readonly string[], flags: Flags): MountRequest {
           'run nfs41-mount --settings FILE MOUNTPOINT',
         );
   }
-  const isRootsHelper = process.argv[1]?.endsWith('/mount.nfs41') && process.geteuid?.() === 0;
+  const isRootsHelper = flags.helper && process.geteuid?.() === 0;
   const options = [
     ...(isRootsHelper ? withheldFromHelper(fstabOptions(source, mountPoint) ?? []) : []),
     settings?.options,

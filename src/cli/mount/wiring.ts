@@ -3,6 +3,7 @@ import { randomBytes as random } from 'node:crypto';
 import { hostname } from 'node:os';
 import { systemClock as clock } from '../../base/clock.ts';
 import { machineCredential } from '../../base/credential.ts';
+import { RemedyError } from '../../base/errors.ts';
 import type { Log } from '../../base/log.ts';
 import { PageCache } from '../../cache/page-cache.ts';
 import { Client } from '../../client/client.ts';
@@ -55,7 +56,7 @@ export async function wire(request: MountRequest, log: Log): Promise<Wiring> {
         return { ...secured, cache, fileSystem };
       } catch (error) {
         await secured.client.close();
-        throw error;
+        throw withPortAdvice(error, options);
       } finally {
         stop.removeEventListener('abort', abort);
       }
@@ -101,6 +102,18 @@ function connectClient(
         signal,
       }),
   );
+}
+
+/** NFS-Ganesha hides a secure export from an ordinary port, so that it seems not to exist. */
+function withPortAdvice(
+  error: unknown,
+  { privilegedPort = owner.uid === 0, transport }: MountOptions,
+): unknown {
+  if (!(error instanceof RemedyError) || error.code !== 'ENOENT' || privilegedPort || transport === 'rdma')
+    return error;
+  const remedy =
+    'if it wants a privileged port (below 1024), mount as root without noresvport, or export it with "insecure"';
+  return new RemedyError(error.code, error.message, remedy);
 }
 
 function settingsOf({ source, options }: MountRequest, security: Layers['security']): FileSystemSettings {

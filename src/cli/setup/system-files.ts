@@ -30,8 +30,8 @@ const FILES: readonly SystemFile[] = [
 ];
 
 function helperScript(): string {
-  const words = commandWords('mount.nfs41').map((word) => `'${word.replaceAll("'", "'\\''")}'`);
-  return `#!/bin/sh\n# ${MARK}\nexec ${words.join(' ')} "$@"\n`;
+  const words = commandWords('nfs41-mount').map((word) => `'${word.replaceAll("'", "'\\''")}'`);
+  return `#!/bin/sh\n# ${MARK}\nexec ${words.join(' ')} --helper "$@"\n`;
 }
 
 function commandWords(name: string): string[] {
