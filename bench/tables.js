@@ -1,0 +1,147 @@
+// Each section's results as Markdown, for the terminal and for docs/performance.md.
+import { CLIENTS, figure, LINKS, median, valuesOf, WORK } from './figures.js';
+
+/** The project's aims: times the peer's rate, and RPC calls at most. */
+const AIMS = {
+  'sequential-read': { loopback: 1.5, delayed: 6 },
+  'sequential-write': { loopback: 2, delayed: 8 },
+  'random-read-1': { loopback: 1, delayed: 1 },
+  'random-read-32': { loopback: 2, delayed: 10 },
+  unpack: { loopback: 1.5, delayed: 3 },
+  'read-small': { loopback: 1.5, delayed: 3 },
+};
+const CALL_AIMS = { unpack: 3200, list: 65, read: 2100, reread: 100, remove: 1100 };
+/** A smaller difference is within the noise of a few rounds. */
+const LEAST_GAIN = 1.1;
+
+function table(head, rows) {
+  const widths = head.map((_, column) => Math.max(3, ...[head, ...rows].map((row) => row[column].length)));
+  const line = (row) => `| ${row.map((cell, column) => cell.padEnd(widths[column])).join(' | ')} |`;
+  return [head, widths.map((width) => '-'.repeat(width)), ...rows].map(line).join('\n');
+}
+
+function spread(values) {
+  if (values.length < 2) return figure(values[0]);
+  return `${figure(median(values))} (${figure(Math.min(...values))}–${figure(Math.max(...values))})`;
+}
+
+const verdict = (aim, met) => `${aim}, ${met ? 'met' : '**missed**'}`;
+const heading = (job) => `${WORK[job].title}, ${WORK[job].unit}`;
+const distinct = (samples, field) => [...new Set(samples.map((sample) => sample[field]))];
+
+function speed({ samples, rounds, size, runtime, smallFiles }) {
+  const links = distinct(samples, 'link');
+  const jobs = Object.keys(WORK).filter((job) => valuesOf(samples, { job }).length > 0);
+  const clients = Object.keys(CLIENTS);
+  const middle = (wanted, field) => median(valuesOf(samples, wanted, field));
+  const rates = links.map((link) =>
+    table(
+      [LINKS[link], ...Object.values(CLIENTS), 'Ratio', 'Aim'],
+      jobs.map((job) => {
+        const ratio = middle({ link, job, client: 'kernel' }) / middle({ link, job, client: 'fuse-nfs' });
+        const aim = `${AIMS[job][link]}×`;
+        return [
+          heading(job),
+          ...clients.map((client) => spread(valuesOf(samples, { link, job, client }))),
+          figure(ratio, '×'),
+          Number.isNaN(ratio) ? aim : verdict(aim, ratio >= AIMS[job][link]),
+        ];
+      }),
+    ),
+  );
+  const streams = links.flatMap((link) =>
+    jobs.filter((job) => job.startsWith('sequential')).map((job) => ({ link, job })),
+  );
+  const title = ({ link, job }) => `${WORK[job].title}, ${LINKS[link].toLowerCase()}`;
+  const ceiling = streams.map((stream) => {
+    const top = valuesOf(samples, { ...stream, client: 'ceiling' });
+    return [
+      title(stream),
+      spread(top),
+      figure((100 * middle({ ...stream, client: 'kernel' })) / median(top), '%'),
+    ];
+  });
+  const cost = streams.map((stream) => [
+    `${title(stream)}: CPU s/GiB`,
+    ...clients.map((client) => figure(middle({ ...stream, client }, 'cpuSecondsPerGib'))),
+  ]);
+  const peaks = clients.map((client) => figure(Math.max(...valuesOf(samples, { client }, 'peakMib'))));
+  return [
+    `Medians (lowest–highest) of ${rounds} rounds. The ratio is nfs41-mount's to fuse-nfs's. Streams end after ` +
+      `${figure(size / 2 ** 20)} MiB or ${runtime} s. There are ${smallFiles.loopback} small files on loopback ` +
+      `and ${smallFiles.delayed} with the delay.`,
+    ...rates,
+    table(['Ceiling', 'Client layer alone, MiB/s', "nfs41-mount's share"], ceiling),
+    table(['Cost of the daemon', ...Object.values(CLIENTS)], [...cost, ['Peak memory, MiB', ...peaks]]),
+  ].join('\n\n');
+}
+
+function hints({ samples }) {
+  const advised = distinct(samples, 'hint').filter((hint) => hint !== 'none');
+  const rows = advised.map((hint) => {
+    const { job } = samples.find((sample) => sample.hint === hint);
+    const [without, given] = [valuesOf(samples, { job, hint: 'none' }), valuesOf(samples, { job, hint })];
+    const ratio = median(given) / median(without);
+    const gains = ratio >= LEAST_GAIN && Math.min(...given) > median(without);
+    return [`\`${hint}\``, job, spread(without), spread(given), figure(ratio, gains ? '×' : '×: no gain')];
+  });
+  return table(['Hint', 'Job', 'Without, MiB/s', 'With, MiB/s', 'Ratio'], rows);
+}
+
+function calls({ counts }) {
+  const steps = Object.keys(CALL_AIMS);
+  return table(
+    ['RPC calls', ...steps],
+    [
+      ["Linux's client", ...steps.map((step) => figure(counts.linux[step]))],
+      ['nfs41-mount', ...steps.map((step) => figure(counts.kernel[step]))],
+      [
+        'Aim',
+        ...steps.map((step) => verdict(figure(CALL_AIMS[step]), counts.kernel[step] <= CALL_AIMS[step])),
+      ],
+    ],
+  );
+}
+
+function scaling({ checks, forgetting }) {
+  const rows = checks.map(({ work, unit, runs: [small, large] }) => [
+    work,
+    `${figure(small.count)} and ${figure(large.count)} ${unit}`,
+    `${figure(small.seconds)} and ${figure(large.seconds)}`,
+    verdict(figure(large.seconds / small.seconds, '×'), large.seconds <= 12 * small.seconds),
+    verdict(`${figure(large.peakMib)} of ${figure(large.promisedMib)}`, large.peakMib <= large.promisedMib),
+  ]);
+  return [
+    table(['Work', 'Amounts', 'Seconds', 'Growth (aim: 12×)', 'Peak and promised MiB'], rows),
+    `When the kernel forgot the large folder's inodes, resident memory went from ${figure(forgetting.before)} ` +
+      `to ${figure(forgetting.after)} MiB.`,
+  ].join('\n\n');
+}
+
+function latency({ mountMilliseconds, idlePercent, listings, listingLimit }) {
+  const row = (what, values, limit) => [
+    what,
+    spread(values),
+    verdict(figure(limit), median(values) <= limit),
+  ];
+  return table(
+    ['', 'Median (lowest–highest)', 'Aim'],
+    [
+      row('Until the command returns with a mount, ms', mountMilliseconds, 500),
+      row('An idle mount, % of a core', [idlePercent], 0.5),
+      row('`ls` during a large write, 2 ms link, ms', listings.delayed, listingLimit),
+      row('The same at 1 Gbit/s, ms', listings.gigabit, listingLimit),
+    ],
+  );
+}
+
+function folder({ samples }) {
+  const rows = distinct(samples, 'job').map((job) => [heading(job), spread(valuesOf(samples, { job }))]);
+  return table(['Work', 'Median (lowest–highest)'], rows);
+}
+
+function machine({ processor, cores, memoryGib, kernel, node, fio, ganesha }) {
+  return `Measured on ${cores} cores (${processor}) with ${memoryGib} GiB, Linux ${kernel}, Node ${node}, ${fio} and ${ganesha}.`;
+}
+
+export const TABLES = { machine, speed, hints, calls, scaling, latency, folder };
