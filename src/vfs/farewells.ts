@@ -3,9 +3,12 @@ import type { Credential } from '../base/credential.ts';
 import type { SendOptions } from '../client/compound-sender.ts';
 import type { Request, Results } from '../protocol/operation.ts';
 import { PUTFH } from '../protocol/operations/names.ts';
+import { CLOSE, DELEGRETURN } from '../protocol/operations/state.ts';
 import { NfsError } from '../protocol/status.ts';
+import type { FileHandle } from '../protocol/types.ts';
 import { inBackground, type Mount } from './context.ts';
 import type { FileState } from './file-state.ts';
+import type { OpenResult } from './open-file.ts';
 
 export interface Farewell {
   readonly request: Request;
@@ -26,6 +29,28 @@ export function bidFarewell(mount: Mount, state: FileState, credential: Credenti
   farewell.done = inBackground(mount, 'release state', ride).then(() => {
     state.farewells = state.farewells.filter((other) => other !== farewell);
   });
+}
+
+/** Undoes an OPEN whose reply came after a soft mount had given up on it. */
+export function closeLateOpen(
+  mount: Mount,
+  credential: Credential,
+  fileHandle: unknown,
+  result: unknown,
+): void {
+  if (!fileHandle || !result) return;
+  const { stateid, delegation } = result as OpenResult;
+  const { epoch } = mount;
+  const requests: Request[] = [PUTFH(fileHandle as FileHandle), CLOSE({ seqid: 0, stateid })];
+  if ('stateid' in delegation && !mount.delegations.held.has(delegation.stateid.other)) {
+    mount.delegations.endings.set(delegation.stateid.other, 'returned');
+    requests.push(DELEGRETURN(delegation.stateid));
+  }
+  void inBackground(
+    mount,
+    'release state',
+    mount.client.defer(credential, () => (mount.epoch === epoch ? requests : [])),
+  );
 }
 
 /** Resolves when the server has had the file's farewells. */

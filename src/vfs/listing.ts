@@ -91,11 +91,12 @@ export class Listing {
     const sent = stamp(mount);
     const unedited = mount.names.watch(folder);
     try {
-      const call = mount.client.send(
-        credential,
-        [PUTFH(folder.fileHandle), ASK_ATTRIBUTES, ASK_ACCESS, request],
-        { resultsLimit: maxcount + 2048 },
-      );
+      const call = mount.client.send(credential, [
+        PUTFH(folder.fileHandle),
+        ASK_ATTRIBUTES,
+        ASK_ACCESS,
+        request,
+      ]);
       const [, attributes, access, page] = await noticingStale(mount, folder, call);
       applyAttributes(mount, folder, attributes, sent);
       rememberAccess(folder, credential, access, sent);

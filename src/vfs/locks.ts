@@ -11,14 +11,15 @@ import {
   ShareAccess,
 } from '../protocol/operations/state.ts';
 import { hasStatus, Status } from '../protocol/status.ts';
+import type { Stateid } from '../protocol/types.ts';
 import { applyAttributes, expire, isDelegated } from './attribute-cache.ts';
-import { type Mount, stamp } from './context.ts';
+import { inBackground, type Mount, stamp } from './context.ts';
 import { acceptDelegation, yieldDelegation } from './delegations.ts';
 import { bidFarewell, finishFarewells } from './farewells.ts';
 import type { FileState } from './file-state.ts';
 import { type FileLock, LOCK_TO_END } from './file-system.ts';
 import { dropData, refreshKernelPages } from './kernel-pages.ts';
-import { overlap, withLock } from './lock-ranges.ts';
+import { type LockRanges, overlap, withLock } from './lock-ranges.ts';
 import { type LockHolder, type LockTable, locksOf } from './lock-table.ts';
 import { newest, type OpenFile, openRequest } from './open-file.ts';
 import { THEN_ATTRIBUTES } from './questions.ts';
@@ -188,11 +189,11 @@ async function lockOnServer(
   if (!carrier.openStateid || !(carrier.shareAccess & needed)) await widen(mount, carrier, file, needed);
   const sent = stamp(mount);
   try {
-    const [, stateid, attributes] = await mount.client.send(file.credential, () => [
-      PUTFH(file.fileHandle),
-      lockRequest(mount, holder, lock, { waiting }),
-      THEN_ATTRIBUTES,
-    ]);
+    const [, stateid, attributes] = await mount.client.send(
+      file.credential,
+      () => [PUTFH(file.fileHandle), lockRequest(mount, holder, lock, { waiting }), THEN_ATTRIBUTES],
+      { late: (results) => undoLateLock(mount, holder, lock, results[1] as Stateid | undefined) },
+    );
     holder.stateid = newest(stateid);
     holder.where = 'server';
     holder.ranges = withLock(holder.ranges, lock);
@@ -207,6 +208,30 @@ async function lockOnServer(
   return true;
 }
 
+/** A soft mount gave up on a LOCK that the server then granted. What the owner does not hold goes back. */
+function undoLateLock(mount: Mount, holder: LockHolder, lock: FileLock, granted: Stateid | undefined): void {
+  if (!granted) return;
+  holder.stateid = newest(granted);
+  const undo = locksOf(holder.carrier.state).turns.run(async () => {
+    const surplus = holder.ranges.reduce<LockRanges>(
+      (left, held) => withLock(left, { ...held, type: 'unlock' }),
+      [lock],
+    );
+    for (const range of surplus) await unlockOnServer(mount, holder, range);
+  });
+  void inBackground(mount, 'give back a lock that came late', undo);
+}
+
+async function unlockOnServer(mount: Mount, holder: LockHolder, range: FileLock): Promise<void> {
+  const { credential, fileHandle } = holder.carrier;
+  await mount.client.send(credential, () => {
+    const { stateid } = holder;
+    // Recovery may have found the locks lost meanwhile.
+    if (!stateid) return [];
+    return [PUTFH(fileHandle), LOCKU({ lockType: LockType.WRITE, seqid: 0, stateid, ...wireRange(range) })];
+  });
+}
+
 async function unlock(mount: Mount, state: FileState, owner: bigint, lock: FileLock): Promise<void> {
   const locks = locksOf(state);
   if (!locks.holders.get(owner)?.ranges.some((range) => overlap(range, lock))) return;
@@ -215,18 +240,8 @@ async function unlock(mount: Mount, state: FileState, owner: bigint, lock: FileL
   await locks.turns.run(async () => {
     const holder = locks.holders.get(owner);
     if (!holder) return;
-    const { carrier } = holder;
     // What is left of locks that were only partly lost goes too.
-    if (holder.stateid && holder.where !== 'local') {
-      await mount.client.send(carrier.credential, () =>
-        holder.stateid
-          ? [
-              PUTFH(carrier.fileHandle),
-              LOCKU({ lockType: LockType.WRITE, seqid: 0, stateid: holder.stateid, ...wireRange(lock) }),
-            ]
-          : [],
-      );
-    }
+    if (holder.stateid && holder.where !== 'local') await unlockOnServer(mount, holder, lock);
     holder.ranges = withLock(holder.ranges, lock);
     if (holder.where === 'lost' && holder.ranges.length === 0) {
       for (const file of holder.files) file.lostLocks--;

@@ -23,7 +23,7 @@ import {
 import { release } from './closing.ts';
 import { inBackground, type Mount, stamp } from './context.ts';
 import { acceptDelegation, wantsDelegation, yieldDelegation } from './delegations.ts';
-import { finishFarewells } from './farewells.ts';
+import { closeLateOpen, finishFarewells } from './farewells.ts';
 import { type FileState, stateOf } from './file-state.ts';
 import type { Opened } from './file-system.ts';
 import { changeName, creationMode, folderChanged } from './folder-changes.ts';
@@ -183,7 +183,7 @@ async function openOnServer(
   }
   const handle = ++mount.serial;
   const reading = firstRead(mount, state, flags);
-  const resultsLimit = reading.length > 0 ? Number(inode.size) + 2048 : undefined;
+
   const sent = stamp(mount);
   const call = mount.client.send(
     credential,
@@ -194,7 +194,7 @@ async function openOnServer(
       THEN_ACCESS,
       ...reading,
     ],
-    { resultsLimit },
+    { late: (results) => closeLateOpen(mount, credential, inode.fileHandle, results[1]) },
   );
   const [, opened, attributes, access, first] = await duringOpen(mount, noticingStale(mount, inode, call));
   if (attributes) applyAttributes(mount, inode, attributes, sent);
@@ -245,22 +245,26 @@ export async function create(
   const inFolder = PUTFH(folder.fileHandle);
   const sent = stamp(mount);
   const call = changeName(mount, folder, name, undefined, () =>
-    mount.client.send(credential, () => [
-      inFolder,
-      openRequest(
-        mount,
-        handle,
-        shareAccessOf(flags),
-        { kind: 'null', name },
-        wantsDelegation(mount, undefined),
-        how,
-      ),
-      GETFH(),
-      ASK_ATTRIBUTES,
-      THEN_ACCESS,
-      optional(inFolder),
-      THEN_ATTRIBUTES,
-    ]),
+    mount.client.send(
+      credential,
+      () => [
+        inFolder,
+        openRequest(
+          mount,
+          handle,
+          shareAccessOf(flags),
+          { kind: 'null', name },
+          wantsDelegation(mount, undefined),
+          how,
+        ),
+        GETFH(),
+        ASK_ATTRIBUTES,
+        THEN_ACCESS,
+        optional(inFolder),
+        THEN_ATTRIBUTES,
+      ],
+      { late: (results) => closeLateOpen(mount, credential, results[2], results[1]) },
+    ),
   );
   const results = await duringOpen(mount, call).catch((error: unknown) => {
     if (!hasStatus(error, Status.SYMLINK, Status.WRONG_TYPE)) throw error;
