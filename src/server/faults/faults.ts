@@ -1,0 +1,136 @@
+// Faults in what the server holds, and callbacks on demand. Each applies to every client.
+import { statSync } from 'node:fs';
+import { join } from 'node:path';
+import { type Attributes, attributeMask } from '../../protocol/attributes.ts';
+import type { Request, Results } from '../../protocol/operation.ts';
+import {
+  CB_GETATTR,
+  CB_RECALL_ANY,
+  CB_RECALL_SLOT,
+  RecallAnyType,
+} from '../../protocol/operations/callbacks.ts';
+import { SequenceFlag } from '../../protocol/operations/session.ts';
+import { Status } from '../../protocol/status.ts';
+import { bitmapOf } from '../../protocol/types.ts';
+import type { Instance } from '../instance.ts';
+import { DELEGATION_REVOKED } from '../state/delegations.ts';
+import type { Session } from '../state/session.ts';
+import type { Delegation, State } from '../state/states.ts';
+import { CallFaults } from './call-faults.ts';
+
+export interface FaultTarget {
+  running(): Instance;
+  cutConnections(): void;
+}
+
+const BY_ADMINISTRATOR = { status: Status.ADMIN_REVOKED, flag: SequenceFlag.ADMIN_STATE_REVOKED };
+const BY_EXPIRY = { status: Status.EXPIRED, flag: SequenceFlag.EXPIRED_ALL_STATE_REVOKED };
+
+export class Faults extends CallFaults {
+  private readonly target: FaultTarget;
+
+  constructor(target: FaultTarget) {
+    super();
+    this.target = target;
+  }
+
+  cutConnections(): void {
+    this.target.cutConnections();
+  }
+
+  /** Moves the number that the server remembers for a slot, so the client's next one is misordered. */
+  skewSlot(slotid = 0, by = 5): void {
+    for (const { slots } of this.sessions()) {
+      const slot = slots[slotid];
+      if (slot) slot.sequenceid = (slot.sequenceid + by) >>> 0;
+    }
+  }
+
+  skewCallbackSlot(slotid = 0, by = 5): void {
+    for (const { backchannel } of this.sessions()) {
+      backchannel.sequenceids[slotid] = ((backchannel.sequenceids[slotid] ?? 0) + by) >>> 0;
+    }
+  }
+
+  /** Forgets the sessions, and keeps the client IDs with their state. */
+  dropSessions(): void {
+    for (const session of this.sessions()) this.target.running().clients.removeSession(session);
+  }
+
+  /** Forgets the client IDs and all their state, as when a lease runs out. */
+  expireLeases(): void {
+    const { clients } = this.target.running();
+    for (const client of clients.byId.values()) clients.expire(client);
+  }
+
+  /** Takes state away and says so in SEQUENCE. `path` is below the export. Yields how many there were. */
+  revoke(what: 'delegations' | 'locks' | 'opens' | 'all', path?: string): number {
+    const chosen = this.statesOn(path).filter(({ kind }) => what === 'all' || what === `${kind}s`);
+    const revocation = what === 'all' && path === undefined ? BY_EXPIRY : BY_ADMINISTRATOR;
+    for (const state of chosen) {
+      this.target
+        .running()
+        .states.revoke(state, state.kind === 'delegation' ? DELEGATION_REVOKED : revocation);
+    }
+    return chosen.length;
+  }
+
+  /** Starts the recall of delegations, and yields how many. */
+  recall(path?: string): number {
+    const delegations = this.delegationsOn(path);
+    for (const delegation of delegations) this.target.running().delegations.recall(delegation);
+    return delegations.length;
+  }
+
+  /** What the holder of the file's delegation answers to CB_GETATTR. */
+  async getattr(path: string): Promise<Attributes> {
+    const [held] = this.delegationsOn(path);
+    const session = held?.client.callbackSession;
+    if (!held || !session) throw new Error(`no client with a backchannel holds a delegation of ${path}`);
+    const fileHandle = this.target.running().files.handleOf(held.on.file.key);
+    const question = CB_GETATTR({ fileHandle, attributes: attributeMask('change', 'size') });
+    return (await session.backchannel.send([question], held.grantedBy))[0];
+  }
+
+  async recallAny(objectsToKeep: number): Promise<void> {
+    await this.callback([CB_RECALL_ANY({ objectsToKeep, typeMask: bitmapOf(Object.values(RecallAnyType)) })]);
+  }
+
+  /** Later SEQUENCE replies carry the same target. */
+  async recallSlot(targetHighestSlotid: number): Promise<void> {
+    for (const session of this.sessions()) session.targetHighestSlotid = targetHighestSlotid;
+    await this.callback([CB_RECALL_SLOT({ targetHighestSlotid })]);
+  }
+
+  /** Sends any callbacks, after CB_SEQUENCE, to each client that has a backchannel. */
+  async callback<const T extends readonly Request[]>(requests: T): Promise<Results<T>[]> {
+    const sessions = [...this.target.running().clients.byId.values()].flatMap(
+      (client) => client.callbackSession ?? [],
+    );
+    if (sessions.length === 0) throw new Error('no client has a backchannel');
+    return Promise.all(sessions.map((session) => session.backchannel.send(requests)));
+  }
+
+  /** For the server itself, as it stops. */
+  settleUnstable(lose: boolean): void {
+    if (lose && !this.unstable)
+      throw new Error('call faults.trackUnstable() before the writes that are to be lost');
+    if (lose) this.unstable?.lose();
+    else this.unstable?.keep();
+  }
+
+  private sessions(): Session[] {
+    return [...this.target.running().clients.sessions.values()];
+  }
+
+  private delegationsOn(path: string | undefined): Delegation[] {
+    return this.statesOn(path).filter((state) => state.kind === 'delegation');
+  }
+
+  private statesOn(path: string | undefined): State[] {
+    const { states, settings } = this.target.running();
+    if (path === undefined) return states.all();
+    const { dev, ino } = statSync(join(settings.directory, path), { bigint: true });
+    return states.all().filter(({ on }) => on.file.stat().ino === ino && on.file.stat().dev === dev);
+  }
+}

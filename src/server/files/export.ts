@@ -1,0 +1,180 @@
+// Finds files inside the exported folder, and never outside it: every step opens one name in a folder
+// that is already pinned, and follows no link. A file handle says which file, not where, because
+// opening by handle takes root. The place is remembered, checked at each use, and searched for when wrong.
+import { createHmac, timingSafeEqual } from 'node:crypto';
+import { type BigIntStats, closeSync, constants, fstatSync, openSync, readdirSync } from 'node:fs';
+import { type ByteString, bufferOf, bytesOf } from '../../base/byte-string.ts';
+import { Status } from '../../protocol/status.ts';
+import { type FileHandle, FileType } from '../../protocol/types.ts';
+import { kernelHandle, O_PATH } from '../../sys/file-calls.ts';
+import { LIMITS } from '../limits.ts';
+import { refuse, unless } from '../refusal.ts';
+import { ExportFile, type FileKey } from './export-file.ts';
+import { RecentMap } from './recent-map.ts';
+
+const HANDLE_VERSION = '\x01';
+const KEY_SIZE = 24;
+const SEAL_SIZE = 15;
+const DEEPEST = 4096;
+const NOT_THERE = [Status.NOENT, Status.NOTDIR, Status.ACCESS];
+
+interface Place {
+  readonly parent: FileKey;
+  readonly name: ByteString;
+}
+
+export function checkName(name: ByteString): void {
+  if (name.length === 0) refuse(Status.INVAL);
+  if (name.length > LIMITS.name) refuse(Status.NAMETOOLONG);
+  if (name === '.' || name === '..') refuse(Status.BADNAME);
+  if (name.includes('/') || name.includes('\0')) refuse(Status.BADCHAR);
+}
+
+export function namesIn(folder: ExportFile): ByteString[] {
+  return readdirSync(folder.path, 'latin1') as ByteString[];
+}
+
+export class Export {
+  readonly root: ExportFile;
+  private readonly rootDevice: bigint;
+  private readonly secret: Buffer;
+  private readonly pinned = new Map<FileKey, ExportFile>();
+  private readonly places = new RecentMap<FileKey, Place | 'gone'>(LIMITS.knownPlaces);
+  private readonly handles = new RecentMap<FileKey, FileHandle>(LIMITS.states);
+
+  /** `secret` seals the handles, so that a made-up one is refused without a search. */
+  constructor(directory: string, secret: Buffer) {
+    const descriptor = openSync(directory, O_PATH | constants.O_DIRECTORY);
+    this.rootDevice = fstatSync(descriptor, { bigint: true }).dev;
+    this.secret = secret;
+    this.root = this.pin(descriptor);
+  }
+
+  /** 0 for the export's own file system, whose device number may change at a reboot. */
+  deviceOf(stats: BigIntStats): bigint {
+    return stats.dev === this.rootDevice ? 0n : stats.dev;
+  }
+
+  handleOf(key: FileKey): FileHandle {
+    let handle = this.handles.get(key);
+    if (!handle) {
+      const seal = createHmac('sha256', this.secret).update(key, 'latin1').digest();
+      handle = (HANDLE_VERSION + key + bytesOf(seal, 0, SEAL_SIZE)) as FileHandle;
+      this.handles.set(key, handle);
+    }
+    return handle;
+  }
+
+  byHandle(handle: FileHandle): ExportFile {
+    if (handle.length !== 1 + KEY_SIZE + SEAL_SIZE || handle[0] !== HANDLE_VERSION) refuse(Status.BADHANDLE);
+    const key = handle.slice(1, 1 + KEY_SIZE) as FileKey;
+    if (!timingSafeEqual(bufferOf(handle), bufferOf(this.handleOf(key)))) refuse(Status.STALE);
+    // An open file stays reachable without a name. A folder must still be inside the export.
+    const pinned = this.pinned.get(key);
+    return pinned?.type === FileType.REG ? pinned.retain() : this.find(key);
+  }
+
+  child(folder: ExportFile, name: ByteString): ExportFile {
+    checkName(name);
+    const file = this.pin(openSync(folder.entry(name), O_PATH | constants.O_NOFOLLOW));
+    this.placed(file, folder, name);
+    return file;
+  }
+
+  parent(folder: ExportFile): ExportFile {
+    const place = this.places.get(folder.key);
+    if (folder === this.root) refuse(Status.NOENT);
+    return typeof place === 'object' ? this.find(place.parent) : refuse(Status.STALE);
+  }
+
+  placed(file: ExportFile, folder: ExportFile, name: ByteString): void {
+    this.places.set(file.key, { parent: folder.key, name });
+  }
+
+  /** Call when a name of the file has gone: after the last one, its handle needs no search. */
+  unlinked(file: ExportFile): void {
+    if (file.stat().nlink === 0n) this.places.set(file.key, 'gone');
+  }
+
+  private find(key: FileKey): ExportFile {
+    if (this.places.get(key) === 'gone') refuse(Status.STALE);
+    const file = this.atKnownPlace(key) ?? this.search(key, this.root, 0);
+    if (file) return file;
+    this.places.set(key, 'gone');
+    return refuse(Status.STALE);
+  }
+
+  private atKnownPlace(key: FileKey): ExportFile | undefined {
+    const names: ByteString[] = [];
+    for (let at = key; at !== this.root.key; ) {
+      const place = this.places.get(at);
+      if (typeof place !== 'object' || names.length > DEEPEST) return undefined;
+      names.push(place.name);
+      at = place.parent;
+    }
+    let file = this.root.retain();
+    for (const name of names.reverse()) {
+      const folder = file;
+      try {
+        const next = folder.type === FileType.DIR && unless(NOT_THERE, () => this.child(folder, name));
+        if (!next) return undefined;
+        file = next;
+      } finally {
+        folder.release();
+      }
+    }
+    if (file.key === key) return file;
+    file.release();
+    return undefined;
+  }
+
+  /** Notes the place of all that it passes, so the handles of one folder cost one search. */
+  private search(key: FileKey, folder: ExportFile, depth: number): ExportFile | undefined {
+    const subfolders: ByteString[] = [];
+    let foundAs: ByteString | undefined;
+    for (const name of unless(NOT_THERE, () => namesIn(folder)) ?? []) {
+      const file = unless(NOT_THERE, () => this.child(folder, name));
+      if (file?.key === key) foundAs = name;
+      if (file?.type === FileType.DIR) subfolders.push(name);
+      file?.release();
+    }
+    for (const name of foundAs ? [foundAs] : subfolders) {
+      const file = unless(NOT_THERE, () => this.child(folder, name));
+      if (file?.key === key) return file;
+      try {
+        const found = file?.type === FileType.DIR && depth < DEEPEST && this.search(key, file, depth + 1);
+        if (found) return found;
+      } finally {
+        file?.release();
+      }
+    }
+    return undefined;
+  }
+
+  private pin(descriptor: number): ExportFile {
+    const stats = fstatSync(descriptor, { bigint: true });
+    const key = this.keyOf(descriptor, stats);
+    const known = this.pinned.get(key);
+    if (known) {
+      closeSync(descriptor);
+      return known.retain();
+    }
+    const file = new ExportFile(key, descriptor, stats, () => this.pinned.delete(key));
+    this.pinned.set(key, file);
+    return file;
+  }
+
+  private keyOf(descriptor: number, stats: BigIntStats): FileKey {
+    const key = Buffer.alloc(KEY_SIZE);
+    key.writeBigUInt64BE(BigInt.asUintN(64, this.deviceOf(stats)), 0);
+    key.writeBigUInt64BE(BigInt.asUintN(64, stats.ino), 8);
+    const words = kernelHandle(descriptor);
+    if (words)
+      key.writeInt32BE(
+        words.reduce((mixed, word) => Math.imul(mixed, 0x01000193) ^ word, 1),
+        16,
+      );
+    else key.writeBigInt64BE(stats.birthtimeNs, 16);
+    return bytesOf(key);
+  }
+}

@@ -1,0 +1,42 @@
+// READDIR cookies are hashes of the names, so they outlast restarts and changes to the folder.
+import type { ByteString } from '../../base/byte-string.ts';
+import { namesIn } from './export.ts';
+import type { ExportFile, FileKey } from './export-file.ts';
+import { RecentMap } from './recent-map.ts';
+
+export interface Listed {
+  readonly cookie: number;
+  readonly name: ByteString;
+}
+
+/** 0, 1 and 2 are reserved (RFC 8881 section 18.23.3). */
+export const FIRST_COOKIE = 3;
+const FOLDERS_KEPT = 16;
+
+function cookieOf(name: ByteString): number {
+  let [low, high] = [0x811c9dc5, 0x2545f491];
+  for (let index = 0; index < name.length; index++) {
+    low = Math.imul(low ^ name.charCodeAt(index), 0x01000193);
+    high = Math.imul(high ^ (low >>> 7), 0x2c1b3c6d);
+    high ^= high >>> 15;
+  }
+  return FIRST_COOKIE + (high >>> 12) * 2 ** 32 + (low >>> 0);
+}
+
+export class Listings {
+  private readonly kept = new RecentMap<FileKey, { change: bigint; entries: Listed[] }>(FOLDERS_KEPT);
+
+  /** The entries that follow `cookie`. A scan that starts afresh always reads the folder. */
+  *after(folder: ExportFile, change: bigint, cookie: number): Generator<Listed> {
+    let listing = this.kept.get(folder.key);
+    if (cookie === 0 || listing?.change !== change) {
+      const entries = namesIn(folder).map((name) => ({ cookie: cookieOf(name), name }));
+      entries.sort((a, b) => a.cookie - b.cookie || (a.name < b.name ? -1 : 1));
+      let previous = 0;
+      for (const entry of entries) previous = entry.cookie = Math.max(entry.cookie, previous + 1);
+      listing = { change, entries };
+      this.kept.set(folder.key, listing);
+    }
+    for (const entry of listing.entries) if (entry.cookie > cookie) yield entry;
+  }
+}

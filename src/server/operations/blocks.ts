@@ -1,0 +1,121 @@
+// INITIALIZE (draft-eisler-nfsv4-enterprise-apps-01 section 2) and WRITE_SAME (RFC 7862 section 15.12).
+import { statfsSync } from 'node:fs';
+import { Stable, WRITE_SAME } from '../../protocol/operations/data.ts';
+import { INITIALIZE } from '../../protocol/operations/drafts.ts';
+import { Status } from '../../protocol/status.ts';
+import { MAX_UINT64 } from '../../protocol/types.ts';
+import { punchHole, truncateTo, writeAt } from '../../sys/file-calls.ts';
+import { type Context, type Handler, handler } from '../context.ts';
+import type { ExportFile } from '../files/export-file.ts';
+import { LIMITS } from '../limits.ts';
+import { refuse, unless } from '../refusal.ts';
+import { changeData } from './data.ts';
+import { admitIo } from './io-admission.ts';
+
+interface Blocks {
+  readonly offset: bigint;
+  readonly blockSize: bigint;
+  readonly blockCount: bigint;
+  readonly pattern: Buffer;
+  readonly reloffPattern: bigint;
+  /** MAX_UINT64 for no number. */
+  readonly reloffBlocknum: bigint;
+}
+
+/** Something that every block holds, at one place. */
+interface Stamp {
+  readonly at: bigint;
+  readonly length: bigint;
+  bytes(block: bigint): Buffer;
+}
+
+const PIECE = BigInt(LIMITS.transfer);
+
+function stampsOf(blocks: Blocks, number: (block: bigint) => Buffer): Stamp[] {
+  const { offset, blockSize, blockCount, pattern, reloffPattern, reloffBlocknum } = blocks;
+  const stamps: Stamp[] = [];
+  if (pattern.length > 0)
+    stamps.push({ at: reloffPattern, length: BigInt(pattern.length), bytes: () => pattern });
+  if (reloffBlocknum !== MAX_UINT64)
+    stamps.push({ at: reloffBlocknum, length: BigInt(number(0n).length), bytes: number });
+  const [a, b] = stamps;
+  const overlap = a && b && a.at < b.at + b.length && b.at < a.at + a.length;
+  if (overlap || blockSize === 0n || stamps.some(({ at, length }) => at + length > blockSize))
+    refuse(Status.INVAL);
+  if (offset + blockSize * blockCount > LIMITS.fileSize) refuse(Status.INVAL);
+  return stamps;
+}
+
+/** The bytes from `start` to `end`, counted from the first block. */
+function render(blockSize: bigint, stamps: readonly Stamp[], start: bigint, end: bigint): Buffer {
+  const piece = Buffer.alloc(Number(end - start));
+  for (let block = start / blockSize; block * blockSize < end; block++) {
+    for (const { at, length, bytes } of stamps) {
+      const position = block * blockSize + at - start;
+      if (position + length <= 0n || position >= piece.length) continue;
+      bytes(block).copy(piece, Math.max(Number(position), 0), Math.max(Number(-position), 0));
+    }
+  }
+  return piece;
+}
+
+async function fill(
+  context: Context,
+  file: ExportFile,
+  blocks: Blocks,
+  stamps: readonly Stamp[],
+): Promise<bigint> {
+  const { offset, blockSize, blockCount } = blocks;
+  const length = blockSize * blockCount;
+  if (length === 0n) return length;
+  const punched =
+    stamps.length === 0 &&
+    unless([Status.NOTSUPP], () => {
+      changeData(context, file, (descriptor) => {
+        if (file.stat().size < offset + length) truncateTo(descriptor, offset + length);
+        punchHole(descriptor, offset, length);
+      });
+      return true;
+    });
+  if (!punched) {
+    // A few bytes of request must not fill the disk on their way to failing.
+    const { bavail, bsize } = statfsSync(file.path, { bigint: true });
+    if (length > bavail * bsize + file.stat().blocks * 512n) refuse(Status.NOSPC);
+    for (let start = 0n; start < length; start += PIECE) {
+      const piece = render(blockSize, stamps, start, start + PIECE < length ? start + PIECE : length);
+      changeData(context, file, (descriptor) => writeAt(descriptor, piece, offset + start));
+      context.work.bytesWritten += piece.length;
+      await context.pause();
+    }
+  }
+  context.unsynced.add(file);
+  return length;
+}
+
+export const blockHandlers: readonly Handler[] = [
+  handler(INITIALIZE, async (context, args) => {
+    const number = Buffer.alloc(8);
+    const stamps = stampsOf(args, (block) => {
+      number.writeBigUInt64LE(block);
+      return number;
+    });
+    await fill(context, admitIo(context, args.stateid, 'write'), args, stamps);
+  }),
+
+  handler(WRITE_SAME, async (context, args) => {
+    if (args.stable > Stable.FILE_SYNC) refuse(Status.INVAL);
+    // The block number of an application data block is an XDR hyper (RFC 7862 section 8.2).
+    const number = Buffer.alloc(8);
+    const stamps = stampsOf(args, (block) => {
+      number.writeBigUInt64BE(BigInt(args.blockNum) + block);
+      return number;
+    });
+    const count = await fill(context, admitIo(context, args.stateid, 'write'), args, stamps);
+    return {
+      callbackId: undefined,
+      count,
+      committed: Stable.FILE_SYNC,
+      verifier: context.server.writeVerifier,
+    };
+  }),
+];

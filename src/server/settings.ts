@@ -1,0 +1,21 @@
+import type { Clock, RandomBytes } from '../base/clock.ts';
+import type { Log } from '../base/log.ts';
+import type { Disk } from './files/disk.ts';
+import type { Limits } from './limits.ts';
+
+export interface Settings {
+  /** Exported as `/`. */
+  readonly directory: string;
+  readonly readOnly: boolean;
+  readonly rootSquash: boolean;
+  /** Also the length of the grace period. */
+  readonly leaseSeconds: number;
+  readonly delegations: boolean;
+  /** Grants CREATE_SESSION4_FLAG_PERSIST. */
+  readonly persist: boolean;
+  readonly limits: Limits;
+  readonly clock: Clock;
+  readonly random: RandomBytes;
+  readonly log: Log;
+  readonly disk: Disk;
+}

@@ -1,0 +1,154 @@
+// When to grant, recall and revoke delegations (RFC 8881 section 10.4).
+import { printable } from '../../base/byte-string.ts';
+import { attributeMask } from '../../protocol/attributes.ts';
+import { CB_GETATTR, CB_RECALL, CB_RECALL_ANY, RecallAnyType } from '../../protocol/operations/callbacks.ts';
+import { SequenceFlag } from '../../protocol/operations/session.ts';
+import { ShareAccess, WhyNoDelegation } from '../../protocol/operations/state.ts';
+import { hasStatus, Status } from '../../protocol/status.ts';
+import { bitmapOf } from '../../protocol/types.ts';
+import type { ExportFile, FileKey } from '../files/export-file.ts';
+import { RecentMap } from '../files/recent-map.ts';
+import type { Instance } from '../instance.ts';
+import { refuse } from '../refusal.ts';
+import type { Client } from './client.ts';
+import { type Delegation, type Revocation, stateidOf } from './states.ts';
+
+export const DELEGATION_REVOKED: Revocation = {
+  status: Status.DELEG_REVOKED,
+  flag: SequenceFlag.RECALLABLE_STATE_REVOKED,
+};
+
+/** A file that was fought over is not delegated again for this long. */
+const QUIET_TIME = 30_000;
+const RESEND_DELAY = 200;
+const GETATTR_PATIENCE = 1000;
+
+/** What the holder of a write delegation knows better than the server (section 10.4.3). */
+export interface HolderView {
+  readonly size: bigint | undefined;
+}
+
+export class Delegations {
+  private readonly server: Instance;
+  private readonly recalledAt = new RecentMap<FileKey, number>(4096);
+  private readonly askedToShed = new WeakMap<Client, number>();
+
+  constructor(server: Instance) {
+    this.server = server;
+  }
+
+  /** Why the client cannot have one now, if there is a reason. */
+  obstacle(client: Client, file: ExportFile, write: boolean): number | undefined {
+    const { states, settings } = this.server;
+    if (!settings.delegations || !client.callbackSession || !states.hasRoom(client))
+      return WhyNoDelegation.RESOURCE;
+    if (client.delegations.size >= settings.limits.delegationsPerClient) {
+      this.askToShed(client);
+      return WhyNoDelegation.RESOURCE;
+    }
+    const contended =
+      settings.clock.now() - (this.recalledAt.get(file.key) ?? -QUIET_TIME) < QUIET_TIME ||
+      states.on(file, 'delegation').some((held) => held.client === client || held.write || write) ||
+      states
+        .on(file, 'open')
+        .some((open) => open.client !== client && (write || open.access & ShareAccess.WRITE || open.deny));
+    return contended ? WhyNoDelegation.CONTENTION : undefined;
+  }
+
+  /** Recalls what other clients hold that is in the way, and answers DELAY until it has come back. */
+  clearWay(client: Client, file: ExportFile, changes: boolean): void {
+    const inTheWay = this.server.states
+      .on(file, 'delegation')
+      .filter((held) => held.client !== client && (changes || held.write));
+    if (inTheWay.length === 0) return;
+    this.recalledAt.set(file.key, this.server.settings.clock.now());
+    for (const delegation of inTheWay) this.recall(delegation);
+    refuse(Status.DELAY);
+  }
+
+  /** The holder has one lease to return it (section 10.4.5). */
+  recall(delegation: Delegation): void {
+    if (delegation.recall) return;
+    const { clock, leaseSeconds, log } = this.server.settings;
+    const deadline = clock.after(leaseSeconds * 1000, () => {
+      log.warning(
+        `${printable(delegation.client.ownerId)} did not return a delegation, which is now revoked`,
+      );
+      this.server.states.revoke(delegation, DELEGATION_REVOKED);
+    });
+    delegation.recall = { deadline, acknowledged: false };
+    void this.sendRecall(delegation);
+  }
+
+  /** Call when the client has gained a backchannel. */
+  resendRecalls(client: Client): void {
+    for (const delegation of client.delegations) void this.sendRecall(delegation);
+  }
+
+  /**
+   * Asks another client that holds a write delegation whether it has changed the file. If it does not
+   * say, the delegation is recalled and the caller gets DELAY.
+   */
+  async consultHolder(delegation: Delegation): Promise<HolderView | undefined> {
+    const { changes, files, settings } = this.server;
+    const { file } = delegation.on;
+    const backchannel = delegation.client.callbackSession?.backchannel;
+    const question = CB_GETATTR({
+      fileHandle: files.handleOf(file.key),
+      attributes: attributeMask('change', 'size'),
+    });
+    const answer = await new Promise<{ change?: bigint; size?: bigint } | undefined>((resolve) => {
+      if (!backchannel) return resolve(undefined);
+      const timer = settings.clock.after(GETATTR_PATIENCE, () => resolve(undefined));
+      backchannel
+        .send([question], delegation.grantedBy)
+        .then(
+          ([values]) => resolve(values),
+          () => resolve(undefined),
+        )
+        .finally(() => timer.cancel());
+    });
+    if (!delegation.client.delegations.has(delegation)) return undefined;
+    if (!answer) {
+      this.recall(delegation);
+      refuse(Status.DELAY);
+    }
+    delegation.modified ||= answer.change !== delegation.knownChange || answer.size !== file.stat().size;
+    if (!delegation.modified) return undefined;
+    changes.movePast(file, changes.of(file));
+    return { size: answer.size };
+  }
+
+  private async sendRecall(delegation: Delegation): Promise<void> {
+    const { client, recall, on, grantedBy } = delegation;
+    const session = client.callbackSession;
+    if (!recall || recall.acknowledged || !client.delegations.has(delegation)) return;
+    if (!session || recall.sentOn === session) return;
+    recall.sentOn = session;
+    const fileHandle = this.server.files.handleOf(on.file.key);
+    try {
+      await session.backchannel.send(
+        [CB_RECALL({ stateid: stateidOf(delegation), truncate: false, fileHandle })],
+        grantedBy,
+      );
+      recall.acknowledged = true;
+    } catch (error) {
+      if (recall.sentOn !== session || !client.delegations.has(delegation)) return;
+      recall.sentOn = undefined;
+      const delay = hasStatus(error, Status.CB_PATH_DOWN) ? 0 : RESEND_DELAY;
+      this.server.settings.clock.after(delay, () => void this.sendRecall(delegation));
+    }
+  }
+
+  /** Section 20.6: the client knows best which half it can do without. */
+  private askToShed(client: Client): void {
+    const now = this.server.settings.clock.now();
+    if (now - (this.askedToShed.get(client) ?? -QUIET_TIME) < QUIET_TIME) return;
+    this.askedToShed.set(client, now);
+    const request = CB_RECALL_ANY({
+      objectsToKeep: client.delegations.size >> 1,
+      typeMask: bitmapOf(Object.values(RecallAnyType)),
+    });
+    client.callbackSession?.backchannel.send([request]).catch(() => {});
+  }
+}

@@ -1,0 +1,103 @@
+// The little that the server keeps across a restart, outside the export.
+import {
+  closeSync,
+  existsSync,
+  fsyncSync,
+  mkdirSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
+import { join } from 'node:path';
+import { hasErrno, RemedyError } from '../../base/errors.ts';
+import { messageOf } from '../../base/log.ts';
+import { lockExclusively } from '../../sys/file-calls.ts';
+
+const FORMAT = 1;
+const SUFFIX = '.json';
+
+/** Named records. A write is whole and stable when it returns. */
+export interface Store {
+  names(): string[];
+  /** `isValid` checks the shape, since a person or a failing disk may have changed it. */
+  read<T>(name: string, isValid: (record: Partial<T>) => boolean): T | undefined;
+  write(name: string, record: object): void;
+  remove(name: string): void;
+  close(): void;
+}
+
+export function memoryStore(): Store {
+  const records = new Map<string, string>();
+  return {
+    names: (): string[] => [...records.keys()],
+    read: <T>(name: string): T | undefined => JSON.parse(records.get(name) ?? 'null') ?? undefined,
+    write: (name: string, record: object): void => void records.set(name, JSON.stringify(record)),
+    remove: (name: string): void => void records.delete(name),
+    close: (): void => {},
+  };
+}
+
+function claim(directory: string): number {
+  let descriptor: number | undefined;
+  try {
+    mkdirSync(directory, { recursive: true, mode: 0o700 });
+    descriptor = openSync(directory, 'r');
+    lockExclusively(descriptor);
+    writeFileSync(join(directory, 'pending'), '', { mode: 0o600 });
+    return descriptor;
+  } catch (error) {
+    if (descriptor !== undefined) closeSync(descriptor);
+    if (hasErrno(error, 'EAGAIN')) {
+      throw new RemedyError('EBUSY', `another server keeps its state in ${directory}`, 'stop it first');
+    }
+    throw new RemedyError(
+      'EACCES',
+      `cannot keep state in ${directory} (${messageOf(error)})`,
+      'name a writable folder with --state',
+    );
+  }
+}
+
+export function folderStore(directory: string): Store {
+  const folder = claim(directory);
+  const pathOf = (name: string): string => join(directory, name + SUFFIX);
+  return {
+    names: (): string[] =>
+      readdirSync(directory)
+        .filter((name) => name.endsWith(SUFFIX))
+        .map((name) => name.slice(0, -SUFFIX.length)),
+    read<T>(name: string, isValid: (record: Partial<T>) => boolean): T | undefined {
+      if (!existsSync(pathOf(name))) return undefined;
+      let problem = 'is damaged';
+      try {
+        const record = JSON.parse(readFileSync(pathOf(name), 'utf8'));
+        if (record.format === FORMAT && isValid(record)) return record;
+        if (record.format > FORMAT) problem = `has format ${Number(record.format)}, from a newer version`;
+      } catch (error) {
+        if (!(error instanceof SyntaxError || error instanceof TypeError)) problem = 'cannot be read';
+      }
+      throw new RemedyError(
+        'EINVAL',
+        `the state file ${pathOf(name)} ${problem}`,
+        'restore it, or remove it and mount the clients again',
+      );
+    },
+    write(name: string, record: object): void {
+      const pending = join(directory, 'pending');
+      const descriptor = openSync(pending, 'w', 0o600);
+      try {
+        writeFileSync(descriptor, JSON.stringify({ format: FORMAT, ...record }));
+        fsyncSync(descriptor);
+      } finally {
+        closeSync(descriptor);
+      }
+      renameSync(pending, pathOf(name));
+      fsyncSync(folder);
+    },
+    remove: (name: string): void => rmSync(pathOf(name), { force: true }),
+    close: (): void => closeSync(folder),
+  };
+}
