@@ -2,6 +2,7 @@
 import { CLOSE } from '../protocol/operations/state.ts';
 import { inBackground, type Mount } from './context.ts';
 import { bidFarewell } from './farewells.ts';
+import type { FileState } from './file-state.ts';
 import type { Soon } from './file-system.ts';
 import { endLockOwner } from './locks.ts';
 import type { OpenFile } from './open-file.ts';
@@ -15,13 +16,13 @@ export function reportWriteError(file: OpenFile): void {
   if (error) throw error;
 }
 
-async function store(mount: Mount, { state }: OpenFile): Promise<void> {
+export async function store(mount: Mount, state: FileState): Promise<void> {
   if (state.timesOwed) await settleOwedTimes(mount, state);
   await state.data.flush();
 }
 
 export async function fsync(mount: Mount, file: OpenFile): Promise<void> {
-  await store(mount, file);
+  await store(mount, file.state);
   reportWriteError(file);
 }
 
@@ -32,7 +33,7 @@ export function flush(mount: Mount, file: OpenFile, lockOwner: bigint): Soon<voi
   const hasLocks = state.locks?.holders.has(lockOwner);
   if (!file.writable && !hasLocks && !state.timesOwed) return undefined;
   return (async (): Promise<void> => {
-    await store(mount, file);
+    await store(mount, file.state);
     if (hasLocks) await endLockOwner(mount, state, lockOwner);
     // It stays for the next close: this one may be a child's, which inherited the descriptor and ignores errors.
     if (file.writable && file.writeError) throw file.writeError;
@@ -61,7 +62,7 @@ async function close(mount: Mount, file: OpenFile): Promise<void> {
   try {
     await file.reader?.close();
     // Mapped pages are written after the last FLUSH.
-    if (file.writable || state.timesOwed) await store(mount, file);
+    if (file.writable || state.timesOwed) await store(mount, file.state);
     // The kernel sends no unlock for flock and open-file-description locks.
     for (const [owner, holder] of state.locks?.holders ?? []) {
       if (holder.carrier === file) await endLockOwner(mount, state, owner);

@@ -76,6 +76,7 @@ export class OpenFile implements IoTarget {
   lostLocks = 0;
   /** A late failure that no write or fsync has reported yet. */
   writeError: ErrnoError | undefined = undefined;
+  openerPid: number | undefined = undefined;
   timesDue: Timer | undefined = undefined;
   reader: Reader | undefined = undefined;
   releasing: Promise<void> | undefined = undefined;

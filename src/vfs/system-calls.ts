@@ -3,12 +3,13 @@ import { constants } from 'node:fs';
 import { ErrnoError } from '../base/errors.ts';
 import { PUTFH, READLINK } from '../protocol/operations/names.ts';
 import { demand, rightsOfMask } from './access.ts';
-import { freshFor, noticingStale, revalidate, statOf } from './attribute-cache.ts';
+import { noticingStale, statOf } from './attribute-cache.ts';
 import { flush, fsync, release } from './closing.ts';
 import type { Mount } from './context.ts';
 import { trimDelegations } from './delegations.ts';
-import type { FileSystem } from './file-system.ts';
+import type { Caller, FileSystem, Opened } from './file-system.ts';
 import { createObject, creationMode, link, specialType } from './folder-changes.ts';
+import { getattr } from './getattr.ts';
 import type { Inode } from './inode.ts';
 import { setLock, testLock } from './locks.ts';
 import { entryOf, lookup } from './lookup.ts';
@@ -34,6 +35,11 @@ export function systemCalls(mount: Mount): FileSystem {
   const modeOf = (mode: number, umask: number): ReturnType<typeof creationMode> =>
     creationMode(mode, umask, mount.export.supported);
 
+  const openedBy = (caller: Caller, opened: Opened): Opened => {
+    fileOf(mount, opened.handle).openerPid = caller.pid;
+    return opened;
+  };
+
   return {
     attach(kernel) {
       mount.kernel = kernel;
@@ -47,12 +53,7 @@ export function systemCalls(mount: Mount): FileSystem {
       const inode = inodes.find(node);
       if (inode) inodes.forget(inode, count);
     },
-    getattr(caller, node, handle) {
-      const inode = inodes.get(node);
-      if (freshFor(mount, inode) > 0) return statOf(mount, inode);
-      const credential = mount.files.get(handle ?? 0)?.credential ?? caller.credential();
-      return revalidate(mount, inode, credential).then(() => statOf(mount, inode));
-    },
+    getattr: (caller, node, handle) => getattr(mount, caller, inodes.get(node), mount.files.get(handle ?? 0)),
     async setattr(caller, node, changes, handle) {
       const inode = toChange(node);
       await changeAttributes(mount, caller.credential(), inode, changes, mount.files.get(handle ?? 0));
@@ -136,17 +137,14 @@ export function systemCalls(mount: Mount): FileSystem {
     rename: async (caller, parent, name, newParent, newName, flags) =>
       rename(mount, caller.credential(), toChange(parent), name, toChange(newParent), newName, flags),
 
-    open: async (caller, node, flags) =>
-      open(
-        mount,
-        caller.credential(),
-        flags & (O_WRONLY | O_RDWR | O_TRUNC) ? toChange(node) : inodes.get(node),
-        flags,
-      ),
+    async open(caller, node, flags) {
+      const inode = flags & (O_WRONLY | O_RDWR | O_TRUNC) ? toChange(node) : inodes.get(node);
+      return openedBy(caller, await open(mount, caller.credential(), inode, flags));
+    },
     async create(caller, parent, name, flags, mode, umask) {
       const folder = toChange(parent);
       const { inode, opened } = await create(mount, caller.credential(), folder, name, flags, mode, umask);
-      return { ...entryOf(mount, folder, name, inode), ...opened };
+      return { ...entryOf(mount, folder, name, inode), ...openedBy(caller, opened) };
     },
     read: (handle, offset, length, flags, deliver) =>
       read(mount, fileOf(mount, handle), offset, length, flags, deliver),

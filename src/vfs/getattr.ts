@@ -1,0 +1,33 @@
+import type { Credential } from '../base/credential.ts';
+import { freshFor, revalidate, statOf } from './attribute-cache.ts';
+import { store } from './closing.ts';
+import type { Mount } from './context.ts';
+import type { FileState } from './file-state.ts';
+import type { Caller, Soon, Stat } from './file-system.ts';
+import type { Inode } from './inode.ts';
+import type { OpenFile } from './open-file.ts';
+
+/**
+ * The server sets a write's time, and programs such as git note the time before they close. So stat
+ * flushes for the writer, and wherever that is cheap. An `ls` does not wait for another's large write.
+ */
+function flushesFirst(state: FileState, caller: Caller): boolean {
+  if (!state.data.unflushed) return state.timesOwed !== undefined;
+  return (
+    state.data.flushIsOneWrite ||
+    [...state.opens].some((file) => file.writable && file.openerPid === caller.pid)
+  );
+}
+
+/** `file` is given when the kernel asks for itself, before a read or a seek. It needs only the size then. */
+export function getattr(mount: Mount, caller: Caller, inode: Inode, file: OpenFile | undefined): Soon<Stat> {
+  const current = (credential: () => Credential): Soon<Stat> => {
+    if (freshFor(mount, inode) > 0) return statOf(mount, inode);
+    return revalidate(mount, inode, credential()).then(() => statOf(mount, inode));
+  };
+  const { state } = inode;
+  if (file || !state || !flushesFirst(state, caller))
+    return current(() => file?.credential ?? caller.credential());
+  const credential = caller.credential();
+  return store(mount, state).then(() => current(() => credential));
+}
