@@ -1,0 +1,125 @@
+import { beforeAll, describe, expect, test } from 'vitest';
+import { describeBehaviour } from '../../behaviour/suite.js';
+import { bin, guest, onCleanUp, startKnfsd, waitFor } from '../../support/index.js';
+import { checksum, MIB, mountOverRdma, RDMA_PORT } from './in-guest.ts';
+
+describeBehaviour('knfsd over RDMA', async () => mountOverRdma(await startKnfsd()));
+
+describe('a mount of knfsd over RDMA', () => {
+  let server: Awaited<ReturnType<typeof startKnfsd>>;
+  let mount: Awaited<ReturnType<typeof mountOverRdma>>;
+  beforeAll(async () => {
+    server = await startKnfsd();
+    mount = await mountOverRdma(server, { options: ['nconnect=2'] });
+  });
+
+  test('passes fio --verify with 1 MiB and with odd block sizes', async () => {
+    const jobs = [
+      '--name=large --bs=1m --size=4m --rw=write',
+      '--name=large-direct --bs=1m --size=4m --rw=write --direct=1',
+      '--name=odd --bs=70001 --size=1400020 --rw=randwrite',
+      '--name=odd-direct --bssplit=1001/:3901/:4099/:131075/ --bs_unaligned --size=1m --rw=write --direct=1',
+    ].join(' ');
+    // The second run finds the server's bytes: `touch` makes the mount drop what it cached.
+    await mount.run(`fio --thread --verify=crc32c --verify_state_save=0 --do_verify=0 ${jobs}`);
+    await server.run('touch large* odd*');
+    const { stdout } = await mount.run(
+      `fio --thread --verify=crc32c --verify_state_save=0 --verify_only ${jobs}`,
+    );
+    expect(stdout.match(/err= 0/g)).toHaveLength(4);
+    expect((await mount.stats()).operations.READ.bytes).toBeGreaterThan(10 * MIB);
+  });
+
+  test('lists 5,000 entries', async () => {
+    await server.run('mkdir many; cd many; seq -f entry-%g 5000 | xargs touch');
+    const names = (await mount.run('ls -U many')).stdout.trim().split('\n');
+    expect(names.sort()).toEqual(Array.from({ length: 5000 }, (_, n) => `entry-${n + 1}`).sort());
+  });
+
+  test('places over 95% of 1 MiB reads and writes directly', async () => {
+    await server.run('head -c 4M /dev/urandom >source');
+    const copies = [`if=source of=${server.folder}/read`, `if=${server.folder}/source of=written`];
+    for (const copy of copies) {
+      const before = await mount.stats();
+      await mount.run(`dd bs=1M ${copy}`);
+      const after = await mount.stats();
+      const [direct, inline] = ['directBytes', 'inlineBytes'].map((name) => after[name] - before[name]);
+      expect(direct).toBeGreaterThanOrEqual(4 * MIB);
+      expect(direct / (direct + inline)).toBeGreaterThan(0.95);
+    }
+    await server.run('cmp source read; cmp source written');
+    expect((await mount.run([bin('nfs41ctl'), 'stats', mount.path])).stdout).toMatch(/inline.*direct/is);
+  });
+
+  test('is granted a delegation, and returns it when it is recalled', async () => {
+    await server.run('echo old >delegated');
+    const inode = (await server.run('stat -c %i delegated')).stdout.trim();
+    const delegation = new RegExp(`type: deleg.*superblock: "\\w+:\\w+:${inode}"`);
+    const reader = mount.start('exec 3<delegated; cat <&3; sleep 600');
+    await reader.waitForOutput('old');
+    expect(await server.states()).toMatch(delegation);
+    const recalls = async () => (await mount.stats()).operations.CB_RECALL?.count ?? 0;
+    const before = await recalls();
+    await server.run('echo new >delegated');
+    expect(await recalls()).toBeGreaterThan(before);
+    expect(await server.states()).not.toMatch(delegation);
+    expect((await mount.run('cat delegated')).stdout).toBe('new\n');
+    reader.kill();
+    await reader.exited;
+  });
+
+  test('has two queue pairs, no TCP connection, and no memory registered but its pools', async () => {
+    const pid = await mount.pid();
+    const ours = async (command: string, mark: string) =>
+      (await server.run(command)).stdout.split('\n').filter((line: string) => line.includes(mark));
+    expect(await ours('rdma resource show cm_id', `pid ${pid} `)).toEqual(
+      Array(2).fill(expect.stringContaining(`:${RDMA_PORT}`)),
+    );
+    expect(await ours('ss --tcp --all --numeric --processes', `pid=${pid},`)).toEqual([]);
+    expect(await ours('rdma resource show mr', `pid ${pid} `)).toEqual(
+      Array(2).fill(expect.stringContaining('mrlen 425984 ')),
+    );
+    expect((await mount.stats()).reconnects).toBe(0);
+  });
+
+  test('sleeps in the event loop while it is idle', async () => {
+    const pid = await mount.pid();
+    const script = `state() { grep -E '^State|ctxt' /proc/${pid}/status; }; state; sleep 1; echo; state`;
+    const stillForASecond = async () => {
+      const [before, after] = (await server.run(script)).stdout.trim().split('\n\n');
+      return before === after && before.includes('sleeping');
+    };
+    expect(await waitFor(stillForASecond)).toBe(true);
+    await mount.unmount();
+  });
+});
+
+test('a connection that drops in mid-transfer is made again, and the data is right', async () => {
+  const [machine, server] = [await guest(), await startKnfsd()];
+  // An address of this test's own, so that taking it away cuts no other connection.
+  const address = '10.0.2.77';
+  const setAddress = (verb: string) => machine.run(['ip', 'address', verb, `${address}/32`, 'dev', 'eth0']);
+  await setAddress('add');
+  onCleanUp(() => setAddress('delete'));
+  const mount = await mountOverRdma(server, { address });
+  await server.run('head -c 12M /dev/urandom >source');
+  const copies = {
+    written: `if=${server.folder}/source of=written oflag=direct`,
+    read: `if=source iflag=direct of=${server.folder}/read`,
+  };
+  for (const [name, copy] of Object.entries(copies)) {
+    const { reconnects } = await mount.stats();
+    const script = `dd bs=1M ${copy} &
+      until [ -s ${server.folder}/${name} ]; do sleep 0.01; done
+      ip address delete ${address}/32 dev eth0; echo cut; wait $!`;
+    const transfer = mount.start(script);
+    await transfer.waitForOutput('cut');
+    await transfer.waitUntil(async () => (await mount.status()).paths[0].state === 'down', 'the loss');
+    expect(Number((await server.run(`stat -c %s ${name}`)).stdout)).toBeLessThan(12 * MIB);
+    await setAddress('add');
+    await transfer.succeeded();
+    expect((await mount.stats()).reconnects).toBeGreaterThan(reconnects);
+    expect(await checksum(server, name)).toBe(await checksum(server, 'source'));
+  }
+  await mount.unmount();
+});
