@@ -50,7 +50,7 @@ function settingsOf(options: ClientOptions): Settings {
 
 export class Assembly {
   readonly settings: Settings;
-  readonly statistics = new Statistics();
+  readonly statistics: Statistics;
   readonly lease = new Lease();
   readonly capabilities: Capabilities = {
     workflowTag: undefined,
@@ -76,11 +76,13 @@ export class Assembly {
   constructor(clientOptions: ClientOptions) {
     const settings = settingsOf(clientOptions);
     const { clock, log, machine, extensions } = settings;
-    const { statistics, lease, capabilities } = this;
+    const { lease, capabilities } = this;
+    const statistics = new Statistics(log);
     const session = (): Session | undefined => this.dispatcher.session;
     const listener = (): StateListener | undefined => this.listener;
     const sessionLost = (lost: Session, status: number): void => this.recovery.sessionLost(lost, status);
     this.settings = settings;
+    this.statistics = statistics;
 
     const backchannel = new Backchannel({
       clock,

@@ -110,7 +110,7 @@ export class Backchannel {
         results.push(encodeFailure(described, status));
       }
       if (running.replay) return running.replay;
-      statistics.recordCallback(described.opName, status !== Status.OK, clock.now() - startedAt);
+      statistics.recordCallback(described.opName, status, clock.now() - startedAt);
     }
     const reply = encodeReply(status, tag, results);
     // Every reply is small, so each is kept, whatever csa_cachethis says.

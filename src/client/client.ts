@@ -120,7 +120,7 @@ export class Client implements CompoundSender {
   }
 
   stats(): ClientStats {
-    return this.parts.statistics.snapshot();
+    return this.parts.statistics.snapshot(this.parts.paths.status(undefined));
   }
 
   status(): ClientStatus {

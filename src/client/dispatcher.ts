@@ -239,7 +239,7 @@ export class Dispatcher {
     const start = reader.position;
     try {
       const reply = decodeReply(reader, requests);
-      this.statistics.record(requests, reply, elapsed);
+      this.statistics.record(requests, reply, elapsed, call.credential.uid, attempt.slot.id);
       return reply;
     } catch (error) {
       reader.position = start;
@@ -344,7 +344,10 @@ export class Dispatcher {
     if (riders.length > 0 && harmless && !attempt.givenUp && !call.options.ferry) {
       call.alone = true;
       this.submit(call, 'first');
-    } else call.reject(error);
+      return;
+    }
+    if (attempt.replayed && attempt.changes) call.options.mayHaveRun?.();
+    call.reject(error);
   }
 
   /** Takes the attempt off its slot. */

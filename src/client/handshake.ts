@@ -100,7 +100,9 @@ export class Handshake {
   private versionIsOpen: boolean;
   /** What to ask of EXCHANGE_ID, best first. The server's refusals strike them off. */
   private readonly wishes: { readonly fence: boolean; readonly protect: boolean }[];
+  /** For the next CREATE_SESSION, if no refusal since the last success has counted. */
   private sessionSequenceid = 0;
+  private refusals = 0;
   minorVersion: MinorVersion;
   identity: Identity | undefined = undefined;
 
@@ -150,32 +152,36 @@ export class Handshake {
     if (this.identity && stillKnown(this.identity, answer)) return false;
     this.identity = answer;
     this.sessionSequenceid = answer.sequenceid;
+    this.refusals = 0;
     this.paths.keepOnly(link);
     return true;
   }
 
   async createSession(tuning: Settled<Tuning>): Promise<Session> {
-    const expected = this.sessionSequenceid;
-    // Servers differ on whether a refused CREATE_SESSION counts, so the neighbouring numbers get a try.
-    for (const sequenceid of [expected, expected - 1, expected + 1]) {
-      this.sessionSequenceid = sequenceid;
+    // A refusal uses up a number (section 18.36.4), except on servers that refuse before they look at it.
+    const { refusals } = this;
+    for (const counted of new Set([refusals, Math.max(refusals - 1, 0), 0, 1, refusals + 1])) {
       try {
-        return await this.requestSession(tuning);
+        const session = await this.requestSession(tuning, (this.sessionSequenceid + counted) >>> 0);
+        this.sessionSequenceid += counted + 1;
+        this.refusals = 0;
+        return session;
       } catch (error) {
-        if (!hasStatus(error, Status.SEQ_MISORDERED)) throw error;
+        if (hasStatus(error, Status.SEQ_MISORDERED)) continue;
+        this.refusals = error instanceof NfsError && error.status !== Status.DELAY ? counted + 1 : counted;
+        throw error;
       }
     }
-    this.sessionSequenceid = expected;
     throw new NfsError(Status.SEQ_MISORDERED, CREATE_SESSION.opName);
   }
 
-  private async requestSession(tuning: Settled<Tuning>): Promise<Session> {
+  private async requestSession(tuning: Settled<Tuning>, sequenceid: number): Promise<Session> {
     const { backchannel, hostname, machine } = this.settings;
     const machineName = utf8(hostname).slice(0, 255) as ByteString;
     const request = (link: Link): Request<ResultOf<typeof CREATE_SESSION>> =>
       CREATE_SESSION({
         clientid: (this.identity as Identity).clientid,
-        sequenceid: this.sessionSequenceid >>> 0,
+        sequenceid,
         flags: SessionFlag.PERSIST | (backchannel === 'shared' ? SessionFlag.CONN_BACK_CHAN : 0),
         fore: foreChannel(tuning),
         back: backChannel(link),
@@ -186,18 +192,10 @@ export class Handshake {
       });
     // The reply to a second sending may come from the server's cache, and be about the first connection.
     let firstLink: Link | undefined;
-    const granted = await this.paths
-      .onAny((link) => {
-        firstLink ??= link;
-        return link.ask(this.minorVersion, request(firstLink));
-      })
-      .catch((error: unknown) => {
-        // A refusal is cached like a success, and uses up the number (section 18.36.4).
-        const uncounted = hasStatus(error, Status.DELAY, Status.STALE_CLIENTID, Status.SEQ_MISORDERED);
-        if (error instanceof NfsError && !uncounted) this.sessionSequenceid++;
-        throw error;
-      });
-    this.sessionSequenceid++;
+    const granted = await this.paths.onAny((link) => {
+      firstLink ??= link;
+      return link.ask(this.minorVersion, request(firstLink));
+    });
     const session = new Session(granted.sessionId, this.minorVersion, granted, tuning.slots);
     if (backchannel === 'shared' && granted.flags & SessionFlag.CONN_BACK_CHAN)
       session.callbackLink = firstLink;

@@ -85,10 +85,10 @@ export class Link {
   }
 
   async ask<R>(minorVersion: MinorVersion, request: Request<R>): Promise<R> {
-    const { clock, statistics } = this.context;
+    const { clock, machine, statistics } = this.context;
     const sentAt = clock.now();
     const reply = decodeReply(await this.exchange(minorVersion, request), [request]);
-    statistics.record([request], reply, clock.now() - sentAt);
+    statistics.record([request], reply, clock.now() - sentAt, machine.uid);
     if (reply.failure) throw reply.failure;
     return reply.results[0] as R;
   }

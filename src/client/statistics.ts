@@ -1,7 +1,10 @@
+import type { Log } from '../base/log.ts';
 import type { Reply } from '../protocol/compound.ts';
 import type { Description, Request } from '../protocol/operation.ts';
 import { READ, WRITE } from '../protocol/operations/data.ts';
 import { READ_WITH_ADVICE, WRITE_WITH_ADVICE } from '../protocol/operations/drafts.ts';
+import { Status, statusName } from '../protocol/status.ts';
+import type { TransportCounters } from '../rpc/transport.ts';
 import { totalLength } from '../xdr/writer.ts';
 
 /** In milliseconds, from sending a COMPOUND to its reply. Percentiles are at most 19% too high. */
@@ -42,7 +45,7 @@ export interface Counters {
   fences: number;
 }
 
-export interface ClientStats extends Readonly<Counters> {
+export interface ClientStats extends Readonly<Counters>, Readonly<TransportCounters> {
   /** By the operation's name, callbacks included. */
   readonly operations: Readonly<Record<string, OperationStats>>;
 }
@@ -95,6 +98,12 @@ function dataBytes(operation: Description, result: unknown): number {
   return 0;
 }
 
+function namesOf(requests: readonly Request[]): string {
+  const shown = requests.length > 1 ? requests.slice(1) : requests;
+  return shown.map(({ operation }) => operation.opName).join(' ');
+}
+
+/** Counts every reply, and tells the debug log of it. */
 export class Statistics {
   readonly counters: Counters = {
     calls: 0,
@@ -113,8 +122,23 @@ export class Statistics {
   };
   private readonly tallies = new Map<string, Tally>();
 
+  private readonly log: Log;
+
+  constructor(log: Log) {
+    this.log = log;
+  }
+
   /** Each operation that the server reached is given the latency of the whole COMPOUND. */
-  record(requests: readonly Request[], { results, failure }: Reply, milliseconds: number): void {
+  record(
+    requests: readonly Request[],
+    { results, failure }: Reply,
+    milliseconds: number,
+    uid: number,
+    slotid?: number,
+  ): void {
+    this.log.debug?.(
+      `uid ${uid}${slotid === undefined ? '' : ` slot ${slotid}`}: ${namesOf(requests)} -> ${failure?.message ?? 'NFS4_OK'} in ${milliseconds.toFixed(1)} ms`,
+    );
     this.counters.calls++;
     const bucket = bucketOf(milliseconds);
     const reached = failure ? results.length + 1 : results.length;
@@ -127,15 +151,21 @@ export class Statistics {
     }
   }
 
-  recordCallback(opName: string, failed: boolean, milliseconds: number): void {
+  recordCallback(opName: string, status: number, milliseconds: number): void {
+    this.log.debug?.(`callback: ${opName} -> ${statusName(status)}`);
     const tally = this.tally(opName);
     tally.add(milliseconds, bucketOf(milliseconds));
-    if (failed) tally.errors++;
+    if (status !== Status.OK) tally.errors++;
   }
 
-  snapshot(): ClientStats {
+  snapshot(paths: readonly TransportCounters[]): ClientStats {
     const rows = [...this.tallies].map(([name, tally]) => [name, tally.summary()] as const);
-    return { ...this.counters, operations: Object.fromEntries(rows.sort(([a], [b]) => (a < b ? -1 : 1))) };
+    return {
+      ...this.counters,
+      inlineBytes: paths.reduce((sum, path) => sum + path.inlineBytes, 0),
+      directBytes: paths.reduce((sum, path) => sum + path.directBytes, 0),
+      operations: Object.fromEntries(rows.sort(([a], [b]) => (a < b ? -1 : 1))),
+    };
   }
 
   private tally(opName: string): Tally {
