@@ -1,0 +1,58 @@
+// The faults that the model injects. Most strike at a later message, so also inside another's recovery.
+import { Status } from '../../src/protocol/status.ts';
+import { LEASE } from './world.ts';
+
+const OPERATIONS = [
+  'SEQUENCE',
+  'OPEN',
+  'CLOSE',
+  'WRITE',
+  'READ',
+  'COMMIT',
+  'GETATTR',
+  'GETFH',
+  'RENAME',
+  'REMOVE',
+  'LOCK',
+  'SETATTR',
+  'DELEGRETURN',
+];
+
+function restart(world, loseUnstable) {
+  world.sessionsLost++;
+  void world.server.restart({ loseUnstable });
+}
+
+/** None of these may cost a byte or a lock. */
+export const strikes = {
+  cut: (_world, passage) => passage.cut(),
+  cutAll: (world) => world.server.faults.cutConnections(),
+  restart: (world) => restart(world, false),
+  powerCut: (world) => restart(world, true),
+  dropSessions(world) {
+    world.sessionsLost++;
+    world.server.faults.dropSessions();
+  },
+  skewSlot(world, _passage, pick) {
+    // The number of a replay is out of step too, so its first outcome is lost.
+    world.sessionsLost++;
+    world.server.faults.skewSlot(pick % 2, 5 + (pick % 7));
+  },
+  skewCallbackSlot: (world) => world.server.faults.skewCallbackSlot(),
+  recall: (world) => world.server.faults.recall(),
+  delay: (world, _passage, pick) =>
+    world.server.faults.fail(OPERATIONS[pick % OPERATIONS.length], Status.DELAY, { times: 2 }),
+  short: (world, _passage, pick) =>
+    world.server.faults.shorten(pick % 2 ? 'READ' : 'WRITE', 1 + (pick % 3000), { times: 3 }),
+};
+
+/** These take state away. */
+export const losses = {
+  expire: (world) => world.server.faults.expireLeases(),
+  revokeAll: (world) => world.server.faults.revoke('all'),
+};
+
+export function partition(world, side, leases) {
+  world.sessionsLost++;
+  side.silentUntil = world.clock.now() + leases * LEASE;
+}

@@ -1,0 +1,50 @@
+import { afterEach, expect, test, vi } from 'vitest';
+import { Dispatcher } from '../../src/client/dispatcher.ts';
+import { giveBack } from '../../src/vfs/delegations.ts';
+import { ServerIo } from '../../src/vfs/file-io.ts';
+import { Recovery } from '../../src/vfs/recovery.ts';
+import { checkSeed } from './property.ts';
+
+const QUICK_SEEDS = 150;
+
+async function quickSet(options) {
+  for (let seed = 1; seed <= QUICK_SEEDS; seed++) await checkSeed(seed, options);
+}
+
+afterEach(() => vi.restoreAllMocks());
+
+test('random work on two mounts, under faults, matches the model', async () => {
+  await expect(quickSet()).resolves.toBeUndefined();
+});
+
+const sabotage = {
+  replay() {
+    vi.spyOn(Dispatcher.prototype, 'replay').mockImplementation(function (attempt) {
+      attempt.replayed = false;
+      this.startOver(attempt, 'unsure');
+    });
+  },
+  'the verifier check'() {
+    const { write, commit } = ServerIo.prototype;
+    vi.spyOn(ServerIo.prototype, 'write').mockImplementation(async function (...args) {
+      return { ...(await write.apply(this, args)), verifier: 'same' };
+    });
+    vi.spyOn(ServerIo.prototype, 'commit').mockImplementation(function (...args) {
+      return commit.apply(this, args).then(() => 'same');
+    });
+  },
+  'recall invalidation'() {
+    const { recall } = Recovery.prototype;
+    vi.spyOn(Recovery.prototype, 'recall').mockImplementation(function (fileHandle, stateid) {
+      const delegation = this.mount.delegations.held.get(stateid.other);
+      if (!delegation) return recall.call(this, fileHandle, stateid);
+      void giveBack(this.mount, delegation, 'ours');
+      return true;
+    });
+  },
+};
+
+test.each(Object.keys(sabotage))('the model goes red without %s', async (part) => {
+  sabotage[part]();
+  await expect(quickSet({ shrink: false })).rejects.toThrow(/^seed \d+ fails/);
+});

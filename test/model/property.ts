@@ -1,0 +1,75 @@
+// One seed gives one set-up and one list of steps. A failure shrinks, and names the seed.
+import fc from 'fast-check';
+import { losses, strikes } from './faults.ts';
+import { Model, OPEN_FLAGS, PATHS } from './model.ts';
+import { inWorld } from './world.ts';
+
+// Without bias, which would favour the smallest and largest of each.
+const among = (...values) => fc.noBias(fc.constantFrom(...values));
+const upTo = (max, min = 0) => fc.noBias(fc.integer({ min, max }));
+const [side, path, choice, offset] = [upTo(1), among(...PATHS), upTo(9999), upTo(30_000)];
+const data = { offset, length: upTo(24_000, 1), append: fc.boolean() };
+
+const STEPS = {
+  open: [8, { side, path, flags: among(...OPEN_FLAGS) }],
+  close: [3, { choice }],
+  fsync: [1, { choice }],
+  read: [5, { choice }],
+  write: [8, { choice, ...data }],
+  truncate: [1, { choice, offset }],
+  touch: [1, { choice, offset }],
+  cat: [5, { side, path }],
+  put: [5, { side, path, ...data }],
+  watch: [2, { side, path, ...data }],
+  lock: [4, { choice }],
+  mkdir: [3, { side }],
+  rmdir: [1, { side }],
+  unlink: [2, { side, path }],
+  rename: [3, { side, path, other: path }],
+  link: [1, { side, path, other: path }],
+  list: [1, { side }],
+  forget: [1, { side }],
+  wait: [2, { time: among(1, 200, 4000, 7000, 70_000) }],
+  strike: [9, { fault: among('cut', 'cut', ...Object.keys(strikes)), after: upTo(14, 1), choice }],
+  partition: [1, { side, choice }],
+  lose: [1, { loss: among(...Object.keys(losses)) }],
+};
+
+const step = fc.noBias(
+  fc.oneof(
+    ...Object.entries(STEPS).map(([kind, [weight, fields]]) => ({
+      weight,
+      arbitrary: fc.record({ kind: fc.constant(kind), ...fields }, { noNullPrototype: true }),
+    })),
+  ),
+);
+
+const setup = fc.record({
+  seed: fc.noShrink(fc.nat()),
+  connections: among(1, 1, 2),
+  cacheBytes: among(1 << 20, 1 << 17),
+  server: fc.record({ delegations: among(false, true, true), persist: among(false, false, true) }),
+  client: fc.record({
+    minorVersion: among(2, 1),
+    backchannel: among('shared', 'dedicated'),
+    slots: among(8, 2),
+  }),
+  // With `all`, a name may stay missing for a while, which the model would have to guess at.
+  settings: fc.constant({ lookupCache: 'positive' }),
+});
+
+const property = fc.asyncProperty(
+  setup,
+  fc.noBias(fc.array(step, { maxLength: 60, size: 'max' })),
+  (chosen, steps) => inWorld(chosen, (world) => new Model(world).run(steps)),
+);
+
+export async function checkSeed(seed, { shrink = true } = {}) {
+  const outcome = await fc.check(property, { seed, numRuns: 1, endOnFailure: !shrink });
+  if (!outcome.failed) return;
+  const [chosen, steps] = outcome.counterexample;
+  const story = [chosen, ...steps].map((each) => `  ${JSON.stringify(each)}`).join('\n');
+  throw new Error(
+    `seed ${seed} fails; run it again with: npm run soak -- --from ${seed} --seeds 1\n${story}\n${outcome.errorInstance?.stack}\n${outcome.errorInstance?.message}`,
+  );
+}
