@@ -5,6 +5,7 @@ export const capabilities = {
   holes: 'SEEK_HOLE and SEEK_DATA find holes; else the whole file is data',
   byteNames: 'names need not be UTF-8; else they are refused',
   nanoseconds: 'times keep their nanoseconds; else their milliseconds',
+  linkTimes: 'the times of a symbolic link can be set; else the call does nothing',
   otherUsers: 'other users may enter the mount; else EACCES',
   root: 'the caller is root to the server, so may give files away and make devices; else EPERM',
 };
@@ -13,7 +14,7 @@ export const capabilities = {
 export const lackedBy = {
   'fuse-native': ['allocate', 'holes', 'byteNames', 'nanoseconds', 'otherUsers'],
   4.1: ['xattrs', 'allocate', 'holes'],
-  ganesha: ['xattrs'],
+  ganesha: ['xattrs', 'linkTimes'],
   user: ['root', 'otherUsers'],
 };
 

@@ -90,12 +90,13 @@ export default {
     equal(stat('f').atimeNs, longAgo);
     ok(Math.abs(fs.statSync('f').mtimeMs - Date.now()) < 600_000);
   },
-  'a folder and a symbolic link have times of their own'() {
+  'a folder and a symbolic link have times of their own'({ has }) {
     fs.mkdirSync('d');
     fs.symlinkSync('d', 'l');
     fs.utimesSync('d', 1000, 2000);
+    const made = stat('l').mtimeMs;
     fs.lutimesSync('l', 3000, 4000);
-    equal([stat('d').mtimeMs, stat('l').mtimeMs], [2_000_000n, 4_000_000n]);
+    equal([stat('d').mtimeMs, stat('l').mtimeMs], [2_000_000n, has.linkTimes ? 4_000_000n : made]);
   },
   'a time that is set after a write survives the close, as cp -p needs'() {
     const file = open('f', 'w');

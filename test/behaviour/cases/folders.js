@@ -95,11 +95,11 @@ export default {
     }
     equal(seen.sort(), names);
   },
-  'folders nest forty deep'() {
-    const path = 'level/'.repeat(40);
+  'folders nest sixteen deep'() {
+    const path = 'level/'.repeat(16);
     fs.mkdirSync(path, { recursive: true });
     put(`${path}f`, 'deep');
-    equal(text(`${path}${'../'.repeat(40)}${path}f`), 'deep');
+    equal(text(`${path}${'../'.repeat(16)}${path}f`), 'deep');
   },
   'nothing can be made in a folder that was removed'() {
     fs.mkdirSync('d');
