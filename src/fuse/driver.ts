@@ -9,6 +9,16 @@ export type { MountFlag };
 export const MOUNT_SUBTYPE = 'nfs41';
 export const MOUNT_TYPE = `fuse.${MOUNT_SUBTYPE}`;
 
+/** For `nfs41ctl status`. docs/drivers.md has the whole list. */
+export const FUSE_NATIVE_LIMITS: readonly string[] = [
+  'locks stay on this machine',
+  'other users cannot enter',
+  'no signal ends a wait for the server',
+  "an open file keeps the kernel's pages when another client changes it",
+  'no fallocate, SEEK_DATA, SEEK_HOLE or copying on the server',
+  'names must be UTF-8, and times are in milliseconds',
+];
+
 export interface DriverOptions {
   /** What `findmnt` and `df` show: `server:/export`. */
   readonly source: string;

@@ -62,14 +62,13 @@ export const INIT_FLAG = {
   FLOCK_LOCKS: 1 << 10,
   AUTO_INVAL_DATA: 1 << 12,
   DO_READDIRPLUS: 1 << 13,
-  READDIRPLUS_AUTO: 1 << 14,
   ASYNC_DIO: 1 << 15,
   PARALLEL_DIROPS: 1 << 18,
   MAX_PAGES: 1 << 22,
   HANDLE_KILLPRIV_V2: 1 << 28,
   INIT_EXT: 1 << 30,
 } as const;
-export const INIT_FLAG2 = { DIRECT_IO_ALLOW_MMAP: 1 << 4 } as const;
+export const INIT_FLAG2 = { HAS_EXPIRE_ONLY: 1 << 3, DIRECT_IO_ALLOW_MMAP: 1 << 4 } as const;
 
 export const FATTR = {
   MODE: 1 << 0,
@@ -83,6 +82,7 @@ export const FATTR = {
   MTIME_NOW: 1 << 8,
 } as const;
 export const FOPEN = { DIRECT_IO: 1 << 0, KEEP_CACHE: 1 << 1, PARALLEL_DIRECT_WRITES: 1 << 6 } as const;
+export const EXPIRE_ONLY = 1 << 0;
 export const GETATTR_FH = 1 << 0;
 export const WRITE_CACHE = 1 << 0;
 export const RELEASE_FLOCK_UNLOCK = 1 << 1;

@@ -12,6 +12,13 @@ import { LARGEST_TRANSFER } from './device.ts';
 /** fusermount3 refuses the rest. None of them changes what a FUSE mount does with access times. */
 const UNKNOWN_TO_HELPER: readonly string[] = ['nodiratime', 'relatime', 'strictatime', 'lazytime'];
 
+/** By a word in the helper's complaint. */
+const HELPER_REMEDIES: readonly (readonly [word: string, remedy: string])[] = [
+  ['allow_other', 'put user_allow_other in /etc/fuse.conf'],
+  ['username', 'give this user an entry in /etc/passwd'],
+  ['not permitted', 'let fusermount3 run set-user-ID, with CAP_SYS_ADMIN'],
+];
+
 function fuseOptions(options: DriverOptions): string[] {
   return [`max_read=${LARGEST_TRANSFER}`, ...(options.allowOther ? ['allow_other'] : [])];
 }
@@ -51,10 +58,9 @@ function attachAsUser(path: string, options: DriverOptions): number {
     const cause = messageOf(error);
     if (hasErrno(error, 'ENOENT'))
       throw new RemedyError('ENOENT', cause, 'install the package fuse3, or mount as root');
-    const remedy = cause.includes('allow_other')
-      ? 'put user_allow_other in /etc/fuse.conf, or mount as root'
-      : 'use a folder of your own, or mount as root';
-    throw new RemedyError('EPERM', cause, remedy);
+    const [, remedy = 'use a folder of your own'] =
+      HELPER_REMEDIES.find(([word]) => cause.includes(word)) ?? [];
+    throw new RemedyError('EPERM', cause, `${remedy}, or mount as root`);
   }
 }
 

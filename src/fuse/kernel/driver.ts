@@ -15,7 +15,7 @@ import { Invalidations } from './invalidations.ts';
 import { lockHandlers } from './lock-requests.ts';
 import type { Incoming } from './message.ts';
 import { nameHandlers } from './name-requests.ts';
-import { negotiate } from './negotiation.ts';
+import { negotiate, offeredFlags2 } from './negotiation.ts';
 import { type Connection, type Handler, type Handlers, Request } from './request.ts';
 import { WaitingRequests } from './waiting-requests.ts';
 
@@ -71,7 +71,10 @@ class KernelMount implements Mounted {
       ...attributeHandlers(fileSystem, this.invalidations),
       ...fileHandlers(fileSystem, this.invalidations, device, this.mappable),
       ...lockHandlers(fileSystem),
-      INIT: (request, body): void => this.reportInitialized(negotiate(request, body, options)),
+      INIT: (request, body): void => {
+        this.invalidations.flags2 = offeredFlags2(body);
+        this.reportInitialized(negotiate(request, body, options));
+      },
       INTERRUPT: (_request, body): void => waiting.interrupt(body.id(INTERRUPT_IN.unique)),
       DESTROY: (request): void => request.replyEmpty(),
     });

@@ -4,7 +4,7 @@ import { write } from 'node:fs';
 import type { ByteString } from '../../base/byte-string.ts';
 import { type Clock, sleep } from '../../base/clock.ts';
 import type { KernelCache } from '../../vfs/file-system.ts';
-import { NOTIFY, NOTIFY_INVAL_ENTRY_OUT, NOTIFY_INVAL_INODE_OUT } from './abi.ts';
+import { EXPIRE_ONLY, INIT_FLAG2, NOTIFY, NOTIFY_INVAL_ENTRY_OUT, NOTIFY_INVAL_INODE_OUT } from './abi.ts';
 import type { Device } from './device.ts';
 import { Outgoing } from './message.ts';
 
@@ -41,6 +41,8 @@ function encodeInode(message: Outgoing, node: number, offset: bigint, length: bi
 }
 
 export class Invalidations implements KernelCache {
+  /** What the kernel offered in INIT. */
+  flags2 = 0;
   private readonly device: Device;
   private readonly clock: Clock;
   private readonly mayBlockForLong: () => boolean;
@@ -53,6 +55,10 @@ export class Invalidations implements KernelCache {
     this.device = device;
     this.clock = clock;
     this.mayBlockForLong = mayBlockForLong;
+  }
+
+  get mapsDirectFiles(): boolean {
+    return (this.flags2 & INIT_FLAG2.DIRECT_IO_ALLOW_MMAP) !== 0;
   }
 
   invalidateAttributes(node: number): void {
@@ -80,6 +86,8 @@ export class Invalidations implements KernelCache {
       message.add(size);
       message.id(NOTIFY_INVAL_ENTRY_OUT.parent, parent);
       message.u32(NOTIFY_INVAL_ENTRY_OUT.namelen, name.length);
+      // An expired name is looked up again. A dropped one also loses what is mounted on it.
+      if (this.flags2 & INIT_FLAG2.HAS_EXPIRE_ONLY) message.u32(NOTIFY_INVAL_ENTRY_OUT.flags, EXPIRE_ONLY);
       message.name(NOTIFY_INVAL_ENTRY_OUT.SIZE, name);
       return this.notify(message, NOTIFY.INVAL_ENTRY);
     });

@@ -30,7 +30,6 @@ const WANTED =
   // A file that stays open sees other clients' changes once its attributes have expired.
   INIT_FLAG.AUTO_INVAL_DATA |
   INIT_FLAG.DO_READDIRPLUS |
-  INIT_FLAG.READDIRPLUS_AUTO |
   INIT_FLAG.PARALLEL_DIROPS |
   // The server clears set-user-ID bits. Without this, each write first asks for security.capability.
   INIT_FLAG.HANDLE_KILLPRIV_V2 |
@@ -44,6 +43,11 @@ const REMOTE_LOCKS: Record<DriverOptions['localLock'], number> = {
   all: 0,
 };
 
+/** The second word of flags that the kernel offers. */
+export function offeredFlags2(body: Incoming): number {
+  return body.u32(INIT_IN.flags) & INIT_FLAG.INIT_EXT ? body.u32(INIT_IN.flags2) : 0;
+}
+
 /** Answers INIT. Yields why the mount cannot work, if it cannot. */
 export function negotiate(request: Request, body: Incoming, options: DriverOptions): RemedyError | undefined {
   const [major, minor] = [body.u32(INIT_IN.major), body.u32(INIT_IN.minor)];
@@ -56,7 +60,7 @@ export function negotiate(request: Request, body: Incoming, options: DriverOptio
     );
   }
   const flags = body.u32(INIT_IN.flags) & (WANTED | REMOTE_LOCKS[options.localLock]);
-  const flags2 = flags & INIT_FLAG.INIT_EXT ? body.u32(INIT_IN.flags2) & INIT_FLAG2.DIRECT_IO_ALLOW_MMAP : 0;
+  const flags2 = offeredFlags2(body) & INIT_FLAG2.DIRECT_IO_ALLOW_MMAP;
   request.reply((reply) => {
     reply.add(INIT_OUT.SIZE);
     reply.u32(INIT_OUT.major, MAJOR_VERSION);
