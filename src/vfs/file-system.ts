@@ -96,6 +96,8 @@ export interface FileLock {
 
 /** The caches above the file system, which the driver keeps in step. None of these fails. */
 export interface KernelCache {
+  /** Whether a file that was opened `direct` can still be mapped (Linux 6.6). */
+  readonly mapsDirectFiles?: boolean;
   /** Has taken effect when it returns. */
   invalidateAttributes(node: number): void;
   /** Attributes too. It waits for pending reads and writes, so none of them may wait for it. */

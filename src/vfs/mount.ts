@@ -7,6 +7,8 @@ import { DataCalls } from '../client/data-calls.ts';
 import { systemGroups, systemUsers } from '../sys/accounts.ts';
 import { applyAttributes } from './attribute-cache.ts';
 import { type Mount, stamp } from './context.ts';
+import { addControl } from './control/control.ts';
+import type { Controls } from './control/reports.ts';
 import { DelegationTable } from './delegation-table.ts';
 import { yieldDelegation } from './delegations.ts';
 import { findExport } from './export.ts';
@@ -26,6 +28,8 @@ export interface FileSystemParts {
   readonly clock: Clock;
   readonly random: RandomBytes;
   readonly log: Log;
+  /** Without them the mount has no system.nfs41.* commands. */
+  readonly controls?: Controls;
 }
 
 const NO_KERNEL: KernelCache = {
@@ -41,6 +45,7 @@ export async function mountFileSystem({
   clock,
   random,
   log,
+  controls,
 }: FileSystemParts): Promise<FileSystem> {
   const found = await findExport(client, settings);
   const mount: Mount = {
@@ -65,7 +70,8 @@ export async function mountFileSystem({
   };
   applyAttributes(mount, mount.inodes.root, found.rootAttributes, stamp(mount));
   client.listen(new Recovery(mount));
-  return systemCalls(mount);
+  const fileSystem = systemCalls(mount);
+  return controls ? addControl(fileSystem, mount, controls) : fileSystem;
 }
 
 function evicted(mount: Mount, inode: Inode): void {

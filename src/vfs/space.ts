@@ -1,35 +1,120 @@
-// fallocate, SEEK_DATA and SEEK_HOLE, and copy_file_range.
+// fallocate, SEEK_DATA and SEEK_HOLE, and copy_file_range: changes to data that pass no cache.
 import { ErrnoError } from '../base/errors.ts';
+import { changeSpace, copyOnServer, seek } from '../client/space-calls.ts';
+import { ALLOCATE, COPY, DEALLOCATE, SEEK } from '../protocol/operations/data.ts';
+import { expire, noticingStale, revalidate } from './attribute-cache.ts';
+import { reportWriteError } from './closing.ts';
 import type { Mount } from './context.ts';
+import { changeFile } from './file-io.ts';
 import type { OpenFile } from './open-file.ts';
+import { settleOwedTimes } from './set-attributes.ts';
+
+const KEEP_SIZE = 0x01;
+const PUNCH_HOLE = 0x02;
+const ZERO_RANGE = 0x10;
+
+/** By fallocate's mode. As with the kernel's client, no space can be reserved past the end of a file. */
+const SPACE_CHANGES = new Map<number, readonly (typeof ALLOCATE)[]>([
+  [0, [ALLOCATE]],
+  [PUNCH_HOLE | KEEP_SIZE, [DEALLOCATE]],
+  [ZERO_RANGE, [DEALLOCATE, ALLOCATE]],
+]);
+
+/**
+ * Has the server change a range by itself. Earlier writes land first and later ones wait. Afterwards
+ * the daemon has nothing cached of the range; the kernel's pages are the caller's to drop.
+ */
+export async function changeOnServer<T>(
+  mount: Mount,
+  { state, inode, credential }: OpenFile,
+  offset: bigint,
+  length: bigint,
+  change: () => Promise<T>,
+): Promise<T> {
+  if (offset + length > mount.export.maxFileSize) throw new ErrnoError('EFBIG');
+  await settleOwedTimes(mount, state);
+  return state.reshaping.run(async () => {
+    await state.data.flush();
+    try {
+      return await noticingStale(
+        mount,
+        inode,
+        changeFile(mount, state, change, () => undefined),
+      );
+    } finally {
+      state.data.invalidate(offset, length);
+      expire(mount, inode);
+      // An append goes by the size, so that must be right before the next write has its turn.
+      await revalidate(mount, inode, credential).catch(() => {});
+    }
+  });
+}
 
 export async function fallocate(
-  _mount: Mount,
-  _file: OpenFile,
-  _mode: number,
-  _offset: bigint,
-  _length: bigint,
+  mount: Mount,
+  file: OpenFile,
+  mode: number,
+  offset: bigint,
+  length: bigint,
 ): Promise<void> {
-  throw new ErrnoError('ENOTSUP');
+  const { dataCalls } = mount;
+  const changes = SPACE_CHANGES.get(mode);
+  if (!changes || changes.some((change) => dataCalls.capabilities.known(change) === false))
+    throw new ErrnoError('ENOTSUP');
+  file.noteKernelUse();
+  await changeOnServer(mount, file, offset, length, async () => {
+    for (const change of changes) {
+      if (!(await changeSpace(dataCalls, change, { file, offset }, length))) throw new ErrnoError('ENOTSUP');
+    }
+  });
 }
 
 export async function lseek(
-  _mount: Mount,
+  mount: Mount,
   file: OpenFile,
   offset: bigint,
   what: 'data' | 'hole',
 ): Promise<bigint> {
-  if (offset >= file.inode.size) throw new ErrnoError('ENXIO');
-  return what === 'data' ? offset : file.inode.size;
+  const { state, inode } = file;
+  if (mount.dataCalls.capabilities.known(SEEK) !== false) {
+    // To the server, data that we have not sent is a hole.
+    await state.data.flush();
+    const found = await noticingStale(mount, inode, seek(mount.dataCalls, { file, offset }, what));
+    if (found?.eof && what === 'data') throw new ErrnoError('ENXIO');
+    if (found && !found.eof && found.offset >= offset) return found.offset;
+  }
+  // All that is left is data, and the end of the file counts as a hole.
+  if (offset >= inode.size) throw new ErrnoError('ENXIO');
+  return what === 'data' ? offset : inode.size;
 }
 
+/** ENOTSUP makes the kernel copy by reading and writing. */
 export async function copyFileRange(
-  _mount: Mount,
-  _source: OpenFile,
-  _sourceOffset: bigint,
-  _target: OpenFile,
-  _targetOffset: bigint,
-  _length: bigint,
+  mount: Mount,
+  source: OpenFile,
+  sourceOffset: bigint,
+  target: OpenFile,
+  targetOffset: bigint,
+  length: bigint,
 ): Promise<number> {
-  throw new ErrnoError('ENOTSUP');
+  const { dataCalls } = mount;
+  const left = source.inode.size - sourceOffset;
+  const count = length < left ? length : left;
+  // One call has one credential, and COPY takes two different files (RFC 7862 section 15.2.3).
+  const possible = source.credential.key === target.credential.key && source.inode !== target.inode;
+  if (!possible || count <= 0n || dataCalls.capabilities.known(COPY) === false)
+    throw new ErrnoError('ENOTSUP');
+  target.noteKernelUse();
+  await source.state.data.flush();
+  reportWriteError(target);
+  const copied = await changeOnServer(mount, target, targetOffset, count, () =>
+    copyOnServer(
+      dataCalls,
+      { file: source, offset: sourceOffset },
+      { file: target, offset: targetOffset },
+      count,
+    ),
+  );
+  if (copied === undefined) throw new ErrnoError('ENOTSUP');
+  return Number(copied);
 }

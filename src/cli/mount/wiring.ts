@@ -8,7 +8,7 @@ import type { Log } from '../../base/log.ts';
 import { PageCache } from '../../cache/page-cache.ts';
 import { Client } from '../../client/client.ts';
 import { connectSecurely, type SecureClient } from '../../client/security/connect.ts';
-import type { Driver, Mounted, MountFlag } from '../../fuse/driver.ts';
+import { type Driver, FUSE_NATIVE_LIMITS, type Mounted, type MountFlag } from '../../fuse/driver.ts';
 import { mountKernel } from '../../fuse/kernel/driver.ts';
 import { connector } from '../../rpc/endpoint.ts';
 import type { FileSystem } from '../../vfs/file-system.ts';
@@ -52,6 +52,13 @@ export async function wire(request: MountRequest, log: Log): Promise<Wiring> {
           clock,
           random,
           log,
+          controls: {
+            client: secured.client,
+            security: secured.security,
+            source: source.text,
+            driver: options.driver,
+            driverLimits: options.driver === 'kernel' ? [] : FUSE_NATIVE_LIMITS,
+          },
         });
         return { ...secured, cache, fileSystem };
       } catch (error) {

@@ -1,0 +1,129 @@
+// What each verb of nfs41ctl does.
+import { resolve } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { hintsOf } from '../../base/advice.ts';
+import {
+  escapePattern,
+  parseBlockPattern,
+  parseRangeAdvice,
+  parseTag,
+  parseTuning,
+} from '../../vfs/control/arguments.ts';
+import type { JobReport } from '../../vfs/control/jobs.ts';
+import type { MountStats, MountStatus } from '../../vfs/control/reports.ts';
+import { UsageError } from '../usage-error.ts';
+import { DaemonLink } from './daemon-link.ts';
+import { prometheusText } from './prometheus.ts';
+import { bytesText, hintsText, statsText, statusText } from './text-reports.ts';
+
+type Options = Readonly<Record<string, string | undefined>>;
+
+const WATCH_INTERVAL = 1000;
+const CLEAR_SCREEN = '\x1b[H\x1b[J';
+const CLEAR_LINE = '\r\x1b[K';
+
+const print = (text: string): void => void process.stdout.write(text);
+const jsonText = (value: unknown): string => `${JSON.stringify(value, undefined, 2)}\n`;
+
+/** Options as the daemon's `key=value` words. */
+function wordsOf(options: Options): string[] {
+  return Object.entries(options).map(([name, value = '']) => {
+    const key = name.replace(/[A-Z]/g, '-$&').toLowerCase();
+    if (key === 'pattern') return `pattern=${escapePattern(Buffer.from(value))}`;
+    if (value.includes(','))
+      throw new UsageError(`${key} cannot be "${value}"`, 'write the number without commas');
+    return `${key}=${value}`;
+  });
+}
+
+export function status(path: string, { json }: { json?: true }): void {
+  const reply = new DaemonLink(path).ask<MountStatus>('status');
+  print(json ? jsonText(reply) : statusText(reply));
+}
+
+export async function stats(
+  path: string,
+  options: { json?: true; prometheus?: true; watch?: true },
+): Promise<void> {
+  const link = new DaemonLink(path);
+  let latest = link.ask<MountStats>('stats');
+  if (options.json) return print(jsonText(latest));
+  if (options.prometheus) return print(prometheusText(latest, resolve(path)));
+  const fresh = options.watch && process.stdout.isTTY ? CLEAR_SCREEN : '';
+  print(fresh + statsText(latest));
+  let watched = options.watch === true;
+  process.stdout.on('error', () => {
+    watched = false;
+  });
+  while (watched) {
+    const [before, since] = [latest, performance.now()];
+    await sleep(WATCH_INTERVAL);
+    latest = link.ask('stats');
+    print(
+      (fresh || '\n') + statsText(latest, { stats: before, seconds: (performance.now() - since) / 1000 }),
+    );
+  }
+}
+
+export async function advise(path: string, hintWords: string, options: Options): Promise<void> {
+  const text = [hintWords, ...wordsOf(options)].join(',');
+  const hints = hintsOf(parseRangeAdvice(text).advice);
+  const link = new DaemonLink(path);
+  // An opportunistic prefetch may wait for as long as the mount is busy.
+  const waits = !hints.includes('prefetch_opportunistic');
+  const { state, taken } = await link.follow(link.ask('advice', text), () => (waits ? undefined : 'enough'));
+  const server = taken ? `the server follows ${hintsText(taken)}` : 'the server takes no advice';
+  print(`the local cache follows ${hintsText(hints)}${state === 'running' ? '' : `, and ${server}`}\n`);
+}
+
+/** On a terminal one line that changes; elsewhere a line for each tenth. */
+function progressShower(): (report: JobReport) => void {
+  let shownTenths = 0;
+  return ({ done, total, method }) => {
+    if (method !== 'WRITE') return;
+    const percent = Math.floor((100 * Number(done)) / Number(total));
+    const line = `writing: ${percent}% (${bytesText(Number(done))} of ${bytesText(Number(total))})`;
+    if (process.stderr.isTTY) process.stderr.write(CLEAR_LINE + line);
+    else if (Math.floor(percent / 10) > shownTenths) process.stderr.write(`${line}\n`);
+    shownTenths = Math.floor(percent / 10);
+  };
+}
+
+export async function initialize(path: string, options: Options): Promise<void> {
+  const text = wordsOf(options).join(',');
+  parseBlockPattern(text);
+  const link = new DaemonLink(path);
+  const started = link.ask<JobReport>('initialize', text);
+  let interrupted = false;
+  for (const signal of ['SIGINT', 'SIGTERM']) {
+    // The step in hand is waited for, unless the signal comes again.
+    process.once(signal, () => {
+      interrupted = true;
+    });
+  }
+  const showProgress = progressShower();
+  const following = link.follow(started, (report) => {
+    if (interrupted) link.ask('cancel', String(report.id));
+    showProgress(report);
+  });
+  const report = await following.finally(() => process.stderr.isTTY && process.stderr.write(CLEAR_LINE));
+  if (report.state === 'cancelled') {
+    throw new Error(`${path}: stopped after ${report.done} of ${report.total} bytes; run it again to finish`);
+  }
+  if (!process.stderr.isTTY) showProgress(report);
+  print(`initialized ${report.total} bytes by ${report.method}\n`);
+}
+
+export function tag(path: string, text: string): void {
+  parseTag(text);
+  print(`tag ${new DaemonLink(path).ask<{ tag: string }>('tag', text).tag}\n`);
+}
+
+export function tune(path: string, options: Options): void {
+  const text = wordsOf(options).join(',');
+  parseTuning(text);
+  const { slots, maxRequest, maxResponse } = new DaemonLink(path).ask<Record<string, number>>('tune', text);
+  print(
+    `the server granted ${slots} slots, requests to ${maxRequest} bytes and responses to ${maxResponse}\n`,
+  );
+}

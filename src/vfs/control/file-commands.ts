@@ -1,0 +1,147 @@
+// The commands that act on one file: advice and initialize.
+import { constants } from 'node:fs';
+import { LRUCache } from 'lru-cache';
+import { adviceOf, hintsOf } from '../../base/advice.ts';
+import type { Credential } from '../../base/credential.ts';
+import { hasErrno, RemedyError } from '../../base/errors.ts';
+import { lengthOf } from '../../client/block-pattern.ts';
+import { initializeStep } from '../../client/initialize-calls.ts';
+import { Access } from '../../protocol/operations/names.ts';
+import { demand, WRITE_RIGHTS } from '../access.ts';
+import { release } from '../closing.ts';
+import type { Mount } from '../context.ts';
+import { stateOf } from '../file-state.ts';
+import type { Inode } from '../inode.ts';
+import { outdateKernelPages, refreshKernelPages } from '../kernel-pages.ts';
+import { anonymousTarget, fileOf, type OpenFile } from '../open-file.ts';
+import { open } from '../opening.ts';
+import { changeOnServer } from '../space.ts';
+import { parseBlockPattern, parseRangeAdvice } from './arguments.ts';
+import type { Job, JobReport, Jobs } from './jobs.ts';
+
+/** Files whose advice outlasts the kernel's memory of them, so that it is there when they are opened. */
+const ADVISED_FILES_KEPT = 4096;
+const ANY_PREFETCH = adviceOf('prefetch', 'prefetch_opportunistic');
+
+function requireRegular(inode: Inode): void {
+  if (inode.isRegular) return;
+  throw new RemedyError(inode.isDirectory ? 'EISDIR' : 'EINVAL', 'it is not a regular file', 'name one');
+}
+
+export class FileCommands {
+  private readonly mount: Mount;
+  private readonly jobs: Jobs;
+  private readonly advised: LRUCache<Inode, true>;
+
+  constructor(mount: Mount, jobs: Jobs) {
+    this.mount = mount;
+    this.jobs = jobs;
+    this.advised = new LRUCache({
+      max: ADVISED_FILES_KEPT,
+      dispose: (_: true, inode: Inode): void => mount.inodes.forget(inode, 1),
+    });
+  }
+
+  /** The hints in force at the start of the file. */
+  adviceOn(inode: Inode): string[] {
+    return hintsOf(inode.state?.data.adviceAt(0n) ?? this.mount.settings.advice);
+  }
+
+  /** The local cache follows the advice once this resolves. The job tells the server, and prefetches. */
+  async advise(credential: Credential, inode: Inode, text: string): Promise<JobReport> {
+    const { mount } = this;
+    const { advice, offset, length } = parseRangeAdvice(text);
+    requireRegular(inode);
+    const prefetches = (advice & ANY_PREFETCH) !== 0;
+    await this.require(credential, inode, Access.READ, 'read').catch((refusal: unknown) => {
+      if (prefetches || !hasErrno(refusal, 'EACCES')) throw refusal;
+      return this.require(credential, inode, WRITE_RIGHTS, 'read or write');
+    });
+    const state = stateOf(mount, inode);
+    if (!this.advised.get(inode)) {
+      mount.inodes.hold(inode);
+      this.advised.set(inode, true);
+    }
+    const standing = advice & ~ANY_PREFETCH;
+    if (standing !== 0 || !prefetches) void state.data.advise(undefined, offset, length, standing);
+
+    const tell = async ({ report }: Job, target = anonymousTarget(state, credential)): Promise<void> => {
+      const taken = await mount.dataCalls.advice.advise(target, offset, length, advice, 'bulk');
+      if (taken !== undefined) report.taken = hintsOf(taken);
+    };
+    const work = async (job: Job): Promise<void> => {
+      if (!prefetches) return tell(job);
+      // Opening checks the cache against the server, so that the next open has no cause to drop what comes now.
+      await this.whileOpen(credential, inode, constants.O_RDONLY, async (file) => {
+        await Promise.all([state.data.advise(file, offset, length, advice), tell(job, file)]);
+      });
+    };
+    return this.jobs.start(credential.uid, inode.node, `advice:${text}`, work);
+  }
+
+  async initialize(credential: Credential, inode: Inode, text: string): Promise<JobReport> {
+    const { mount } = this;
+    const blocks = parseBlockPattern(text);
+    const total = lengthOf(blocks);
+    requireRegular(inode);
+    if (mount.settings.readOnly)
+      throw new RemedyError('EROFS', 'the mount is read-only', 'mount it with -o rw');
+    if (blocks.offset + total > mount.export.maxFileSize) {
+      throw new RemedyError(
+        'EFBIG',
+        "the blocks end past the server's largest file",
+        `keep their end at or below ${mount.export.maxFileSize}`,
+      );
+    }
+    await this.require(credential, inode, WRITE_RIGHTS, 'write');
+
+    const work = (job: Job): Promise<void> => {
+      Object.assign(job.report, { done: '0', total: String(total) });
+      return this.whileOpen(credential, inode, constants.O_WRONLY, async (file) => {
+        // Mapped pages that are dirty were written before this, and must not land after it.
+        await mount.kernel.invalidateData(inode.node, blocks.offset, total);
+        for (let done = 0n; done < total && !job.cancelled; ) {
+          const writeSize = Math.min(mount.export.writeSize, mount.client.limits.writeBytes);
+          try {
+            const step = await changeOnServer(mount, file, blocks.offset + done, total - done, () =>
+              initializeStep(mount.dataCalls, file, blocks, done, writeSize),
+            );
+            done = step.done;
+            job.report.method = step.method;
+          } finally {
+            outdateKernelPages(mount, file.state);
+            await refreshKernelPages(mount, file.state);
+          }
+          job.report.done = String(done);
+        }
+      });
+    };
+    return this.jobs.start(credential.uid, inode.node, `initialize:${text}`, work);
+  }
+
+  /** The kernel checks no rights for names under `system.`. */
+  private async require(credential: Credential, inode: Inode, rights: number, verb: string): Promise<void> {
+    try {
+      await demand(this.mount, inode, credential, rights);
+    } catch (error) {
+      if (!hasErrno(error, 'EACCES') || error instanceof RemedyError) throw error;
+      throw new RemedyError('EACCES', `this user may not ${verb} the file`, 'run it as one who may');
+    }
+  }
+
+  private async whileOpen(
+    credential: Credential,
+    inode: Inode,
+    flags: number,
+    work: (file: OpenFile) => Promise<void>,
+  ): Promise<void> {
+    const { mount } = this;
+    mount.inodes.hold(inode);
+    try {
+      const file = fileOf(mount, (await open(mount, credential, inode, flags)).handle);
+      await work(file).finally(() => release(mount, file));
+    } finally {
+      mount.inodes.forget(inode, 1);
+    }
+  }
+}

@@ -1,0 +1,80 @@
+// What `status` and `stats` say. Everything here survives JSON, and none of it needs the server.
+import { hintsOf } from '../../base/advice.ts';
+import type { CacheStats } from '../../cache/counters.ts';
+import type { Client } from '../../client/client.ts';
+import type { ClientStats } from '../../client/statistics.ts';
+import type { ClientStatus } from '../../client/status.ts';
+import type { Mount } from '../context.ts';
+
+/** What the commands need of the layers around the file system. */
+export interface Controls {
+  readonly client: Pick<Client, 'status' | 'stats' | 'setTag' | 'tune'>;
+  /** `server:/export`. */
+  readonly source: string;
+  readonly driver: string;
+  /** What that driver cannot do. */
+  readonly driverLimits: readonly string[];
+  readonly security: { readonly flavor: string };
+}
+
+export interface MountStatus extends ClientStatus {
+  readonly source: string;
+  readonly daemonPid: number;
+  readonly driver: string;
+  readonly driverLimits: readonly string[];
+  readonly security: string;
+  readonly readOnly: boolean;
+  /** The most data in one READ and in one WRITE. */
+  readonly rsize: number;
+  readonly wsize: number;
+  readonly advice: {
+    /** From `-o advice`. */
+    readonly mount: readonly string[];
+    /** The latest advice that the server answered, and the hints that it said it will follow. */
+    readonly last?: { readonly asked: readonly string[]; readonly taken: readonly string[] };
+  };
+}
+
+export interface MountStats extends ClientStats {
+  /** Whether `inlineBytes` and `directBytes` mean anything. */
+  readonly overRdma: boolean;
+  readonly cache: CacheStats;
+  /** These three are of the present moment. */
+  readonly inodes: number;
+  readonly openFiles: number;
+  readonly delegations: number;
+}
+
+export function statusOf(mount: Mount, controls: Controls): MountStatus {
+  const { source, driver, driverLimits, security, client } = controls;
+  const { capabilities, advice } = mount.dataCalls;
+  const status = client.status();
+  const last = advice.lastAnswer && {
+    asked: hintsOf(advice.lastAnswer.asked),
+    taken: hintsOf(advice.lastAnswer.taken),
+  };
+  return {
+    source,
+    daemonPid: process.pid,
+    driver,
+    driverLimits,
+    security: security.flavor,
+    readOnly: mount.settings.readOnly,
+    rsize: Math.min(mount.export.readSize, mount.client.limits.readBytes),
+    wsize: Math.min(mount.export.writeSize, mount.client.limits.writeBytes),
+    ...status,
+    extensions: { ...capabilities.report(), ...status.extensions },
+    advice: { mount: hintsOf(mount.settings.advice), ...(last && { last }) },
+  };
+}
+
+export function statsOf(mount: Mount, { client }: Controls): MountStats {
+  return {
+    ...client.stats(),
+    overRdma: client.status().paths.some(({ transport }) => transport === 'rdma'),
+    cache: mount.cache.stats(),
+    inodes: mount.inodes.size,
+    openFiles: mount.files.size,
+    delegations: mount.delegations.held.size,
+  };
+}
