@@ -31,9 +31,10 @@ export async function bootGuest() {
   };
   const assignments = Object.entries(settings).map(([name, value]) => `${name}=${quote(value)}\n`);
   writeFileSync(join(shared, '.settings'), assignments.join(''));
+  // One processor: with two, emulation now and then crashes a kernel that is patching its own code.
   const qemu = start(
     `mkfifo -m 600 console; truncate -s 16G disk; mkfs.ext4 -q -E lazy_itable_init=1,lazy_journal_init=1 disk
-     exec qemu-system-x86_64 -accel tcg,thread=multi -cpu max -smp 2 -m 4G -no-reboot \\
+     exec qemu-system-x86_64 -accel tcg -cpu max -smp 1 -m 4G -no-reboot \\
        -nodefaults -display none -serial stdio -kernel "$CACHE/vmlinuz" -initrd "$CACHE/initrd" \\
        -append 'console=ttyS0 quiet loglevel=1 panic=-1 mitigations=off net.ifnames=0' \\
        -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap \\
