@@ -157,6 +157,7 @@ export class FileCache<Who> implements CachedFile<Who>, FileParts<Who> {
     this.discards++;
     this.behind?.discard();
     for (const extent of this.extents.within(0n, NO_END)) this.extents.drop(extent);
+    this.resources.pool.shrink();
     this.resources.writers.wake();
   }
 

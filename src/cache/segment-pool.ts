@@ -1,6 +1,7 @@
 // The cache's memory. A few large slabs are cut into segments, and a segment is filled from front to
 // back and evicted as a whole. So there is always room in one piece for a READ to land in, however
 // small the reads and writes before it were, and nothing is left for the garbage collector.
+import { abandon, preferHugePages } from '../sys/memory.ts';
 
 const MIB = 1 << 20;
 const SMALLEST_SLAB = 32 * MIB;
@@ -24,10 +25,16 @@ export interface Tenant {
   evict(): void;
 }
 
+interface Slab {
+  readonly memory: Buffer;
+  segmentsInUse: number;
+}
+
 export class Segment {
   readonly memory: Buffer;
   /** False for memory from the heap, which serves one read and is not kept. */
   readonly pooled: boolean;
+  readonly slab: Slab;
   readonly tenants: Set<Tenant> = new Set();
   use: Use | undefined;
   rank: Rank = Rank.normal;
@@ -39,9 +46,10 @@ export class Segment {
   /** Tenants whose data is not stable on the server. */
   unflushed = 0;
 
-  constructor(memory: Buffer, pooled: boolean) {
+  constructor(memory: Buffer, slab?: Slab) {
     this.memory = memory;
-    this.pooled = pooled;
+    this.pooled = slab !== undefined;
+    this.slab = slab ?? { memory, segmentsInUse: 1 };
   }
 }
 
@@ -57,7 +65,7 @@ export function bufferAt({ segment, at, length }: Space): Buffer {
 }
 
 export function heapSpace(length: number): Space {
-  const segment = new Segment(Buffer.allocUnsafeSlow(length), false);
+  const segment = new Segment(Buffer.allocUnsafeSlow(length));
   segment.pins = 1;
   return { segment, at: 0, length };
 }
@@ -68,8 +76,9 @@ export class SegmentPool {
   readonly allocationsPerSegment: number;
   unflushedSegments = 0;
   evictions = 0;
-  private readonly segments: Segment[] = [];
-  private readonly free: Segment[] = [];
+  private segments: Segment[] = [];
+  private free: Segment[] = [];
+  private slabs: Slab[] = [];
   private readonly filling: Map<Use, Segment> = new Map();
   private readonly released: () => void;
   private heldSegments = 0;
@@ -150,6 +159,17 @@ export class SegmentPool {
     segment.rank = rank;
   }
 
+  /** Gives empty slabs back to the system, but for one. They are not reused: RDMA may have pinned their pages. */
+  shrink(): void {
+    const surplus = this.slabs.filter((slab) => slab.segmentsInUse === 0).slice(1);
+    if (surplus.length === 0) return;
+    const stays = (segment: Segment): boolean => !surplus.includes(segment.slab);
+    this.slabs = this.slabs.filter((slab) => !surplus.includes(slab));
+    this.segments = this.segments.filter(stays);
+    this.free = this.free.filter(stays);
+    for (const slab of surplus) abandon(slab.memory);
+  }
+
   private roomIn(segment: Segment): number {
     return segment.allocations < this.allocationsPerSegment ? this.segmentBytes - segment.filled : 0;
   }
@@ -159,6 +179,7 @@ export class SegmentPool {
     if (this.filling.get(segment.use) === segment) this.filling.delete(segment.use);
     this.setRank(segment, Rank.normal);
     segment.use = undefined;
+    segment.slab.segmentsInUse--;
     segment.filled = 0;
     segment.allocations = 0;
     this.free.push(segment);
@@ -173,6 +194,7 @@ export class SegmentPool {
     const segment = this.free.pop();
     if (segment === undefined) return undefined;
     segment.use = use;
+    segment.slab.segmentsInUse++;
     if (use === 'kept' || use === 'unwanted') this.setRank(segment, Rank[use]);
     return segment;
   }
@@ -183,9 +205,11 @@ export class SegmentPool {
       Math.ceil(slabBytes / this.segmentBytes),
       this.segmentCount - this.segments.length,
     );
-    const slab = Buffer.allocUnsafeSlow(count * this.segmentBytes);
-    for (let end = slab.length; end > 0; end -= this.segmentBytes) {
-      const segment = new Segment(slab.subarray(end - this.segmentBytes, end), true);
+    const slab = { memory: Buffer.allocUnsafeSlow(count * this.segmentBytes), segmentsInUse: 0 };
+    preferHugePages(slab.memory);
+    this.slabs.push(slab);
+    for (let end = slab.memory.length; end > 0; end -= this.segmentBytes) {
+      const segment = new Segment(slab.memory.subarray(end - this.segmentBytes, end), slab);
       this.segments.push(segment);
       this.free.push(segment);
     }

@@ -88,3 +88,19 @@ test('100,000 files that were written cost under 256 bytes each beyond the cache
   for (const file of files) file.discard();
   expect(cache.stats().cachedBytes).toBe(0);
 });
+
+test('memory goes back to the system when files are forgotten, and the rest of the cache is unharmed', async () => {
+  const cache = new PageCache({ bytes: 256 * MIB, clock: new SteppedClock() });
+  const [small, large] = [cache.file(countingIo()), cache.file(countingIo())];
+  const data = Buffer.alloc(MIB, 'x');
+  for (let round = 0; round < 2; round++) {
+    for (let block = 0; block < 200; block++) large.fill(BigInt(block * MIB), data);
+    small.fill(0n, Buffer.from('kept'));
+    const before = process.memoryUsage.rss();
+    large.discard();
+    expect(before - process.memoryUsage.rss()).toBeGreaterThan(100 * MIB);
+  }
+  let seen = '';
+  await small.reader('ann').read(0n, 4, (parts) => (seen = parts.join('')));
+  expect(seen).toBe('kept');
+});
