@@ -110,10 +110,14 @@ function attributeOperations({ fileSystem, caller, paths, descriptors }: Context
         ...(mtime !== undefined && { mtime: mtime * 1_000_000n }),
       });
     },
-    getxattr: (_call, path: string, name: string, room: Buffer) =>
-      paths.withNode(path, async (node) =>
-        xattrOutcome(await fileSystem.getxattr(caller, node, bytesOfText(name)), room),
-      ),
+    async getxattr(_call, path: string, name: string, room: Buffer): Promise<Outcome> {
+      // The kernel asks this before every write. Looking the path up for it could cost a round trip.
+      if (name === 'security.capability') throw new ErrnoError('ENOTSUP');
+      return xattrOutcome(
+        await paths.withNode(path, (node) => fileSystem.getxattr(caller, node, bytesOfText(name))),
+        room,
+      );
+    },
     async listxattr(_call, path: string, room: Buffer): Promise<Outcome> {
       const names = await paths.withNode(path, (node) => fileSystem.listxattr(caller, node));
       return xattrOutcome(Buffer.concat(names.map((name) => bufferOf(`${name}\0` as ByteString))), room);
@@ -167,18 +171,21 @@ function nameOperations({ fileSystem, caller, paths, descriptors }: Context): Re
         make(path, (parent, name) => fileSystem.link(caller, node, parent, name)),
       ),
     unlink: (_call, path: string) => unlink(path),
-    rmdir: (_call, path: string) =>
-      paths.withParent(path, (parent, name) => fileSystem.rmdir(caller, parent, name)),
+    async rmdir(_call, path: string): Promise<void> {
+      await paths.withParent(path, (parent, name) => fileSystem.rmdir(caller, parent, name));
+      paths.forgetFolders();
+    },
     async rename(_call, from: string, to: string): Promise<void> {
       const hiddenName = hiddenNameIn(to);
       // A program may use such a name too, as when it copies a tree; libfuse hides only what is open.
       if (hiddenName && (await paths.withNode(from, (node) => descriptors.holds(node))))
         return hide(from, hiddenName);
-      return paths.withParent(from, (parent, name) =>
+      await paths.withParent(from, (parent, name) =>
         paths.withParent(to, (newParent, newName) =>
           fileSystem.rename(caller, parent, name, newParent, newName, 0),
         ),
       );
+      paths.forgetFolders();
     },
     opendir: (_call, path: string) =>
       paths.withNode<Outcome>(path, async (node) => [

@@ -1,4 +1,5 @@
 // libfuse speaks of paths, and the file system of nodes. This plays the kernel's part between them.
+import { constants } from 'node:fs';
 import { LRUCache } from 'lru-cache';
 import { type ByteString, utf8 } from '../../base/byte-string.ts';
 import { ErrnoError } from '../../base/errors.ts';
@@ -6,6 +7,7 @@ import { type Caller, type Entry, type FileSystem, ROOT_NODE } from '../../vfs/f
 
 /** Nodes that keep a reference between calls, and with it their cached attributes and data. */
 const REMEMBERED_NODES = 16_384;
+const REMEMBERED_FOLDERS = 1024;
 
 /** What libfuse renames an open file to, instead of removing it. Each such name is unique in a mount. */
 const HIDDEN_NAME = /\/(\.fuse_hidden[0-9a-f]{16})$/;
@@ -30,6 +32,11 @@ export class Paths {
   private readonly fileSystem: FileSystem;
   private readonly caller: Caller;
   private readonly remembered: LRUCache<number, true>;
+  /**
+   * What each folder's path last led to. The kernel looks up every folder of a path before it uses
+   * it, so these are fresh, and walking from the root again would cost the square of the depth.
+   */
+  private readonly folders = new LRUCache<string, number>({ max: REMEMBERED_FOLDERS });
 
   constructor(fileSystem: FileSystem, caller: Caller) {
     this.fileSystem = fileSystem;
@@ -46,10 +53,26 @@ export class Paths {
     else this.remembered.set(node, true);
   }
 
+  /** After a rename or an rmdir. */
+  forgetFolders(): void {
+    this.folders.clear();
+  }
+
   /** Runs `action` on the node of a path, which stays referenced meanwhile. */
-  withNode<Result>(path: string, action: (node: number) => Result | Promise<Result>): Promise<Result> {
-    const hidden = this.hidden.get(hiddenNameIn(path) ?? '');
-    return hidden === undefined ? this.walk(path, action) : this.walk('/', () => action(hidden));
+  async withNode<Result>(path: string, action: (node: number) => Result | Promise<Result>): Promise<Result> {
+    const known = path === '/' ? ROOT_NODE : this.hidden.get(hiddenNameIn(path) ?? '');
+    if (known !== undefined) return action(known);
+    const entry = await this.withParent(path, async (parent, name) => {
+      this.folders.delete(path);
+      return this.fileSystem.lookup(this.caller, parent, name);
+    });
+    if (typeof entry === 'number') throw new ErrnoError('ENOENT');
+    if ((entry.stat.mode & constants.S_IFMT) === constants.S_IFDIR) this.folders.set(path, entry.node);
+    try {
+      return await action(entry.node);
+    } finally {
+      this.remember(entry);
+    }
   }
 
   async withParent<Result>(
@@ -58,27 +81,10 @@ export class Paths {
   ): Promise<Result> {
     const slash = path.lastIndexOf('/');
     const name = bytesOfText(path.slice(slash + 1));
-    return this.walk(path.slice(0, slash), (parent) => action(parent, name));
-  }
-
-  private async walk<Result>(
-    path: string,
-    action: (node: number) => Result | Promise<Result>,
-  ): Promise<Result> {
-    const names = bytesOfText(path).split('/') as ByteString[];
-    const entries: Entry[] = [];
-    try {
-      let node = ROOT_NODE;
-      for (const name of names) {
-        if (name === '') continue;
-        const entry = await this.fileSystem.lookup(this.caller, node, name);
-        if (typeof entry === 'number') throw new ErrnoError('ENOENT');
-        entries.push(entry);
-        node = entry.node;
-      }
-      return await action(node);
-    } finally {
-      for (const entry of entries) this.remember(entry);
-    }
+    const folderPath = path.slice(0, slash) || '/';
+    const folder = this.folders.get(folderPath);
+    // Being looked at makes it the last to lose its reference.
+    if (folder !== undefined && this.remembered.get(folder)) return action(folder, name);
+    return this.withNode(folderPath, (parent) => action(parent, name));
   }
 }
