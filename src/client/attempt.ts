@@ -42,7 +42,10 @@ export class Attempt {
   message: RpcCall;
   /** Where it waits for a reply; undefined between transmissions. */
   link: Link | undefined = undefined;
+  /** When it was first sent, and last. */
   startedAt = 0;
+  sentAt = 0;
+  timesOverdue = 0;
   /** What the bulk window had delivered by then. */
   deliveredBefore = 0;
   /** An earlier transmission may have reached the server. */

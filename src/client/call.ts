@@ -46,4 +46,8 @@ export class Call {
     this.resolve = resolve;
     this.reject = reject;
   }
+
+  get isBackground(): boolean {
+    return this.options.priority === 'bulk' || this.options.priority === 'idle';
+  }
 }

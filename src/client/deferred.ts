@@ -5,7 +5,7 @@ import type { Credential } from '../base/credential.ts';
 import { type Log, messageOf } from '../base/log.ts';
 import type { Request } from '../protocol/operation.ts';
 import { type NfsError, Status } from '../protocol/status.ts';
-import { backOff } from './back-off.ts';
+import { Sleepers } from './back-off.ts';
 import { changesAnything, Progress } from './progress.ts';
 import { resultBytes } from './sizes.ts';
 
@@ -50,7 +50,7 @@ export class Deferred {
   private readonly waiting = new Map<string, Rider[]>();
   private readonly ferrying = new Set<string>();
   private readonly unfinished = new Map<Rider, Promise<void>>();
-  private readonly resting = new Set<Timer>();
+  private readonly resting: Sleepers<Rider>;
   private timer: Timer | undefined = undefined;
   private stopped = false;
 
@@ -58,6 +58,7 @@ export class Deferred {
     this.clock = clock;
     this.log = log;
     this.sendFerry = sendFerry;
+    this.resting = new Sleepers(clock);
   }
 
   add(credential: Credential, build: () => readonly Request[]): Promise<void> {
@@ -143,7 +144,7 @@ export class Deferred {
   stop(): void {
     this.stopped = true;
     this.timer?.cancel();
-    for (const timer of this.resting) timer.cancel();
+    for (const rider of this.resting.all()) this.resting.cancel(rider);
     this.waiting.clear();
     for (const rider of this.unfinished.keys()) this.finish(rider);
   }
@@ -188,12 +189,7 @@ export class Deferred {
       rider.progress ??= new Progress(rider.whole);
       rider.progress.results.push(...results.slice(rider.progress.leadIn));
     }
-    if (this.stopped) return;
-    const timer = this.clock.after(backOff(rider.delays++), () => {
-      this.resting.delete(timer);
-      this.wait(rider);
-    });
-    this.resting.add(timer);
+    if (!this.stopped) this.resting.add(rider, () => this.wait(rider));
   }
 
   private wait(rider: Rider): void {

@@ -1,7 +1,7 @@
 // Takes each call from its queue to a slot and a connection, and back to its caller. Every retry is
 // here: a replay keeps its Attempt, and anything else goes back to the queue for a fresh one.
 import { type ByteString, NO_BYTES } from '../base/byte-string.ts';
-import type { Clock, Timer } from '../base/clock.ts';
+import type { Clock } from '../base/clock.ts';
 import { decodeReply, type Reply } from '../protocol/compound.ts';
 import type { Description } from '../protocol/operation.ts';
 import type { SequenceResult } from '../protocol/operations/session.ts';
@@ -9,7 +9,7 @@ import { NfsError, Status } from '../protocol/status.ts';
 import { ConnectionLost, RpcError } from '../rpc/channel.ts';
 import { XdrError, type XdrReader } from '../xdr/reader.ts';
 import { Attempt } from './attempt.ts';
-import { backOff } from './back-off.ts';
+import { Sleepers } from './back-off.ts';
 import { BulkWindow } from './bulk-window.ts';
 import type { Call } from './call.ts';
 import { CallQueue } from './call-queue.ts';
@@ -50,7 +50,7 @@ export class Dispatcher {
   private inFlight = 0;
   /** Attempts that wait for a connection. */
   private readonly stranded = new Set<Attempt>();
-  private readonly sleepers = new Map<Call | Attempt, Timer>();
+  private readonly sleepers: Sleepers<Call | Attempt>;
   private drainWaiters: (() => void)[] = [];
   private pumping = false;
   private answeredAt = 0;
@@ -66,6 +66,7 @@ export class Dispatcher {
     this.deferred = deferred;
     this.statistics = statistics;
     this.faults = faults;
+    this.sleepers = new Sleepers(clock, () => statistics.counters.delays++);
   }
 
   get waiting(): number {
@@ -122,11 +123,24 @@ export class Dispatcher {
     this.rejectWaiting((call) => call.options.within !== undefined, new RecoveryInterrupted());
   }
 
+  /** A server may lose one call and answer the others. Only a new connection allows its replay. */
+  replayOverdue(now: number, patience: number): void {
+    for (const attempt of this.attempts) {
+      if (!attempt?.link?.open || now - attempt.sentAt < patience * (attempt.timesOverdue + 1)) continue;
+      attempt.timesOverdue++;
+      attempt.link.close(new Error('a call went unanswered'));
+    }
+  }
+
   /** For a soft mount: gives up on the calls that have had no answer since `deadline`. */
   giveUpOlderThan(deadline: number, error: () => Error): void {
     const overdue = (call: Call): boolean => !call.options.within && call.waitingSince <= deadline;
-    // Waiting for a slot is no fault while the calls in front are being answered.
-    const unsent = this.answeredAt <= deadline && this.queue.length > 0 ? this.queue.remove(overdue) : [];
+    // Waiting for a slot, or for recovery, is no fault while the calls in front are being answered.
+    const stuck =
+      this.session?.state !== 'live' ||
+      !this.paths.anyUp ||
+      this.attempts.some((attempt) => attempt && attempt.startedAt <= deadline);
+    const unsent = stuck && this.answeredAt <= deadline ? this.queue.remove(overdue) : [];
     for (const call of [...unsent, ...this.holdback.remove(overdue)]) {
       this.statistics.counters.timeouts++;
       call.reject(error());
@@ -148,9 +162,9 @@ export class Dispatcher {
 
   private rejectWaiting(unwanted: (call: Call) => boolean, error: Error): void {
     const calls = [...this.queue.remove(unwanted), ...this.holdback.remove(unwanted)];
-    for (const sleeper of this.sleepers.keys()) {
+    for (const sleeper of this.sleepers.all()) {
       if (sleeper instanceof Attempt || !unwanted(sleeper)) continue;
-      this.cancelSleep(sleeper);
+      this.sleepers.cancel(sleeper);
       calls.push(sleeper);
     }
     for (const call of calls) call.reject(error);
@@ -173,7 +187,7 @@ export class Dispatcher {
     else if (attempt) {
       attempt.startedAt = now;
       attempt.deliveredBefore = this.window.delivered;
-      if (isBackground(call)) this.window.entered(attempt.weight);
+      if (call.isBackground) this.window.entered(attempt.weight);
       this.attempts[slot.id] = attempt;
       this.inFlight++;
       this.transmit(attempt, link, now);
@@ -184,6 +198,7 @@ export class Dispatcher {
 
   private transmit(attempt: Attempt, link: Link, now: number): void {
     attempt.link = link;
+    attempt.sentAt = now;
     link.sent(attempt.weight, now);
     this.statistics.counters.bytesSent += attempt.message.args.length;
     link.channel.call(attempt.message).then(
@@ -288,7 +303,7 @@ export class Dispatcher {
     const verdict = judge(attempt, results, failure);
     if (verdict.kind === 'succeed') call.resolve(verdict.results);
     else if (verdict.kind === 'fail') call.reject(failure);
-    else if (verdict.kind === 'wait') this.sleep(call, () => this.submit(call, 'first'));
+    else if (verdict.kind === 'wait') this.sleepers.add(call, () => this.submit(call, 'first'));
     else {
       if (verdict.kind === 'checkState') this.faults.stateRejected(attempt.startedAt);
       if (verdict.kind === 'newSession') this.faults.sessionLost(attempt.session, failure.status);
@@ -302,7 +317,7 @@ export class Dispatcher {
     const { status } = failure;
     if (status === Status.DELAY) {
       if (attempt.givenUp && !this.letGo(attempt, attempt.givenUp)) return;
-      this.sleep(attempt, () => this.replay(attempt));
+      this.sleepers.add(attempt, () => this.replay(attempt));
     } else if (LOST_SESSION.has(status) || status === Status.EXPIRED) {
       this.faults.sessionLost(session, status);
       this.startOver(attempt);
@@ -354,7 +369,7 @@ export class Dispatcher {
   private finish(attempt: Attempt, trouble?: 'unsure' | 'misordered'): void {
     const { session, slot, call } = attempt;
     this.attempts[slot.id] = undefined;
-    if (isBackground(call)) this.window.left(attempt.weight);
+    if (call.isBackground) this.window.left(attempt.weight);
     if (trouble) this.faults.slotInDoubt(session, slot, trouble);
     else session.slots.release(slot);
     if (attempt.givenUp) {
@@ -379,7 +394,7 @@ export class Dispatcher {
     const fenced = !this.stoppedBy && attempt.changes && this.faults.fence(session);
     if (this.stoppedBy || (fenced && !call.options.late)) {
       this.stranded.delete(attempt);
-      this.cancelSleep(attempt);
+      this.sleepers.cancel(attempt);
       this.deferred.turnedBack(attempt.riders);
       this.finish(attempt);
       return false;
@@ -388,22 +403,4 @@ export class Dispatcher {
     call.reject(error);
     return true;
   }
-
-  private sleep(sleeper: Call | Attempt, wake: () => void): void {
-    this.statistics.counters.delays++;
-    const timer = this.clock.after(backOff(sleeper.delays++), () => {
-      this.sleepers.delete(sleeper);
-      wake();
-    });
-    this.sleepers.set(sleeper, timer);
-  }
-
-  private cancelSleep(sleeper: Call | Attempt): void {
-    this.sleepers.get(sleeper)?.cancel();
-    this.sleepers.delete(sleeper);
-  }
-}
-
-function isBackground({ options: { priority } }: Call): boolean {
-  return priority === 'bulk' || priority === 'idle';
 }

@@ -68,9 +68,10 @@ export class Watchdog {
       log.warning(`server ${server} is responding again`);
     }
     paths.dropSilent(now + period);
+    const patience = timeout * (retrans + 1);
+    dispatcher.replayOverdue(now, patience);
     if (persistence === 'hard') return;
     const code = persistence === 'soft' ? 'EIO' : 'ETIMEDOUT';
-    const patience = timeout * (retrans + 1);
     dispatcher.giveUpOlderThan(
       now - patience,
       () => new ErrnoError(code, `server ${server} did not answer in ${patience / 1000} s`),

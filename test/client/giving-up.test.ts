@@ -50,6 +50,15 @@ test('a soft call does not time out while the server answers, with DELAY or to t
   );
 });
 
+test('a soft call waits for a recovery that waits out the grace period', async () => {
+  const { server, faults, listener, send, finish, names } = await connected(soft);
+  listener.reopen.mockImplementation((ahead) => ahead(user, [PUTROOTFH(), size]));
+  await server.restart();
+  faults.fail('GETATTR', Status.GRACE, { skip: 1, times: 9 });
+  await finish(send(PUTROOTFH(), mkdir('a')));
+  expect(names()).toEqual(['a']);
+});
+
 test('with the fence, no new call starts until DESTROY_SESSION has been answered', async () => {
   const { client, faults, send, clock, file, finish, content } = await connected(soft);
   const target = await file('file');

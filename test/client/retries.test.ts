@@ -80,6 +80,13 @@ test('a cut before the reply replays a change from the cache, and runs a read af
   expect(client.stats()).toMatchObject({ retransmissions: 4, reconnects: 4, sessions: 1 });
 });
 
+test('a call whose reply alone is lost is replayed, although the connection stays lively', async () => {
+  const { client, faults, send, finish } = await connected({ timeout: 10_000 }, { leaseSeconds: 6 });
+  faults.dropReply('CREATE');
+  await finish(send(PUTROOTFH(), mkdir('a')));
+  expect(client.stats()).toMatchObject({ reconnects: 1, sessions: 1 });
+});
+
 test('a replay of a call that is still running waits for it', async () => {
   const { faults, send, finish, clock } = await connected();
   const held = faults.holdOperation('CREATE');

@@ -2,6 +2,7 @@
 import { readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { Status } from '../../src/protocol/status.ts';
 import { startServer } from '../../src/server/server.ts';
 import { mount, onCleanUp, temporaryFolder, waitFor } from '../support/index.js';
 import { exportAt } from '../support/server-process.js';
@@ -87,6 +88,18 @@ test.concurrent('a revoked lock fails its I/O, and is not taken again', async ()
   await holder.kill();
   await mounted.run('echo again > file');
   await mounted.unmount();
+});
+
+test.concurrent('SIGKILL ends a writer whose data the server keeps answering with DELAY', async () => {
+  const { faults, folder, mounted } = await setUp();
+  const writer = program();
+  await writer.call('writeSync', await writer.call('openSync', join(mounted.path, 'file'), 'r+'), 'new');
+  const delay = faults.fail('WRITE', Status.DELAY, { times: Number.POSITIVE_INFINITY });
+  await writer.kill();
+  await delay.triggered;
+  delay.release();
+  await mounted.unmount();
+  expect(await readFile(join(folder, 'file'), 'utf8')).toBe('new');
 });
 
 test.concurrent('the workflow tag survives a new session and a new client ID', async () => {
