@@ -1,12 +1,12 @@
 // Finds the export's root, and learns what its file system can do.
 import { type ByteString, printable } from '../base/byte-string.ts';
-import { RemedyError } from '../base/errors.ts';
+import { ErrnoError, RemedyError } from '../base/errors.ts';
 import type { CompoundSender } from '../client/compound-sender.ts';
 import { type Attributes, attributeMask } from '../protocol/attributes.ts';
 import { GETATTR, GETFH, LOOKUP, PUTFH, PUTROOTFH, READLINK } from '../protocol/operations/names.ts';
 import { hasStatus, Status } from '../protocol/status.ts';
 import { type Bitmap, type FileHandle, FileType, intersection, Limit } from '../protocol/types.ts';
-import { INODE_ATTRIBUTE_NAMES } from './inode.ts';
+import { INODE_ATTRIBUTE_NAMES, type Inode } from './inode.ts';
 import type { FileSystemSettings } from './settings.ts';
 
 export interface ExportInfo {
@@ -35,6 +35,11 @@ const LIMITS = attributeMask(
   'maxwrite',
   'suppattrExclcreat',
 );
+
+/** On another of the export's file systems, the server is left to refuse it. */
+export function checkSize(found: ExportInfo, inode: Inode, size: bigint): void {
+  if (size > (inode.onRootSystem ? found.maxFileSize : LARGEST_OFFSET)) throw new ErrnoError('EFBIG');
+}
 
 export async function findExport(client: CompoundSender, settings: FileSystemSettings): Promise<ExportInfo> {
   if (client.limits.operations < OPERATIONS_NEEDED) {

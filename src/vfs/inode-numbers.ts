@@ -18,11 +18,15 @@ export class InodeNumbers {
     this.root = root;
   }
 
+  isRootSystem(fsid: Attributes['fsid']): boolean {
+    return !fsid || (fsid.major === this.root?.major && fsid.minor === this.root.minor);
+  }
+
   of(fsid: Attributes['fsid'], fileid: bigint): bigint {
-    const onRoot = !fsid || (fsid.major === this.root?.major && fsid.minor === this.root.minor);
+    const onRoot = this.isRootSystem(fsid);
     if (onRoot && fileid <= LOW_MASK) return fileid;
     const top = Number(fileid >> LOW_BITS);
-    const key = onRoot ? `${top}` : `${fsid.major} ${fsid.minor} ${top}`;
+    const key = onRoot ? `${top}` : `${fsid?.major} ${fsid?.minor} ${top}`;
     let prefix = this.prefixes.get(key);
     if (prefix === undefined) {
       while (this.taken.has(this.nextFree)) this.nextFree++;

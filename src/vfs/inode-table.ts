@@ -66,6 +66,7 @@ export class InodeTable {
       this.numbers.of(attributes.fsid, attributes.fileid ?? BigInt(node)),
       format,
     );
+    inode.onRootSystem = this.numbers.isRootSystem(attributes.fsid);
     this.byNode.set(node, inode);
     this.byHandle.set(fileHandle, inode);
     this.unclaimed.set(node, inode);

@@ -45,6 +45,8 @@ export class Inode {
   readonly fileHandle: FileHandle;
   readonly ino: bigint;
   readonly format: number;
+  /** Whether it lies in the file system of the export's root, whose limits we know. */
+  onRootSystem = true;
 
   // The attributes, which attribute-cache.ts keeps.
   change: bigint | undefined = undefined;

@@ -1,10 +1,10 @@
 // read and write on an open file. A cache hit makes no promise.
 import { constants } from 'node:fs';
-import { ErrnoError } from '../base/errors.ts';
 import type { Deliver } from '../cache/cached-file.ts';
 import { expire, freshFor, revalidate } from './attribute-cache.ts';
 import { reportWriteError } from './closing.ts';
 import type { Mount } from './context.ts';
+import { checkSize } from './export.ts';
 import { outdateKernelPages } from './kernel-pages.ts';
 import type { OpenFile } from './open-file.ts';
 
@@ -45,7 +45,7 @@ export function write(
   // The kernel's offset for an append is the size that it last knew.
   const offset = flags & O_APPEND ? inode.size : asked;
   const end = offset + BigInt(data.length);
-  if (end > mount.export.maxFileSize) throw new ErrnoError('EFBIG');
+  checkSize(mount.export, inode, end);
   if (end > inode.size) inode.size = end;
   state.writtenAt = Date.now();
   if (offset !== asked) outdateKernelPages(mount, state);

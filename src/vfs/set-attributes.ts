@@ -1,6 +1,5 @@
 // chmod, chown, truncate and utimensat (RFC 8881 section 18.30).
 import type { Credential } from '../base/credential.ts';
-import { ErrnoError } from '../base/errors.ts';
 import type { Attributes, SetTime } from '../protocol/attributes.ts';
 import { PUTFH, SETATTR } from '../protocol/operations/names.ts';
 import { hasStatus, Status } from '../protocol/status.ts';
@@ -8,6 +7,7 @@ import { ANONYMOUS_STATEID } from '../protocol/types.ts';
 import { applyOwnChange, expire, invalidateNames, noticingStale, revalidate } from './attribute-cache.ts';
 import { type Mount, stamp } from './context.ts';
 import { yieldDelegation } from './delegations.ts';
+import { checkSize } from './export.ts';
 import { finishFarewells } from './farewells.ts';
 import { changeFile } from './file-io.ts';
 import type { FileState, RidingAttributes } from './file-state.ts';
@@ -39,7 +39,7 @@ export async function changeAttributes(
   changes: AttributeChanges,
   file?: OpenFile,
 ): Promise<void> {
-  if ((changes.size ?? 0n) > mount.export.maxFileSize) throw new ErrnoError('EFBIG');
+  checkSize(mount.export, inode, changes.size ?? 0n);
   try {
     await setAttributes(mount, credential, inode, wireChanges(mount, changes), file);
   } catch (error) {

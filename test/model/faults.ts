@@ -20,7 +20,9 @@ const OPERATIONS = [
 
 function restart(world, loseUnstable) {
   world.sessionsLost++;
-  void world.server.restart({ loseUnstable });
+  // Both halves run at once, so that the next fault finds a server.
+  void world.server.stop({ loseUnstable });
+  void world.server.start();
 }
 
 /** None of these may cost a byte or a lock. */

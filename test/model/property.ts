@@ -58,10 +58,17 @@ const setup = fc.record({
   settings: fc.constant({ lookupCache: 'positive' }),
 });
 
+/** So that few steps find nothing to work on. */
+const PRELUDE = [
+  { kind: 'mkdir', side: 0 },
+  { kind: 'open', side: 0, path: 'a', flags: OPEN_FLAGS[2] },
+  { kind: 'open', side: 1, path: 'd/a', flags: OPEN_FLAGS[2] },
+];
+
 const property = fc.asyncProperty(
   setup,
   fc.noBias(fc.array(step, { maxLength: 60, size: 'max' })),
-  (chosen, steps) => inWorld(chosen, (world) => new Model(world).run(steps)),
+  (chosen, steps) => inWorld(chosen, (world) => new Model(world).run([...PRELUDE, ...steps])),
 );
 
 export async function checkSeed(seed, { shrink = true } = {}) {
