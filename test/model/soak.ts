@@ -1,6 +1,6 @@
 // npm run soak -- [--seeds N] [--minutes N] [--from SEED] [--keep-going]
 import { parseArgs } from 'node:util';
-import { runnerImport } from 'vite';
+import { checkSeed } from './property.ts';
 
 const text = { type: 'string' };
 const { values } = parseArgs({
@@ -14,7 +14,6 @@ if (!Number.isInteger(from) || !(seeds > 0) || Number.isNaN(deadline)) {
   process.exit(2);
 }
 
-const { checkSeed } = (await runnerImport(new URL('property.ts', import.meta.url).pathname)).module;
 let [passed, failed] = [0, 0];
 for (let seed = from; seed < from + seeds && Date.now() < deadline; seed++) {
   try {
