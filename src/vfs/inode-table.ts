@@ -23,7 +23,9 @@ export class InodeTable {
     this.numbers = new InodeNumbers(rootAttributes.fsid);
     this.evicted = evicted;
     this.unclaimed = new LRUCache({
-      max: UNCLAIMED_LIMIT,
+      // Unlike `max`, this takes no memory in advance.
+      maxSize: UNCLAIMED_LIMIT,
+      sizeCalculation: (): number => 1,
       dispose: (inode: Inode, _: number, reason: LRUCache.DisposeReason): void => {
         if (reason === 'evict') this.evictIfUnused(inode);
       },

@@ -12,6 +12,7 @@ import { type CreateHow, ShareAccess } from '../protocol/operations/state.ts';
 import { hasStatus, Status } from '../protocol/status.ts';
 import { CURRENT_STATEID } from '../protocol/types.ts';
 import { demand, rememberAccess, surelyMay, WRITE_RIGHTS } from './access.ts';
+import { adviceBypassesKernel } from './advised-pages.ts';
 import {
   applyAttributes,
   expire,
@@ -58,8 +59,8 @@ function register(
 ): OpenFile {
   const shareAccess = shareAccessOf(flags);
   // Nobody can map or read a write-only descriptor, so copying its data into the kernel's pages is waste.
-  const direct =
-    (flags & constants.O_DIRECT) !== 0 || (shareAccess === ShareAccess.WRITE && state.opens.size === 0);
+  const onlyWriter = shareAccess === ShareAccess.WRITE && state.opens.size === 0;
+  const direct = (flags & constants.O_DIRECT) !== 0 || onlyWriter || adviceBypassesKernel(mount, state);
   const file = new OpenFile(handle, state, credential, shareAccess, direct);
   file.openStateid = opened && newest(opened.stateid);
   mount.files.set(handle, file);

@@ -11,7 +11,11 @@ const KEPT_FOR = 600_000;
 export class Owners {
   private readonly accounts: Record<OwnerKind, () => AccountNames>;
   private readonly opened: Partial<Record<OwnerKind, AccountNames>> = {};
-  private readonly ids = new LRUCache<string, number>({ max: NAMES_KEPT, ttl: KEPT_FOR });
+  private readonly ids = new LRUCache<string, number>({
+    maxSize: NAMES_KEPT,
+    sizeCalculation: (): number => 1,
+    ttl: KEPT_FOR,
+  });
   /** Without `domain=`, the first domain that the server uses. */
   private domain: string | undefined;
   /** Set once the server has refused a number. */

@@ -1,6 +1,7 @@
 // read and write on an open file. A cache hit makes no promise.
 import { constants } from 'node:fs';
 import type { Deliver } from '../cache/cached-file.ts';
+import { dropPagesBehind } from './advised-pages.ts';
 import { expire, freshFor, revalidate } from './attribute-cache.ts';
 import { reportWriteError } from './closing.ts';
 import type { Mount } from './context.ts';
@@ -22,6 +23,7 @@ export function read(
   file.checkLocks();
   file.noteKernelUse();
   if (flags & O_DIRECT) return state.data.readDirect(file, offset, length, deliver);
+  if (!file.direct) dropPagesBehind(mount, file, offset, length);
   file.reader ??= state.data.reader(file);
   const { reader } = file;
   if (freshFor(mount, inode) > 0) return reader.read(offset, length, deliver);
@@ -56,7 +58,8 @@ export function write(
     stored = state.data.write(file, offset, data);
     if (flags & O_DSYNC || mount.settings.sync) stored = flushAfter(file, stored);
   }
-  return file.direct ? pastKernelPages(mount, file, offset, data.length, stored) : stored;
+  // Mapped pages, which come without flags, are locked while they are written.
+  return file.direct && flags !== 0 ? pastKernelPages(mount, file, offset, data.length, stored) : stored;
 }
 
 async function writeDirect(mount: Mount, file: OpenFile, offset: bigint, data: Buffer): Promise<void> {
