@@ -13,7 +13,15 @@ async function serveInGuest() {
   await machine.run(['mkdir', '-p', folder]);
   const flags = ['--port', PORT, '--no-root-squash', '--lease', 30, '--state', `${home}/state`, '--verbose'];
   const launch = async () => {
-    const running = machine.start(['bash', '-c', 'exec "$@" 2>>"$0"', `${home}/log`, bin('nfs41-serve'), folder, ...flags]);
+    const running = machine.start([
+      'bash',
+      '-c',
+      'exec "$@" 2>>"$0"',
+      `${home}/log`,
+      bin('nfs41-serve'),
+      folder,
+      ...flags,
+    ]);
     await running.waitForOutput('serving');
     return running;
   };
@@ -41,23 +49,31 @@ async function mountVersion(version: string) {
 }
 
 for (const version of ['4.1', '4.2']) {
-  describeBehaviour(`the kernel's client with vers=${version} on the reference server`, () => mountVersion(version), {
-    lacks: lacksOf(version),
-  });
+  describeBehaviour(
+    `the kernel's client with vers=${version} on the reference server`,
+    () => mountVersion(version),
+    {
+      lacks: lacksOf(version),
+    },
+  );
 }
 
 describe('two kernel clients on the reference server', () => {
   it('see the size and then the data that one of them holds under a write delegation', async () => {
     const [a, b] = [await mountVersion('4.2'), await mountVersion('4.1')];
     const returned = await a.server.count('DELEGRETURN');
-    const { stdout } = await a.run(`exec 3>held; printf hello >&3; stat -c %s ${b.path}/held; cat ${b.path}/held`);
+    const { stdout } = await a.run(
+      `exec 3>held; printf hello >&3; stat -c %s ${b.path}/held; cat ${b.path}/held`,
+    );
     expect(stdout).toBe('5\nhello');
     expect(await a.server.count('DELEGRETURN')).toBeGreaterThan(returned);
   });
 
   it('copy a file inside the server', async () => {
     const a = await mountVersion('4.2');
-    await a.run(`head -c 3000000 /dev/urandom >original; cp original copy; cmp original ${a.server.folder}/copy`);
+    await a.run(
+      `head -c 3000000 /dev/urandom >original; cp original copy; cmp original ${a.server.folder}/copy`,
+    );
     expect(await a.server.count(' COPY.*NFS4_OK')).toBeGreaterThan(0);
   });
 
