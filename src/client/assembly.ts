@@ -152,6 +152,7 @@ export class Assembly {
       settings,
       paths,
       dispatcher,
+      binding: this.binding,
       lease,
       renew: () => this.renew(),
       silent: () => this.failMount?.('silence'),

@@ -5,12 +5,15 @@ import { ErrnoError } from '../base/errors.ts';
 import { messageOf } from '../base/log.ts';
 import { BIND_CONN_TO_SESSION, ChannelDirection, DESTROY_CLIENTID } from '../protocol/operations/session.ts';
 import { NfsError } from '../protocol/status.ts';
+import { backOff } from './back-off.ts';
 import { type Handshake, type Identity, sameServer, stillKnown } from './handshake.ts';
 import type { Link } from './link.ts';
 import type { Settings } from './options.ts';
 import { ForeignServer, type Paths, type Role } from './paths.ts';
 import type { Session } from './session.ts';
 import { LOST_SESSION } from './verdict.ts';
+
+const LONGEST_RETRY_WAIT = 300_000;
 
 export interface BindingHost {
   session(): Session | undefined;
@@ -26,6 +29,8 @@ export class Binding {
   private readonly paths: Paths;
   private readonly handshake: Handshake;
   private readonly host: BindingHost;
+  private retries = 0;
+  private retryAt = 0;
   private rebinding: Promise<void> | undefined = undefined;
 
   constructor(settings: Settings, paths: Paths, handshake: Handshake, host: BindingHost) {
@@ -52,6 +57,15 @@ export class Binding {
     const unbound = this.paths.ready.filter((link) => link !== session.callbackLink);
     // A connection that is lost meanwhile is bound when it comes back.
     await Promise.allSettled(unbound.map((link) => this.bind(link, session, ChannelDirection.FORE)));
+  }
+
+  /** For a binding that the server refused. Some never grant one, so the tries grow rare. */
+  retryBackchannel(now: number): void {
+    if (this.host.session()?.callbackLink?.open) this.retries = this.retryAt = 0;
+    else if (now >= this.retryAt && this.paths.callbackCandidate && !this.host.establishing()) {
+      this.retryAt = now + backOff(this.retries++, LONGEST_RETRY_WAIT);
+      void this.ensureBackchannel();
+    }
   }
 
   /** Gives the backchannel a connection if it has none. Never rejects. */

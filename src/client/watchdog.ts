@@ -1,7 +1,8 @@
 // The client's one recurring timer, so that no call needs its own. It notices silence, gives up on a
-// soft mount's calls, and keeps the lease.
+// soft mount's calls, and keeps the lease and the backchannel.
 import type { Timer } from '../base/clock.ts';
 import { ErrnoError } from '../base/errors.ts';
+import type { Binding } from './binding.ts';
 import type { Dispatcher } from './dispatcher.ts';
 import type { Lease } from './lease.ts';
 import type { Settings } from './options.ts';
@@ -14,6 +15,7 @@ export interface Watched {
   readonly settings: Settings;
   readonly paths: Paths;
   readonly dispatcher: Dispatcher;
+  readonly binding: Binding;
   readonly lease: Lease;
   /** Sends a lone SEQUENCE, if there is a session to send it in. */
   renew(): Promise<unknown> | undefined;
@@ -45,6 +47,7 @@ export class Watchdog {
       this.start(stalled);
       if (!stalled) this.checkSilence(now, period);
       this.keepLease(now);
+      this.watched.binding.retryBackchannel(now);
     });
   }
 

@@ -1,9 +1,40 @@
 import { expect, test } from 'vitest';
-import { roundsThroughCuts } from '../../faults/scenarios.ts';
-import { startKnfsd } from '../../support/index.js';
+import { restartWithLock, roundsThroughCuts } from '../../faults/scenarios.ts';
+import { mount, startKnfsd, startProxy, waitFor } from '../../support/index.js';
 
 test('2,000 rounds of changes happen once through cuts and SIGALRM, and leave no state', async () => {
   const server = await startKnfsd();
   await roundsThroughCuts(server, { rounds: 2000, alarms: true });
   expect((await server.run('ls /proc/fs/nfsd/clients')).stdout).toBe('');
+});
+
+test.for(['shared', 'dedicated'])(
+  'a %s backchannel brings recalls after a cut and after tune',
+  async (backchannel) => {
+    const server = await startKnfsd();
+    const proxy = await startProxy(server);
+    const mounted = await mount(proxy, { options: `backchannel=${backchannel},nconnect=2` });
+    const recallIsHonoured = async () => {
+      await server.run('echo old > file');
+      await waitFor(async () => {
+        await mounted.run('cat file');
+        return (await server.states()).includes('type: deleg');
+      });
+      proxy.reset();
+      await server.run('echo new > file');
+      expect([proxy.count('CB_RECALL') > 0, proxy.count('DELEGRETURN')]).toEqual([true, 1]);
+      expect((await mounted.run('cat file; rm file')).stdout).toBe('new\n');
+    };
+    proxy.cut();
+    await recallIsHonoured();
+    await mounted.ctl('tune', '--slots', '4');
+    await recallIsHonoured();
+    await mounted.unmount();
+  },
+);
+
+test('a lock is kept through a restart, and creates wait out the grace period', async () => {
+  const server = await startKnfsd();
+  const restart = () => server.run('rpc.nfsd 0; rpc.nfsd -N 3 8');
+  await restartWithLock({ ...server, restart });
 });
