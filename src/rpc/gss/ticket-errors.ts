@@ -5,6 +5,7 @@ import { type Holder, TicketError } from './mechanism.ts';
 /** From krb5.h. */
 const SERVER_UNKNOWN = -1765328377;
 const CLOCK_SKEW = -1765328347;
+const KDC_REPLY_SKEW = -1765328236;
 const REALM_UNKNOWN = -1765328230;
 const KDC_UNREACHABLE = -1765328228;
 const KDC_UNRESOLVED = -1765328164;
@@ -47,6 +48,7 @@ export function ticketFailure(holder: Holder, host: string, error: unknown): Tic
     case REALM_UNKNOWN:
       return new TicketError(`the Kerberos realm is not set up (${detail})`, 'add it to krb5.conf');
     case CLOCK_SKEW:
+    case KDC_REPLY_SKEW:
       return new TicketError("this machine's clock is too far from the KDC's", 'set both by NTP');
     default:
       if (holder !== 'machine') return noTicket(holder, detail);
