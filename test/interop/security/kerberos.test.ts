@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { chmodSync, copyFileSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { chmodSync, chownSync, copyFileSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
 import {
@@ -66,6 +66,22 @@ describe('whose ticket', () => {
     await mounted.run('touch file', { user: daemon });
   });
 
+  test("a mount made without root needs no keytab, only its owner's ticket", async () => {
+    const server = await kerberosServer();
+    const path = temporaryFolder('mount');
+    chownSync(path, daemon.uid, daemon.gid);
+    const env = { ...site.env, KRB5_KTNAME: undefined, KRB5CCNAME: site.cacheOf(binUser) };
+    rmSync(site.cacheOf(binUser), { force: true });
+    rmSync(site.cacheOf(daemon), { force: true });
+    expect(await mountFailure(server, 'sec=krb5', { env, user: daemon })).toMatch(/no valid .*; run kinit/);
+
+    await site.kinit(daemon);
+    renameSync(site.cacheOf(daemon), env.KRB5CCNAME);
+    await mount(server, { path, env, user: daemon });
+    await run(`echo text >${path}/file`, { user: daemon });
+    expect((await server.run('stat -c %u file')).stdout).toBe('1\n');
+  });
+
   test('a KDC that hangs holds up only the user who needs it', async () => {
     const mounted = await site.mount(await kerberosServer(), 'sec=krb5i');
     await site.kinit(daemon);
@@ -106,10 +122,7 @@ describe('a long copy ends with the right checksum', () => {
     const mounted = await site.mount(server, 'sec=krb5p');
     await site.kinit(daemon, '10s');
     await copyThrough(mounted, server, async (round) => {
-      if (round === 0) {
-        const isValid = ['klist', '-s', site.cacheOf(daemon)];
-        return waitFor(async () => (await run(isValid, { env: site.env, check: false })).status !== 0);
-      }
+      if (round === 0) return site.ticketHasRunOut(daemon);
       await waitFor(() => mounted.log().includes('user 1 has no valid Kerberos ticket'));
       return site.kinit(daemon);
     });

@@ -28,6 +28,8 @@ export async function startSite() {
       chownSync(fresh, user.uid, user.gid);
       renameSync(fresh, cacheOf(user));
     },
+    ticketHasRunOut: (user: typeof daemon) =>
+      waitFor(async () => (await run(['klist', '-s', cacheOf(user)], { env, check: false })).status !== 0),
     mount: (server, options = '') => mount(server, { options, env }),
   };
 }
