@@ -77,6 +77,8 @@ export interface CachedFile<Who> {
   /** Sets the advice of a range; a length of 0 reaches to any end. `who` is needed to prefetch. */
   advise(who: Who | undefined, offset: bigint, length: bigint, advice: Advice): Promise<void>;
   adviceAt(offset: bigint): Advice;
+  /** Whether a cache above that reads ahead by its own guess would fetch what the advice rules out. */
+  readonly limitsReadAhead: boolean;
   /** The file is gone or forgotten: drops everything, unflushed data too. */
   discard(): void;
 }

@@ -6,6 +6,7 @@ import {
   DONTCACHE,
   INTENT_TO_WRITE,
   PREFETCH,
+  RANDOM,
   RECENTLY_USED,
 } from './advice-map.ts';
 import type { CachedFile, Deliver, FileIo, Reader } from './cached-file.ts';
@@ -56,6 +57,14 @@ export class FileCache<Who> implements CachedFile<Who>, FileParts<Who> {
 
   get empty(): boolean {
     return this.extents.empty;
+  }
+
+  get limitsReadAhead(): boolean {
+    return this.advice.ranges.some(({ start, end, advice }) => {
+      if (advice & RANDOM) return true;
+      if (!(advice & ANY_PREFETCH) || end >= this.io.size()) return false;
+      return this.prefetchAtOpen || this.extents.within(start, end).some((extent) => extent.unread > 0);
+    });
   }
 
   reader(who: Who): Reader {

@@ -1,6 +1,13 @@
 // Buffered reads of one open file, and the read-ahead that they set off.
 import type { Advice } from '../base/advice.ts';
-import { ANY_SEQUENTIAL, DONTCACHE, INTENT_TO_WRITE, RANDOM, RECENTLY_USED } from './advice-map.ts';
+import {
+  ANY_PREFETCH,
+  ANY_SEQUENTIAL,
+  DONTCACHE,
+  INTENT_TO_WRITE,
+  RANDOM,
+  RECENTLY_USED,
+} from './advice-map.ts';
 import type { Deliver, Reader } from './cached-file.ts';
 import { fetchInto, largestFetch, stepAhead, useFor } from './fetch.ts';
 import type { Extent, Loading } from './file-extents.ts';
@@ -192,7 +199,10 @@ export class FileReader<Who> implements Reader {
     // The window's edge moves in steps, so that small reads set off large READs.
     const stride = BigInt(Math.min(largestFetch(file), 2 ** Math.floor(Math.log2(window / 2))));
     const edge = stream.next + BigInt(window) + stride - 1n;
-    const end = lesser(edge - (edge % stride), file.io.size());
+    // Who prefetches a range has said where the reading ends.
+    const advised = file.advice.rangeAt(stream.next - 1n);
+    const last = advised.advice & ANY_PREFETCH ? lesser(advised.end, file.io.size()) : file.io.size();
+    const end = lesser(edge - (edge % stride), last);
     stream.ahead = greater(stream.ahead, stream.next);
     while (stream.ahead < end) {
       const pressing = advice & ANY_SEQUENTIAL || stream.ahead - stream.next < stride;

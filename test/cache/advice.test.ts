@@ -72,6 +72,15 @@ test('after prefetch, reading the range sends no READ, and its other hints still
   expect(file.cached.adviceAt(1000n)).toBe(adviceOf('random', 'prefetch'));
 });
 
+test('no read-ahead, here or above, runs past the end of a prefetched range', async () => {
+  const server = new FakeServer();
+  const file = server.file(100 * MIB);
+  await advise(file, 'prefetch', MIB, 8 * MIB);
+  expect(file.cached.limitsReadAhead).toBe(true);
+  await file.scan(MIB, 9 * MIB);
+  expect([server.bytesOf('read'), file.cached.limitsReadAhead]).toEqual([8 * MIB, false]);
+});
+
 test('a prefetch larger than the cache keeps its beginning', async () => {
   const server = new FakeServer(16 * MIB);
   const file = server.file(1024 * MIB);

@@ -8,15 +8,17 @@ let server;
 
 beforeAll(async () => {
   server = await startGanesha();
-  await server.run('head -c 32M /dev/urandom >hot; truncate -s 1G large; echo small >small');
+  await server.run('head -c 32M /dev/urandom >hot; truncate -s 1056M large; echo small >small');
 });
 
 async function watchedMount(options = '') {
   const proxy = await startProxy(server);
   const mounted = await mount(proxy, { options: ['cachesize=64M', options] });
-  const reads = { bytes: 0 };
+  const reads = { hot: 0, large: 0 };
+  // A scan's read-ahead can arrive after its program has ended, so its offsets tell it from the hot file's.
   proxy.onCall = ({ operations, args }) => {
-    reads.bytes += args[operations.indexOf('READ')]?.count ?? 0;
+    const read = args[operations.indexOf('READ')];
+    if (read) reads[read.offset < 32 * MIB ? 'hot' : 'large'] += read.count;
   };
   return {
     ...mounted,
@@ -25,9 +27,11 @@ async function watchedMount(options = '') {
     advise: (...words) => mounted.run([bin('nfs41ctl'), 'advise', ...words]),
     /** Yields the bytes that the job fetched from the server. */
     async fio(file, job = '--rw=read --bs=1m') {
-      const before = reads.bytes;
-      await mounted.run(`fio --name=job --filename=${file} --readonly --fadvise_hint=0 ${job}`);
-      return reads.bytes - before;
+      const before = reads[file];
+      await mounted.run(
+        `fio --name=job --filename=${file} --readonly --fadvise_hint=0 ${file === 'large' ? '--offset=32m' : ''} ${job}`,
+      );
+      return reads[file] - before;
     },
   };
 }
@@ -58,16 +62,17 @@ test.each([
   ['mapped pages', '--rw=randread --bs=4k --ioengine=mmap --fadvise_hint=random'],
 ])('under random, reading %s fetches at most 1.1 times as much', async (_, job) => {
   const { fio } = await watchedMount('advice=random');
-  expect(await fio('large', `${job} --io_size=4m`)).toBeLessThanOrEqual(1.1 * 4 * MIB);
+  const fetched = await fio('large', `${job} --io_size=4m`);
+  expect(fetched).toBeGreaterThan(3 * MIB);
+  expect(fetched).toBeLessThanOrEqual(1.1 * 4 * MIB);
 });
 
-test('after prefetch, reading the range sends no READ', async () => {
+test.each(['read', 'randread'])('after prefetch, a %s of the range sends no READ', async (pattern) => {
   const { advise, fio, reads, run } = await watchedMount();
   await advise('hot', 'prefetch', '--offset', '8M', '--length', '16M');
-  await waitFor(() => reads.bytes >= 16 * MIB);
-  expect(reads.bytes).toBe(16 * MIB);
-  expect(await fio('hot', '--rw=randread --bs=64k --offset=8m --size=16m')).toBe(0);
-  expect(await fio('hot', '--rw=read --bs=64k --offset=8m --size=16m')).toBe(0);
+  await waitFor(() => reads.hot >= 16 * MIB);
+  await fio('hot', `--rw=${pattern} --bs=64k --offset=8m --size=16m`);
+  expect(reads).toEqual({ hot: 16 * MIB, large: 0 });
   await run(['cmp', 'hot', `${server.folder}/hot`]);
 });
 
