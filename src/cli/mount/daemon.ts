@@ -8,6 +8,7 @@ import { checkFuseDevice } from '../../fuse/mount-point.ts';
 import { retryTimeOf } from '../options/mount-options.ts';
 import { EXIT_MOUNT_FAILED } from '../usage-error.ts';
 import { mountingAlone, vacantMountPoint } from './claim.ts';
+import { boundMemory } from './memory.ts';
 import { type DaemonMode, Overseer } from './overseer.ts';
 import type { MountRequest } from './request.ts';
 import { retrying } from './retry.ts';
@@ -46,7 +47,7 @@ async function live(request: MountRequest, overseer: Overseer): Promise<boolean>
   const finish = (): Promise<boolean> => {
     const requestsBefore = Math.max(overseer.stopRequests, 1);
     const hurried = (): boolean => overseer.stopRequests > requestsBefore;
-    return windDown({ ...layers, clock, log, linger: options.linger, hurried });
+    return windDown({ ...layers, mountPoint: path, clock, log, linger: options.linger, hurried });
   };
   let mounted: Mounted;
   try {
@@ -59,6 +60,7 @@ async function live(request: MountRequest, overseer: Overseer): Promise<boolean>
   overseer.detach(path);
   overseer.notify('READY', `mounted ${source.text}`);
   log.info(`mounted ${source.text} on ${path}`);
+  boundMemory(clock);
 
   const fault = await Promise.race([mounted.ended, aborted(stop), unexpectedFault(overseer)]);
   overseer.notify('STOPPING', 'flushing');

@@ -14,10 +14,17 @@ const DAEMON = fileURLToPath(new URL('./daemon-main.js', import.meta.url));
  * Yields the exit status. The daemon gives up if its standard input ends first. It stays in our
  * process group until it has mounted: autofs makes every other group wait at an automount point.
  */
-export function launchDaemon({ source, mountPoint, optionText, options, verbose }: MountRequest): Promise<number> {
+export function launchDaemon({
+  source,
+  mountPoint,
+  optionText,
+  options,
+  verbose,
+}: MountRequest): Promise<number> {
   const words = [DAEMON, source.text, mountPoint, optionText, ...(verbose ? ['-v'] : [])];
   // With this set, Node parses every root certificate as it starts, which only TLS has a use for.
-  const env = options.transportSecurity === 'none' ? { ...process.env, NODE_EXTRA_CA_CERTS: undefined } : process.env;
+  const env =
+    options.transportSecurity === 'none' ? { ...process.env, NODE_EXTRA_CA_CERTS: undefined } : process.env;
   const daemon = spawn(process.execPath, words, { env, stdio: ['pipe', 'ignore', 'pipe'] });
   return new Promise((resolve, reject) => {
     daemon.stderr.setEncoding('utf8').on('data', (text: string) => {

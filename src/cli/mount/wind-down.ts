@@ -1,4 +1,5 @@
 // After the mount has gone: flushing, and ending the session, without waiting for ever on a silent server.
+import { join } from 'node:path';
 import type { Clock } from '../../base/clock.ts';
 import { type Log, messageOf } from '../../base/log.ts';
 import type { FileSystem } from '../../vfs/file-system.ts';
@@ -11,6 +12,7 @@ const STATE_LIMIT = 30_000;
 export interface WindingDown {
   readonly fileSystem: Pick<FileSystem, 'shutDown' | 'unflushedPaths' | 'responding'>;
   readonly client: { close(): Promise<void>; abort(): Promise<void> };
+  readonly mountPoint: string;
   readonly clock: Clock;
   readonly log: Log;
   /** For how long unflushed data waits for a silent server. While the server answers there is no limit. */
@@ -24,7 +26,7 @@ export async function windDown(how: WindingDown): Promise<boolean> {
   const { fileSystem, client, log } = how;
   const flushed = await finishes(how, fileSystem.shutDown());
   const lost = fileSystem.unflushedPaths();
-  for (const path of lost) {
+  for (const path of lost.map((inside) => join(how.mountPoint, inside))) {
     log.error(`could not flush ${path}; its latest writes are not on the server, so write it again`);
   }
   const ended = flushed && (await finishes(how, client.close()));

@@ -58,7 +58,7 @@ describe('winding down', () => {
     const client = { close: vi.fn(async () => {}), abort: vi.fn() };
     const fileSystem = {
       shutDown: () => new Promise<void>((resolve) => flushedAt < 1e12 && clock.after(flushedAt, resolve)),
-      unflushedPaths: () => (dirty && clock.now() < flushedAt ? ['/a', '/b'] : []),
+      unflushedPaths: () => (dirty && clock.now() < flushedAt ? ['a', 'b'] : []),
       get responding() {
         return answers();
       },
@@ -67,7 +67,7 @@ describe('winding down', () => {
     return {
       log,
       client,
-      outcome: timed(windDown({ fileSystem, client, clock, log, linger: 10_000, hurried })),
+      outcome: timed(windDown({ fileSystem, client, mountPoint: '/m', clock, log, linger: 10_000, hurried })),
     };
   }
 
@@ -81,8 +81,8 @@ describe('winding down', () => {
     const { client, log, outcome } = ending({});
     expect(await outcome).toEqual({ value: false, seconds: 10.1 });
     expect(log.error.mock.calls.map(([line]) => line.split(';')[0])).toEqual([
-      'could not flush /a',
-      'could not flush /b',
+      'could not flush /m/a',
+      'could not flush /m/b',
     ]);
     expect(client.abort).toHaveBeenCalled();
   });

@@ -1,0 +1,41 @@
+// Keeps what V8 and malloc hold beyond the live data within the memory promise.
+import { performance } from 'node:perf_hooks';
+import { setFlagsFromString } from 'node:v8';
+import { runInNewContext } from 'node:vm';
+import type { Clock } from '../../base/clock.ts';
+import { heapTrimmer } from '../../sys/daemon-calls.ts';
+
+const LOOK_EVERY = 5000;
+/** Milliseconds of work: in one period, to count as idle, and since the last tidying, to call for another. */
+const IDLE_WORK = 25;
+const WORTH_TIDYING = 50;
+
+/** Call it once the code is loaded: a changed flag voids the compiled form of Node's own modules. */
+export function boundMemory(clock: Clock): void {
+  // Left alone, V8 lets the heap grow to four times the live data before it collects.
+  setFlagsFromString('--heap-growing-percent=25');
+  setFlagsFromString('--expose-gc');
+  const collect: () => void = runInNewContext('gc');
+  const trim = heapTrimmer();
+  const work = (): number => performance.eventLoopUtilization().active;
+
+  // An idle process allocates nothing, so nothing else would give back what forgotten inodes held.
+  let atLastLook = work();
+  let atLastTidying = atLastLook;
+  let cost = 0;
+  const look = (): void => {
+    const before = work();
+    // A large heap takes long to tidy, and so is tidied more rarely.
+    if (before - atLastLook < IDLE_WORK && before - atLastTidying > Math.max(WORTH_TIDYING, cost / 4)) {
+      // The second pass frees the buffers and compacts the pages that the first found dead.
+      collect();
+      collect();
+      trim();
+      atLastTidying = work();
+      cost = atLastTidying - before;
+    }
+    atLastLook = work();
+    clock.after(LOOK_EVERY, look);
+  };
+  clock.after(LOOK_EVERY, look);
+}
