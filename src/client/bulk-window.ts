@@ -1,12 +1,14 @@
-// Bounds the read-ahead and write-behind that is on the link, since a call that someone waits for
-// queues behind all of it. The window is what the link delivers in two round trips and a little more:
-// enough to fill it, and to find out when it could carry more.
+// Bounds the read-ahead and write-behind that is in flight, since a call that someone waits for queues
+// behind all of it. The window is what gets delivered in twice the time of an unqueued transfer: enough to
+// keep the link and the server's disks busy, and to find out when they could do more.
 
 const SMALLEST = 2 * 1024 * 1024;
-/** The queueing that is allowed beyond the round trips, in milliseconds. It covers the server's own work. */
+/** Further queueing that is allowed, in milliseconds. It covers uneven work at both ends. */
 const ALLOWANCE = 10;
-/** How long the best rate is believed, in milliseconds. */
+/** How long a measurement is believed, in milliseconds. */
 const MEMORY = 2000;
+/** A shorter call says little about how long a transfer takes. */
+const SMALLEST_TRANSFER = 32 * 1024;
 
 export class BulkWindow {
   calls = 0;
@@ -15,19 +17,22 @@ export class BulkWindow {
   /** Bytes per millisecond. */
   private rate = 0;
   private rateSeenAt = 0;
-  private roundTrip = Number.POSITIVE_INFINITY;
-
-  get size(): number {
-    return this.rate === 0 ? 2 * SMALLEST : Math.max(this.rate * (2 * this.roundTrip + ALLOWANCE), SMALLEST);
-  }
+  /** The least latency of a transfer since the window was last empty. */
+  private latency = Number.POSITIVE_INFINITY;
+  private filledSince = 0;
+  private size = 2 * SMALLEST;
 
   /** Whether less than that share of the window is in use. */
   hasRoom(share: number): boolean {
-    return this.bytes < this.size * share;
+    return this.calls === 0 || this.bytes < this.size * share;
   }
 
-  entered(bytes: number): void {
-    this.calls++;
+  entered(bytes: number, now: number): void {
+    if (this.calls++ === 0) {
+      this.latency = Number.POSITIVE_INFINITY;
+      this.filledSince = now;
+      this.size = Math.max(this.size, SMALLEST);
+    }
     this.bytes += bytes;
   }
 
@@ -36,20 +41,20 @@ export class BulkWindow {
     this.bytes -= bytes;
   }
 
-  /** For every reply. `deliveredBefore` is what `delivered` was when its call was sent. */
+  /** For a reply to a call in the window. `deliveredBefore` is what `delivered` was when it entered. */
   measure(bytes: number, deliveredBefore: number, elapsed: number, now: number): void {
     this.delivered += bytes;
-    if (elapsed < this.roundTrip) this.roundTrip = elapsed;
-    if (this.calls === 0 || elapsed <= 0) return;
+    if (bytes < SMALLEST_TRANSFER || elapsed <= 0) return;
+    this.latency = Math.min(this.latency, elapsed);
+    const memory = Math.max(MEMORY, 10 * this.latency);
     const rate = (this.delivered - deliveredBefore) / elapsed;
-    if (rate < this.rate && now - this.rateSeenAt < Math.max(MEMORY, 10 * this.roundTrip)) return;
-    this.rate = rate;
-    this.rateSeenAt = now;
-  }
-
-  /** A new connection may take another route. */
-  forget(): void {
-    this.rate = 0;
-    this.roundTrip = Number.POSITIVE_INFINITY;
+    if (rate >= this.rate || now - this.rateSeenAt > memory) {
+      this.rate = rate;
+      this.rateSeenAt = now;
+    }
+    const size = this.rate * (2 * this.latency + ALLOWANCE);
+    // The server may have gone from its cache to its disks. Only an empty window shows the new latency.
+    const stale = size < SMALLEST && now - this.filledSince > memory;
+    this.size = stale ? 0 : Math.max(size, SMALLEST);
   }
 }

@@ -101,7 +101,6 @@ export class Dispatcher {
   }
 
   pathUp(): void {
-    this.window.forget();
     for (const attempt of [...this.stranded]) this.replay(attempt);
     this.pump();
   }
@@ -187,7 +186,7 @@ export class Dispatcher {
     else if (attempt) {
       attempt.startedAt = now;
       attempt.deliveredBefore = this.window.delivered;
-      if (call.isBackground) this.window.entered(attempt.weight);
+      if (call.isBackground) this.window.entered(attempt.weight, now);
       this.attempts[slot.id] = attempt;
       this.inFlight++;
       this.transmit(attempt, link, now);
@@ -280,7 +279,7 @@ export class Dispatcher {
     slot.sequenceid = attempt.sequenceid;
     session.slots.follow(sequence.targetHighestSlotid, sequence.highestSlotid);
     this.answeredAt = now;
-    this.window.measure(attempt.weight, attempt.deliveredBefore, now - startedAt, now);
+    if (call.isBackground) this.window.measure(attempt.weight, attempt.deliveredBefore, now - startedAt, now);
     this.faults.renewed(startedAt, sequence.statusFlags);
     if (failure?.status === Status.RETRY_UNCACHED_REP) {
       this.startOver(attempt);
