@@ -98,6 +98,8 @@ export interface FileLock {
 export interface KernelCache {
   /** Whether a file that was opened `direct` can still be mapped (Linux 6.6). */
   readonly mapsDirectFiles?: boolean;
+  /** Set where the kernel keeps no name, so that each lookup comes here and none means doubt. */
+  readonly keepsNoNames?: boolean;
   /** Has taken effect when it returns. */
   invalidateAttributes(node: number): void;
   /** Attributes too. It waits for pending reads and writes, so none of them may wait for it. */

@@ -22,6 +22,7 @@ const LONGEST_TEXT = 1000;
 const END_CHECK_INTERVAL = 250;
 
 const NO_KERNEL_CACHE: KernelCache = {
+  keepsNoNames: true,
   invalidateAttributes: (): void => {},
   invalidateData: async (): Promise<void> => {},
   invalidateName: async (): Promise<void> => {},
