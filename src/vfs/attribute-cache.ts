@@ -5,6 +5,7 @@ import type { Attributes } from '../protocol/attributes.ts';
 import { PUTFH } from '../protocol/operations/names.ts';
 import { rememberAccess } from './access.ts';
 import { type Mount, type Stamp, stamp } from './context.ts';
+import { stateOf } from './file-state.ts';
 import type { Stat } from './file-system.ts';
 import { type Inode, NO_DEVICE } from './inode.ts';
 import { dropData } from './kernel-pages.ts';
@@ -102,7 +103,9 @@ export function changedElsewhere(mount: Mount, inode: Inode): void {
   inode.nameInDoubt = true;
   inode.grants = undefined;
   inode.linkText = undefined;
-  if (inode.isRegular) dropData(mount, inode);
+  // The kernel may have the old size, and the state is what tells the next open so.
+  if (inode.isRegular && inode.lookups > 0) stateOf(mount, inode);
+  dropData(mount, inode);
   if (!inode.isDirectory) return;
   mount.names.clear(inode);
   // Before Linux 6.2, invalidating a folder's name detaches it from under the processes in it.

@@ -75,11 +75,6 @@ export class InodeTable {
     return inode;
   }
 
-  /** The object is gone. A server may give its handle to a new one, which must not inherit our caches. */
-  retire(inode: Inode): void {
-    if (this.byHandle.get(inode.fileHandle) === inode) this.byHandle.delete(inode.fileHandle);
-  }
-
   hold(inode: Inode): void {
     if (inode.lookups++ === 0) this.unclaimed.delete(inode.node);
   }
@@ -94,7 +89,7 @@ export class InodeTable {
 
   private evictIfUnused(inode: Inode): void {
     if (inode.lookups > 0 || !this.byNode.delete(inode.node)) return;
-    this.retire(inode);
+    if (this.byHandle.get(inode.fileHandle) === inode) this.byHandle.delete(inode.fileHandle);
     this.evicted(inode);
   }
 }

@@ -3,9 +3,10 @@ import { ErrnoError } from '../base/errors.ts';
 import type { Send } from '../client/compound-sender.ts';
 import type { Request } from '../protocol/operation.ts';
 import { PUTFH } from '../protocol/operations/names.ts';
-import { LOCK, LockType, type OpenClaim } from '../protocol/operations/state.ts';
+import { CLOSE, LOCK, LockType, type OpenClaim } from '../protocol/operations/state.ts';
 import { MAX_UINT64, type Stateid } from '../protocol/types.ts';
 import type { Mount } from './context.ts';
+import { bidFarewell } from './farewells.ts';
 import { type FileLock, LOCK_TO_END } from './file-system.ts';
 import { dropData } from './kernel-pages.ts';
 import type { LockHolder } from './lock-table.ts';
@@ -50,7 +51,7 @@ async function unlessRefused<T>(call: Promise<T>): Promise<T | undefined> {
   }
 }
 
-/** Yields `undefined` if the server refuses. */
+/** Yields `undefined` if the server refuses. The file may be closed here meanwhile. */
 export async function establishOpen(
   mount: Mount,
   send: Send,
@@ -63,8 +64,11 @@ export async function establishOpen(
       openRequest(mount, file.handle, file.shareAccess, claim()),
     ]),
   );
-  if (results) file.openStateid = newest(results[1].stateid);
-  return results?.[1];
+  if (!results) return undefined;
+  const stateid = newest(results[1].stateid);
+  if (file.state.opens.has(file)) file.openStateid = stateid;
+  else bidFarewell(mount, file.state, file.credential, CLOSE({ seqid: 0, stateid }));
+  return results[1];
 }
 
 /** Says whether the server granted them all. */

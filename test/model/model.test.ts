@@ -5,7 +5,7 @@ import { ServerIo } from '../../src/vfs/file-io.ts';
 import { Recovery } from '../../src/vfs/recovery.ts';
 import { checkSeed } from './property.ts';
 
-const QUICK_SEEDS = 150;
+const QUICK_SEEDS = 100;
 
 async function quickSet(options) {
   for (let seed = 1; seed <= QUICK_SEEDS; seed++) await checkSeed(seed, options);

@@ -1,0 +1,78 @@
+import { constants, mkdirSync, readdirSync, statSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { inWorld } from '../model/world.ts';
+
+const { O_WRONLY, O_CREAT, O_EXCL } = constants;
+const WITHOUT_DELEGATIONS = { server: { delegations: false } };
+const MAIN = ['LOOKUP', 'OPEN', 'READ', 'WRITE', 'COMMIT', 'SETATTR', 'CLOSE', 'REMOVE', 'READDIR'];
+const outline = (calls) => calls.map((call) => call.filter((name) => MAIN.includes(name)).join(' '));
+
+test('unpacking a small file takes two calls, and its CLOSE rides in the next', () =>
+  inWorld(WITHOUT_DELEGATIONS, async ({ mounts: [{ kernel }], server, directory }) => {
+    await kernel.list('');
+    await kernel.mkdir('d');
+    const calls = server.faults.record();
+    for (const path of ['d/a', 'd/b']) {
+      await expect(kernel.readFile(path)).rejects.toMatchObject({ code: 'ENOENT' });
+      const file = await kernel.open(path, O_WRONLY | O_CREAT | O_EXCL);
+      await kernel.write(file, 0, Buffer.from('data'));
+      await kernel.setattr(file, { mtime: 1_700_000_000_123_456_789n });
+      await kernel.close(file);
+    }
+    expect(outline(calls).map((call) => call.replace(' CLOSE', ''))).toEqual([
+      'OPEN',
+      'WRITE SETATTR',
+      'OPEN',
+      'WRITE SETATTR',
+    ]);
+    expect(calls.flat()).toContain('CLOSE');
+    const { mtimeNs, atimeMs } = statSync(join(directory, 'd/a'), { bigint: true });
+    expect(mtimeNs).toBe(1_700_000_000_123_456_789n);
+    expect(Math.abs(Number(atimeMs) - Date.now())).toBeLessThan(600_000);
+  }));
+
+test('a short write does not undo the times that rode with it', () =>
+  inWorld(WITHOUT_DELEGATIONS, async ({ mounts: [{ kernel }], server, directory }) => {
+    const file = await kernel.open('f', O_WRONLY | O_CREAT);
+    await kernel.write(file, 0, Buffer.from('data'));
+    server.faults.shorten('WRITE', 2);
+    await kernel.setattr(file, { mtime: 5_000_000_000n });
+    expect(statSync(join(directory, 'f'))).toMatchObject({ size: 4, mtimeMs: 5000 });
+  }));
+
+test('after a listing, reading a small file is one call, and removing it one more', () =>
+  inWorld(WITHOUT_DELEGATIONS, async ({ mounts: [{ kernel }], server, directory, sleep }) => {
+    mkdirSync(join(directory, 'd'));
+    writeFileSync(join(directory, 'd/f'), 'data');
+    await kernel.list('d');
+    const calls = server.faults.record();
+    expect(String(await kernel.readFile('d/f'))).toBe('data');
+    await sleep(0);
+    await kernel.remove('unlink', 'd/f');
+    expect(outline(calls)).toEqual(['OPEN READ', 'CLOSE REMOVE']);
+    expect(readdirSync(join(directory, 'd'))).toEqual([]);
+  }));
+
+test("a change that a listing saw first still reaches the kernel's size at the next open", () =>
+  inWorld(WITHOUT_DELEGATIONS, async ({ mounts: [{ kernel, fs }], directory }) => {
+    writeFileSync(join(directory, 'f'), 'old');
+    await kernel.child(1, 'f');
+    writeFileSync(join(directory, 'f'), 'much longer');
+    // A listing that the kernel takes no attributes from.
+    await fs.readdir(await fs.opendir(kernel.caller, 1), 0, () => true);
+    expect(String(await kernel.readFile('f'))).toBe('much longer');
+  }));
+
+test("another client's write between two of ours is seen by the next open", () =>
+  inWorld(WITHOUT_DELEGATIONS, async ({ mounts: [a, b] }) => {
+    await a.kernel.writeFile('f', Buffer.from('....'));
+    const ours = await a.kernel.open('f', constants.O_RDWR);
+    await a.kernel.read(ours);
+    const theirs = await b.kernel.open('f', O_WRONLY);
+    await b.kernel.write(theirs, 3, Buffer.from('B'));
+    await b.kernel.close(theirs);
+    await a.kernel.write(ours, 0, Buffer.from('A'));
+    await a.kernel.close(ours);
+    expect(String(await a.kernel.readFile('f'))).toBe('A..B');
+  }));
