@@ -1,7 +1,7 @@
-// node ceiling.js PORT BYTES SECONDS
+// node ceiling.js PORT FOLDER BYTES SECONDS
 //
 // The READs and WRITEs of the sequential jobs, straight from the client layer with no cache and no FUSE
-// above it. It reads /export/large, writes /export/written, and prints both rates in MiB/s as JSON.
+// above it. It reads `large` and writes `written` in /export/FOLDER, and prints both MiB/s as JSON.
 import { randomBytes } from 'node:crypto';
 import { utf8 } from '../dist/base/byte-string.js';
 import { systemClock } from '../dist/base/clock.js';
@@ -19,7 +19,8 @@ const DEPTH = 12;
 /** As under the default cache, a COMMIT now and then lets the server's disk work beside the link. */
 const COMMIT_EVERY = 88 * MIB;
 
-const [port, bytes, seconds] = process.argv.slice(2).map(Number);
+const folder = process.argv[3];
+const [port, , bytes, seconds] = process.argv.slice(2).map(Number);
 const client = await Client.connect({
   paths: [
     { name: 'ceiling', connector: connector(tcpDialer({ host: '127.0.0.1', port }), authSys('bench')) },
@@ -30,7 +31,9 @@ const client = await Client.connect({
 });
 const send = (requests, options) => client.send(client.machine, requests, options);
 const handleOf = async (name) =>
-  (await send([PUTROOTFH(), LOOKUP(utf8('export')), LOOKUP(utf8(name)), GETFH()]))[3];
+  (await send([PUTROOTFH(), LOOKUP(utf8('export')), LOOKUP(utf8(folder)), LOOKUP(utf8(name)), GETFH()])).at(
+    -1,
+  );
 
 async function rateOf(limit, move, finish) {
   const size = Math.min(MIB, limit);

@@ -9,6 +9,10 @@ export const PEER = 'fuse-nfs';
 
 export const script = (name) => [process.execPath, fileURLToPath(new URL(name, import.meta.url))];
 
+let names = 0;
+/** Ganesha goes on serving a name that was removed behind its back, so none is used twice. */
+export const freshName = (stem) => `${stem}-${++names}`;
+
 export async function secondsOf(work) {
   const began = performance.now();
   await work();

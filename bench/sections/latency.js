@@ -2,7 +2,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { bin, run, start, temporaryFolder } from '../../test/support/index.js';
-import { behindDelay, DELAY_MILLISECONDS, onMount } from '../rig.js';
+import { behindDelay, DELAY_MILLISECONDS, freshName, onMount } from '../rig.js';
 
 const IDLE_SECONDS = 4;
 const LISTINGS = 10;
@@ -23,15 +23,19 @@ function runningNanoseconds(pid) {
 }
 
 async function listWhileWriting({ path }) {
-  const writer = start('while :; do dd if=/dev/zero of=filler bs=1M count=2048 conv=notrunc; done', {
-    cwd: path,
-  });
+  const writer = start(
+    `while :; do dd if=/dev/zero of=${freshName('filler')} bs=1M count=2048 conv=notrunc; done`,
+    {
+      cwd: path,
+    },
+  );
   await sleep(500);
   const times = [];
   for (let folder = 0; folder < LISTINGS; folder++) {
     times.push(await millisecondsOf(['ls', `${path}/listed/${folder}`]));
     await sleep(50);
   }
+  if (writer.hasExited()) await writer.succeeded();
   writer.kill();
   await writer.exited;
   return times;
@@ -60,7 +64,7 @@ export async function latency({ server, links, settings, progress }) {
   })) {
     listings[name] = await onMount('kernel', link, settings.options, listWhileWriting);
     progress(`ls, ${name}: ${listings[name].map(Math.round)} ms`);
-    await server.run('rm filler');
+    await server.run('rm filler-*');
   }
   return { mountMilliseconds, idlePercent, listings, listingLimit: 10 * DELAY_MILLISECONDS + 50 };
 }

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { run } from '../../test/support/index.js';
 import { fio, GIB } from '../fio.js';
-import { memoryMib, onMount, secondsOf } from '../rig.js';
+import { freshName, memoryMib, onMount, secondsOf } from '../rig.js';
 
 const CACHE_MIB = 256;
 const FORGETTING_MILLISECONDS = 15_000;
@@ -68,17 +68,18 @@ export async function scaling({ server, links, settings, progress }) {
   for (const { work, unit, amount, inodes, prepare, measure } of CHECKS) {
     const runs = [];
     for (const count of [amount, amount * 10]) {
-      const folder = join(server.folder, 'scaling');
+      const name = freshName('scaling');
+      const folder = join(server.folder, name);
       mkdirSync(folder);
       await prepare?.(folder, count);
       await onMount('kernel', links.loopback, settings.options, async (mounted) => {
-        const seconds = await measure(join(mounted.path, 'scaling'), count);
+        const seconds = await measure(join(mounted.path, name), count);
         const promisedMib = CACHE_MIB + 150 + (inodes ? count / 1024 : 0);
         runs.push({ count, seconds, peakMib: memoryMib(mounted.pid), promisedMib });
         progress(`${work}, ${count} ${unit}: ${seconds.toFixed(2)} s`);
         if (unit === 'entries' && count > amount) forgetting = await memoryAfterForgetting(mounted);
       });
-      await server.run('rm -r scaling');
+      await server.run(['rm', '-r', name]);
     }
     checks.push({ work, unit, runs });
   }

@@ -1,9 +1,8 @@
 // Each client takes its turn at each job, round after round, so that a slow minute hits them all.
-import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { run, temporaryFolder } from '../../test/support/index.js';
 import { fio, GIB } from '../fio.js';
-import { cpuSeconds, memoryMib, onMount, script, secondsOf } from '../rig.js';
+import { cpuSeconds, freshName, memoryMib, onMount, script, secondsOf } from '../rig.js';
 import { smallFileSteps } from '../small-files.js';
 
 export const FIO_JOBS = ['sequential-read', 'sequential-write', 'random-read-1', 'random-read-32'];
@@ -25,18 +24,17 @@ export async function speed({ server, links, settings, progress }) {
     samples.push(sample);
     progress(`${sample.link} ${sample.client} ${sample.job}: ${Math.round(sample.rate)}`);
   };
-  const written = join(server.folder, 'written');
 
-  async function turn(link, client, steps) {
+  async function turn(link, client, name, steps) {
     const timeStep = async (job, step, { path }) => {
-      const seconds = await secondsOf(() => run(step, { cwd: path }));
+      const seconds = await secondsOf(() => run(step, { cwd: join(path, name) }));
       if (jobs.includes(job)) record({ link, client, job, rate: SMALL_FILES[link] / seconds });
     };
     const small = jobs.includes('unpack') || jobs.includes('read-small');
     await onMount(client, links[link], options, async (mounted) => {
       for (const job of FIO_JOBS.filter((each) => jobs.includes(each))) {
         const before = cpuSeconds(mounted.pid);
-        const { rate, bytes } = await runFioJob(job, mounted.path, settings);
+        const { rate, bytes } = await runFioJob(job, join(mounted.path, name), settings);
         const cost = job.startsWith('sequential') && {
           cpuSecondsPerGib: (cpuSeconds(mounted.pid) - before) / (bytes / GIB),
         };
@@ -47,20 +45,18 @@ export async function speed({ server, links, settings, progress }) {
     if (small) {
       await onMount(client, links[link], options, (mounted) => timeStep('read-small', steps.read, mounted));
     }
-    await server.run('rm -rf tree written');
   }
 
-  async function ceiling(link) {
-    writeFileSync(written, '');
+  async function ceiling(link, name) {
     const { stdout } = await run([
       ...script('ceiling.js'),
       links[link].port,
+      name,
       settings.size,
       settings.runtime,
     ]);
     for (const [job, rate] of Object.entries(JSON.parse(stdout)))
       record({ link, client: 'ceiling', job, rate });
-    rmSync(written);
   }
 
   for (const link of settings.links) {
@@ -68,7 +64,11 @@ export async function speed({ server, links, settings, progress }) {
     for (let round = 0; round < rounds; round++) {
       for (let place = 0; place < clients.length; place++) {
         const client = clients[(place + round) % clients.length];
-        await (client === 'ceiling' ? ceiling(link) : turn(link, client, steps));
+        const name = freshName('turn');
+        await server.run(`mkdir ${name}; ln large ${name}; touch ${name}/written`);
+        await (client === 'ceiling' ? ceiling(link, name) : turn(link, client, name, steps));
+        // Ganesha may hold the file open, and only an empty one gives its disk space back.
+        await server.run(`truncate -s 0 ${name}/written; rm -r ${name}`);
       }
     }
   }

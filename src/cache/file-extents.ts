@@ -25,6 +25,8 @@ export interface Dirty {
 /** In a WRITE, or waiting for the COMMIT after one. Its memory stays as it is. */
 export interface Sent extends Range {
   readonly kind: 'sent';
+  /** Another client may have written over it on the server, so it is not kept once it is stable. */
+  outdated: boolean;
 }
 
 export type State = typeof CLEAN | Loading | Dirty | Sent;
@@ -150,7 +152,8 @@ export class FileExtents extends RangeMap<Extent> {
   /** Drops each extent that touches the range and could be read again from the server. */
   dropClean(start: bigint, end: bigint): void {
     for (const extent of this.within(start, end)) {
-      if (!isUnflushed(extent.state)) this.drop(extent);
+      if (extent.state.kind === 'sent') extent.state.outdated = true;
+      else if (extent.state.kind !== 'dirty') this.drop(extent);
     }
   }
 

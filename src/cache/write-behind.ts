@@ -80,7 +80,7 @@ export class WriteBehind<Who> {
     }
     const size = BigInt(io.writeSize);
     for (let block = start - (start % size); block + size <= end; block += size) {
-      if (this.isFull(block) && !this.fullBlocks.includes(block)) this.fullBlocks.push(block);
+      if (this.isFull(block) && this.fullBlocks.at(-1) !== block) this.fullBlocks.push(block);
     }
     if (this.fullBlocks.length > 0) this.advance();
     resources.relievePressure();
@@ -212,7 +212,7 @@ export class WriteBehind<Who> {
     const { era } = this;
     const members = batch.dirty.within(start, end);
     const who = ((members[0] as Extent).state as Dirty).who as Who;
-    const flight: Flight<Who> = { kind: 'sent', start, end, who, batch, verifiers: [] };
+    const flight: Flight<Who> = { kind: 'sent', start, end, who, batch, verifiers: [], outdated: false };
     const parts = members.map((member) => {
       const extent = member.start < start ? extents.split(member, start) : member;
       if (extent.end > end) extents.split(extent, end);
@@ -274,7 +274,7 @@ export class WriteBehind<Who> {
   private markStable(flight: Flight<Who>): void {
     const { extents } = this.file;
     for (const extent of extents.inState(flight, flight)) {
-      if (extent.segment.use === 'once') extents.drop(extent);
+      if (flight.outdated || extent.segment.use === 'once') extents.drop(extent);
       else extents.setState(extent, CLEAN);
     }
   }

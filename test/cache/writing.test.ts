@@ -98,6 +98,20 @@ test.each(['write', 'commit'])('a failed %s is reported before the flush ends', 
   expect([file.cached.unflushed, file.cached.empty]).toEqual([false, true]);
 });
 
+test('data that was on its way at an invalidation is not kept once it is stable', async () => {
+  const server = new FakeServer();
+  server.held = true;
+  const file = server.file(0, { stored: 4 });
+  file.put(0, 'ours');
+  const flushing = file.cached.flush();
+  server.calls[0].run();
+  file.content.write('hers');
+  file.cached.invalidate();
+  await Promise.all([flushing, server.drain()]);
+  server.held = false;
+  expect(`${await file.get(0, 4)}`).toBe('hers');
+});
+
 test('writers wait when the cache is full, and reads go on meanwhile', async () => {
   const server = new FakeServer(16 * MIB);
   server.held = true;
