@@ -5,14 +5,13 @@ import type { FileState } from './file-state.ts';
 import type { OpenFile } from './open-file.ts';
 
 const DONTCACHE = adviceOf('sequential_dontcache');
-const RANDOM = adviceOf('random');
 
 /** Pages go in pieces of this size, a whole piece behind the reader, whose own the kernel has read ahead. */
 const PIECE = 8n << 20n;
 
 /** The kernel reads ahead by its own guess, which only a file that passes its pages by escapes. */
 export function adviceBypassesKernel(mount: Mount, state: FileState): boolean {
-  return mount.kernel.mapsDirectFiles === true && (state.data.adviceAt(0n) & RANDOM) !== 0;
+  return mount.kernel.mapsDirectFiles === true && state.data.limitsReadAhead;
 }
 
 /** For each read that fills the kernel's pages. Under `sequential_dontcache` a scan leaves few of them. */
