@@ -37,7 +37,12 @@ export function checkName(mount: Mount, name: ByteString): void {
 /** The kernel walks a cached name for any user, so it may keep only those that anyone may look up. */
 export function kernelMayKeep(mount: Mount, folder: Inode): number {
   const { shared, kerberos, lookupCache } = mount.settings;
-  if (lookupCache === 'none' || (shared && (kerberos || !everyoneMaySearch(folder)))) return 0;
+  if (
+    mount.kernel.keepsNoNames ||
+    lookupCache === 'none' ||
+    (shared && (kerberos || !everyoneMaySearch(folder)))
+  )
+    return 0;
   return freshFor(mount, folder);
 }
 
