@@ -33,6 +33,7 @@ import type { Inode } from './inode.ts';
 import { admit, checkName, lookupOnServer } from './lookup.ts';
 import { UNRESOLVED } from './name-cache.ts';
 import { ASK_ATTRIBUTES, THEN_ACCESS, THEN_ATTRIBUTES } from './questions.ts';
+import { readlink } from './readlink.ts';
 
 /** Books a change of ours. The cached names stay if nobody else came between (RFC 8881 section 10.8.2). */
 export function folderChanged(
@@ -110,6 +111,26 @@ async function findMade(
   return inode;
 }
 
+const FORMATS: Partial<Record<CreateType['kind'], number>> = {
+  directory: constants.S_IFDIR,
+  symlink: constants.S_IFLNK,
+  fifo: constants.S_IFIFO,
+  socket: constants.S_IFSOCK,
+  block: constants.S_IFBLK,
+  character: constants.S_IFCHR,
+};
+
+/** Whether what a repeated CREATE found in its way can be the work of its first run. */
+async function couldBeOurs(
+  mount: Mount,
+  credential: Credential,
+  found: Inode,
+  type: CreateType,
+): Promise<boolean> {
+  if (found.format !== FORMATS[type.kind]) return false;
+  return type.kind !== 'symlink' || (await readlink(mount, credential, found)) === type.target;
+}
+
 /** Anything but a regular file. */
 export async function createObject(
   mount: Mount,
@@ -137,7 +158,11 @@ export async function createObject(
       options,
     ),
   );
-  if (!results) return findMade(mount, credential, folder, name);
+  if (!results) {
+    const found = await findMade(mount, credential, folder, name);
+    if (!(await couldBeOurs(mount, credential, found, type))) throw new ErrnoError('EEXIST');
+    return found;
+  }
   const [, { changeInfo }, fileHandle, made, access, , folderAttributes] = results;
   folderChanged(mount, folder, changeInfo, folderAttributes, sent);
   const inode = admit(mount, folder, name, fileHandle, made, sent, true);

@@ -1,9 +1,8 @@
 // Turns the drivers' node numbers and handles into inodes and open files, and passes each call on.
 import { constants } from 'node:fs';
 import { ErrnoError } from '../base/errors.ts';
-import { PUTFH, READLINK } from '../protocol/operations/names.ts';
 import { demand, rightsOfMask } from './access.ts';
-import { noticingStale, statOf } from './attribute-cache.ts';
+import { statOf } from './attribute-cache.ts';
 import { flush, fsync, release } from './closing.ts';
 import type { Mount } from './context.ts';
 import { trimDelegations } from './delegations.ts';
@@ -17,6 +16,7 @@ import { fileOf } from './open-file.ts';
 import { OpenFolders } from './open-folders.ts';
 import { create, open } from './opening.ts';
 import { read, write } from './read-write.ts';
+import { readlink } from './readlink.ts';
 import { rename, rmdir, unlink } from './removal.ts';
 import { changeAttributes } from './set-attributes.ts';
 import { copyFileRange, fallocate, lseek } from './space.ts';
@@ -66,13 +66,7 @@ export function systemCalls(mount: Mount): FileSystem {
     statfs: async (caller, node) => statfs(mount, caller.credential(), inodes.get(node)),
     async readlink(caller, node) {
       const inode = inodes.get(node);
-      if (inode.linkText === undefined) {
-        const call = mount.client.send(caller.credential(), [PUTFH(inode.fileHandle), READLINK()], {
-          resultsLimit: 8192,
-        });
-        inode.linkText = (await noticingStale(mount, inode, call))[1];
-      }
-      return inode.linkText;
+      return inode.linkText ?? readlink(mount, caller.credential(), inode);
     },
 
     async mknod(caller, parent, name, mode, umask, rdev) {

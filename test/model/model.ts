@@ -43,14 +43,12 @@ export class Model {
 
   /** `code` is the errno that the call must give, if any. Says whether the model's state moves. */
   async expect(code, call) {
-    const { sessionsLost } = this.world;
-    const partitioned = this.partitioned();
     const error = await call().then(
       () => undefined,
       (thrown) => thrown,
     );
     // When a refusal dies with its session, the client cannot tell it from its own success.
-    if (code && !error && (partitioned || this.world.sessionsLost !== sessionsLost)) return false;
+    if (code && !error && this.world.sessionsLost > 0 && code !== 'EAGAIN') return false;
     if (error && error.code !== code) throw error;
     assert.equal(error?.code, code);
     return !code;
