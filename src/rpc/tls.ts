@@ -115,5 +115,10 @@ function tlsFailure(where: string, name: string, socket: Socket, error: unknown)
       'the server must speak TLS 1.3; see its log',
     );
   }
-  return connectFailure(where, error);
+  return new RemedyError(
+    'ECONNRESET',
+    `${where} hung up before TLS was set up`,
+    'check that it has RPC-with-TLS turned on (on Linux, that tlshd runs), and see its log',
+    { transient: true },
+  );
 }

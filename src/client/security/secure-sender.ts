@@ -94,8 +94,9 @@ export class SecureSender implements CompoundSender {
     return this.client.leaseValid;
   }
 
+  /** A killed writer must not wait in its last `close` for a ticket, any more than for a server. */
   get responding(): boolean {
-    return this.client.responding;
+    return this.client.responding && this.lapses.waiting === 0;
   }
 
   private secured(send: Send, patient: boolean): Send {

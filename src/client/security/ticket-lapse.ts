@@ -35,6 +35,8 @@ export interface LapseOptions {
 }
 
 export class TicketLapses {
+  /** How many calls wait for a ticket now. */
+  waiting = 0;
   private readonly options: LapseOptions;
   /** By uid: since when, after which ticket, and when a call last met it. */
   private readonly lapses = new Map<number, { since: number; expiry: number | undefined; latest: number }>();
@@ -58,11 +60,14 @@ export class TicketLapses {
           if (this.isCleanUp(list)) return send(this.options.machine, requests, options);
           const mayPass = error.transient || (this.options.expiryOf(who) !== undefined && isOpenFileIo(list));
           if (!patient || !mayPass || waited >= PATIENCE_MILLISECONDS) throw error;
-          await sleep(this.options.clock, RETRY_MILLISECONDS);
+          this.waiting++;
           try {
+            await sleep(this.options.clock, RETRY_MILLISECONDS);
             return await send(who, requests, options);
           } catch (next) {
             error = next;
+          } finally {
+            this.waiting--;
           }
         }
       });

@@ -38,11 +38,13 @@ export class Helper {
       serialization: 'advanced',
       stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
     });
-    const died = (how: string): void =>
-      this.end(new TicketError(`the Kerberos helper process ended (${how})`, 'try again', true));
+    const died = (how: string, transient: boolean): void => {
+      const remedy = 'check that this machine has memory to spare and lets root change its user ID';
+      this.end(new TicketError(`the Kerberos helper process ended (${how})`, remedy, transient));
+    };
     this.child.on('message', (answer: HelperAnswer) => this.waiting.get(answer.id)?.(answer));
-    this.child.on('error', (error: Error) => died(error.message));
-    this.child.on('exit', (status, signal) => died(signal ?? `status ${status}`));
+    this.child.on('error', (error: Error) => died(error.message, true));
+    this.child.on('exit', (status, signal) => died(signal ?? `status ${status}`, signal !== null));
   }
 
   /** Runs a handshake to its end (RFC 2203 section 5.2.2). */

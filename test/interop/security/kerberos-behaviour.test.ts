@@ -1,9 +1,9 @@
 import { beforeAll } from 'vitest';
 import { describeBehaviour, lacksOf } from '../../behaviour/suite.js';
 import { startGanesha } from '../../support/index.js';
-import { type Site, startSite } from './site.ts';
+import { startSite } from '../../support/security.js';
 
-let site: Site;
+let site: Awaited<ReturnType<typeof startSite>>;
 beforeAll(async () => {
   site = await startSite();
 });

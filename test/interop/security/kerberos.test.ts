@@ -11,9 +11,10 @@ import {
   temporaryFolder,
   waitFor,
 } from '../../support/index.js';
-import { binUser, daemon, markerIsOnTheWire, mountFailure, type Site, startSite, stranger } from './site.ts';
+import { binUser, daemon, startSite, stranger } from '../../support/security.js';
+import { markerIsOnTheWire, mountFailure } from './checks.ts';
 
-let site: Site;
+let site: Awaited<ReturnType<typeof startSite>>;
 beforeAll(async () => {
   site = await startSite();
 });
@@ -134,6 +135,23 @@ describe('a long copy ends with the right checksum', () => {
     await site.kinit(daemon);
     await copyThrough(mounted, server, async (round) => round === 1 && server.restart());
   });
+});
+
+test('a writer that waits for a ticket can be killed, and its data is written after kinit', async () => {
+  const server = await kerberosServer();
+  const mounted = await site.mount(server, 'sec=krb5i');
+  await site.kinit(daemon, '10s');
+  const writer = mounted.start('exec 3>kept; echo open; read -r; echo text >&3; exec sleep 600', {
+    user: daemon,
+  });
+  await writer.waitForOutput('open');
+  await site.ticketHasRunOut(daemon);
+  writer.stdin.end('\n');
+  await waitFor(() => mounted.log().includes('user 1 has no valid Kerberos ticket'));
+  writer.kill();
+  await writer.exited;
+  await site.kinit(daemon);
+  await waitFor(() => readFileSync(join(server.folder, 'kept'), 'utf8') === 'text\n');
 });
 
 test('under krb5i a reply with a flipped bit is dropped, and its call replayed under a new number', async () => {

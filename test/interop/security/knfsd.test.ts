@@ -3,9 +3,9 @@ import { copyFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
 import { guest, startKnfsd, startProxy, waitFor } from '../../support/index.js';
-import { daemon, type Site, startSite } from './site.ts';
+import { daemon, startSite } from '../../support/security.js';
 
-let site: Site;
+let site: Awaited<ReturnType<typeof startSite>>;
 let server: Awaited<ReturnType<typeof startKnfsd>>;
 
 beforeAll(async () => {

@@ -7,7 +7,8 @@ import { tlsDialer } from '../../../src/rpc/tls.ts';
 import { describeBehaviour } from '../../behaviour/suite.js';
 import { echo, echoService } from '../../rpc/echo-service.ts';
 import { mount, startGanesha, startReferenceServer } from '../../support/index.js';
-import { makeCertificates, markerIsOnTheWire, mountFailure } from './site.ts';
+import { makeCertificates } from '../../support/security.js';
+import { markerIsOnTheWire, mountFailure } from './checks.ts';
 
 let files: Awaited<ReturnType<typeof makeCertificates>>;
 beforeAll(async () => {

@@ -1,8 +1,7 @@
-// What the security tests share: a realm with ticket caches of its own, certificates, and captures.
+// A realm with ticket caches of its own, and certificates.
 import { chmodSync, chownSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect } from 'vitest';
-import { bin, mount, run, start, startRealm, temporaryFolder, waitFor } from '../../support/index.js';
+import { mount, run, startRealm, temporaryFolder, waitFor } from './index.js';
 
 /** The realm's users. A server maps principals through /etc/passwd, and every system has these. */
 export const daemon = { name: 'daemon', uid: 1, gid: 1 };
@@ -17,24 +16,22 @@ export async function startSite() {
   const ownCaches = `[libdefaults]\n  default_ccache_name = FILE:${caches}/%{uid}`;
   writeFileSync(realm.env.KRB5_CONFIG, settings.replace('[libdefaults]', ownCaches));
   const env = { ...realm.env, KRB5_KTNAME: realm.keytab('host'), KRB5CCNAME: undefined };
-  const cacheOf = ({ uid }: { uid: number }) => join(caches, String(uid));
+  const cacheOf = ({ uid }) => join(caches, String(uid));
   return {
     realm,
     env,
     cacheOf,
-    async kinit(user: typeof daemon, lifetime = '1h') {
+    async kinit(user, lifetime = '1h') {
       const fresh = `${cacheOf(user)}.new`;
       await run(['kinit', '-l', lifetime, '-c', fresh, '-kt', realm.keytab(user.name), user.name], { env });
       chownSync(fresh, user.uid, user.gid);
       renameSync(fresh, cacheOf(user));
     },
-    ticketHasRunOut: (user: typeof daemon) =>
+    ticketHasRunOut: (user) =>
       waitFor(async () => (await run(['klist', '-s', cacheOf(user)], { env, check: false })).status !== 0),
     mount: (server, options = '') => mount(server, { options, env }),
   };
 }
-
-export type Site = Awaited<ReturnType<typeof startSite>>;
 
 /** Two CAs, `ca` and `otherCa`; from the first `server` (localhost) and `client`; from the second `foreign`. */
 export async function makeCertificates() {
@@ -50,43 +47,7 @@ export async function makeCertificates() {
     { cwd: folder },
   );
   return {
-    pem: (name: string) => join(folder, `${name}.pem`),
-    key: (name: string) => join(folder, `${name}.key`),
+    pem: (name) => join(folder, `${name}.pem`),
+    key: (name) => join(folder, `${name}.key`),
   };
-}
-
-/** The one line that a mount fails with. */
-export async function mountFailure(
-  server,
-  options: string,
-  { env = {}, user = undefined, source = server.source } = {},
-) {
-  const point = temporaryFolder('mount');
-  if (user) chownSync(point, user.uid, user.gid);
-  const words = ['--foreground', '-o', `retry=0,port=${server.port},${options}`, source, point];
-  const { status, stderr } = await run([bin('nfs41-mount'), ...words], {
-    env,
-    user,
-    check: false,
-    timeout: 60_000,
-  });
-  expect(status, stderr).toBe(32);
-  expect(stderr).toMatch(/^[^\n]+; [^\n]+\n$/);
-  return stderr;
-}
-
-/** Writes a marker through a mount and reads it back from the server; yields whether tcpdump saw it. */
-export async function markerIsOnTheWire(mounted) {
-  const file = join(temporaryFolder('capture'), 'packets');
-  const filter = `tcp port ${mounted.server.port}`;
-  const capture = start(['tcpdump', '-i', 'lo', '--immediate-mode', '-U', '-Z', 'root', '-w', file, filter]);
-  await capture.waitForOutput('listening on');
-  const marker = 'the-marker-in-the-file';
-  await mounted.run(
-    `yes ${marker} | head -c 20000 >marked || true; dd if=marked iflag=direct bs=64k | grep -c ${marker}`,
-  );
-  await waitFor(() => readFileSync(file).length > 40_000, { what: 'both directions in the capture' });
-  capture.kill('SIGTERM');
-  await capture.exited;
-  return readFileSync(file).includes(marker);
 }
