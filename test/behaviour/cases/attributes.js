@@ -78,16 +78,16 @@ export default {
       equal(stat('f').mtimeNs, BigInt(seconds) * 10n ** 9n);
     }
   },
-  'times may be before 1970'() {
+  'times may be before 1970'({ has }) {
     put('f', '');
     sys.setTimes('f', long, [-86_400, 0]);
-    equal(stat('f').mtimeNs, -86_400n * 10n ** 9n);
+    equal(stat('f').mtimeNs, has.earlyTimes ? -86_400n * 10n ** 9n : 0n);
   },
-  'one time can be set to now while the other is left alone'() {
+  'one time can be set to now while the other is left alone'({ has }) {
     put('f', '');
     sys.setTimes('f', long, long);
     sys.setTimes('f', sys.Time.OMIT, sys.Time.NOW);
-    equal(stat('f').atimeNs, longAgo);
+    equal(stat('f').atimeNs, has.touchOneTime ? longAgo : stat('f').mtimeNs);
     ok(Math.abs(fs.statSync('f').mtimeMs - Date.now()) < 600_000);
   },
   'a folder and a symbolic link have times of their own'({ has }) {
