@@ -2,6 +2,7 @@
 import assert from 'node:assert/strict';
 import { constants, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { crowd } from './crowd.ts';
 import { losses, partition, strikes } from './faults.ts';
 import { LEASE } from './world.ts';
 
@@ -280,6 +281,12 @@ export class Model {
       const listed = (await side.kernel.list(folder)).filter((name) => !name.startsWith('.nfs'));
       assert.deepEqual(listed, expected.filter((name) => !name.includes('/')).sort());
     }
+  }
+
+  async crowd({ choice }) {
+    if (this.partitioned()) return;
+    await crowd(this.world.mounts, choice);
+    await this.world.sleep(100);
   }
 
   forget({ side }) {

@@ -28,6 +28,7 @@ const STEPS = {
   rename: [3, { side, path, other: path }],
   link: [1, { side, path, other: path }],
   list: [1, { side }],
+  crowd: [1, { choice }],
   forget: [1, { side }],
   wait: [2, { time: among(1, 200, 4000, 7000, 70_000) }],
   strike: [9, { fault: among('cut', 'cut', ...Object.keys(strikes)), after: upTo(14, 1), choice }],
