@@ -79,7 +79,7 @@ async function runSteps(context: Context, tag: ByteString, interference: Interfe
       if (context.replay && step.operation !== ILLEGAL) refuse(Status.RETRY_UNCACHED_REP);
       if (server.stopped) refuse(Status.SERVERFAULT);
       checkPosition(context, step);
-      if (step.args !== undefined && step.operation.changes(step.args))
+      if (!step.undecodable && step.operation.changes(step.args))
         checkLength(context, length + ROOM_FOR_A_CHANGE);
       context.room = (context.sequenced?.session.fore.maxResponseSize ?? 0) - length;
       let result = interference.aroundStep(context, step);

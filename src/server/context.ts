@@ -24,13 +24,14 @@ export function handler<A, R>(
   return { operation, run } as Handler;
 }
 
-/** One operation of a COMPOUND, decoded. One that cannot run has the status that says why. */
+/** One operation of a COMPOUND, decoded. One that cannot be decoded has a `run` that refuses. */
 export interface Step {
   readonly operation: Description;
   readonly args: unknown;
   readonly run: Handler['run'];
   /** Where its arguments end in the call. */
   readonly end: number;
+  readonly undecodable?: true;
 }
 
 /** What SEQUENCE set up. */
