@@ -62,7 +62,13 @@ export function decodeSteps(reader: XdrReader, minorVersion: MinorVersion, count
   const steps: Step[] = [];
   const failing = (failed: Description, status: number): Step[] => [
     ...steps,
-    { operation: failed, args: undefined, run: () => refuse(status), end: reader.position, undecodable: true },
+    {
+      operation: failed,
+      args: undefined,
+      run: () => refuse(status),
+      end: reader.position,
+      undecodable: true,
+    },
   ];
   while (steps.length < count) {
     if (reader.remaining < 4) return failing(ILLEGAL, Status.BADXDR);

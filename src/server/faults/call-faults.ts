@@ -133,7 +133,8 @@ export class CallFaults implements Interference {
   }
 
   aroundStep(context: Context, step: Step): unknown {
-    if (step.undecodable || (this.stepRules.length === 0 && !this.unstable)) return step.run(context, step.args);
+    if (step.undecodable || (this.stepRules.length === 0 && !this.unstable))
+      return step.run(context, step.args);
     const rules = this.stepRules.filter((rule) => rule.matches(context, step.operation.opName, step.args));
     const runFrom = async (index: number, args: unknown): Promise<unknown> => {
       const rule = rules[index];
@@ -159,7 +160,9 @@ export class CallFaults implements Interference {
     run: () => Promise<Encoded>,
   ): Promise<Encoded | undefined> {
     const rules = this.callRules.filter((rule) =>
-      context.steps.some((step) => !step.undecodable && rule.matches(context, step.operation.opName, step.args)),
+      context.steps.some(
+        (step) => !step.undecodable && rule.matches(context, step.operation.opName, step.args),
+      ),
     );
     for (const rule of rules) if (rule.action === 'holdCall' && rule.take()) await rule.released;
     const reply = await run();
