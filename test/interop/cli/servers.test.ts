@@ -31,6 +31,12 @@ describe('on Ganesha', () => {
     'backchannel=dedicated,tag=7,advice=random,local_lock=all,domain=lab.test,sync,suid,dev,nosymfollow',
   ])('%s mounts as it stands', (options) => expectWorkingMount(server, options));
 
+  test('an export with spaces, a comma, non-ASCII letters and a trailing slash mounts', async () => {
+    await server.run(['mkdir', 'my files, été']);
+    const below = { port: server.port, folder: `${server.folder}/my files, été` };
+    await expectWorkingMount(below, 'rw', `${server.source}/my files, été/`);
+  });
+
   test('a missing export is named', async () => {
     const path = temporaryFolder();
     expectFailure(await launch('127.0.0.1:/nothing', path, `port=${server.port}`), 32, /\/nothing/, path);
