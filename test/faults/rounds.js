@@ -23,4 +23,5 @@ for (let round = 0; round < Number(count); round++) {
 }
 
 setitimer(ITIMER_REAL, new BigInt64Array(4), null);
-setTimeout(() => console.log(signals), 10);
+// Node runs signal handlers from its event loop, so that gets one whole turn first.
+setImmediate(() => setImmediate(() => console.log(signals)));

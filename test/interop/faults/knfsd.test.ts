@@ -12,23 +12,23 @@ test.for(['shared', 'dedicated'])(
   'a %s backchannel brings recalls after a cut and after tune',
   async (backchannel) => {
     const server = await startKnfsd();
+    await server.run('echo old > first; echo old > second');
     const proxy = await startProxy(server);
     const mounted = await mount(proxy, { options: `backchannel=${backchannel},nconnect=2` });
-    const recallIsHonoured = async () => {
-      await server.run('echo old > file');
+    const recallIsHonoured = async (name: string) => {
       await waitFor(async () => {
-        await mounted.run('cat file');
+        await mounted.run(['cat', name]);
         return (await server.states()).includes('type: deleg');
       });
       proxy.reset();
-      await server.run('echo new > file');
+      await server.run(`echo new > ${name}`);
       expect([proxy.count('CB_RECALL') > 0, proxy.count('DELEGRETURN')]).toEqual([true, 1]);
-      expect((await mounted.run('cat file; rm file')).stdout).toBe('new\n');
+      expect((await mounted.run(`cat ${name}; rm ${name}`)).stdout).toBe('new\n');
     };
     proxy.cut();
-    await recallIsHonoured();
+    await recallIsHonoured('first');
     await mounted.ctl('tune', '--slots', '4');
-    await recallIsHonoured();
+    await recallIsHonoured('second');
     await mounted.unmount();
   },
 );
