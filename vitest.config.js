@@ -1,3 +1,4 @@
+import { readdirSync, readFileSync } from 'node:fs';
 import { defineConfig } from 'vitest/config';
 
 const eachProject = {
@@ -10,9 +11,17 @@ const eachProject = {
   allowOnly: false,
 };
 
+const interop = new URL('test/interop/', import.meta.url);
+const guestFiles = readdirSync(interop, { recursive: true })
+  .filter((name) => name.endsWith('.test.ts'))
+  .filter((name) =>
+    /\bguest\(|startKnfsd|mountWithKernel|guest\.[jt]s'/.test(readFileSync(new URL(name, interop), 'utf8')),
+  )
+  .map((name) => `test/interop/${name}`);
+
 export default defineConfig({
   test: {
-    globalSetup: 'test/support/vitest/whole-run.js',
+    globalSetup: 'test/support/vitest/build.js',
     reporters: ['default', './test/support/vitest/no-skips.js'],
     maxWorkers: 2,
     projects: [
@@ -22,6 +31,19 @@ export default defineConfig({
           ...eachProject,
           name: 'interop',
           include: ['test/interop/**/*.test.ts'],
+          exclude: guestFiles,
+          testTimeout: 600_000,
+        },
+      },
+      {
+        // These share one guest, and take turns so that each may restart its knfsd or cut its network.
+        test: {
+          ...eachProject,
+          name: 'guest',
+          include: guestFiles,
+          globalSetup: 'test/support/vitest/share-guest.js',
+          maxWorkers: 1,
+          sequence: { groupOrder: 1 },
           testTimeout: 600_000,
         },
       },

@@ -9,15 +9,10 @@ const MiB = 2 ** 20;
 it('copying 4 GiB in and out keeps the daemon within cachesize plus 150 MiB', async () => {
   const server = await startGanesha();
   const mounted = await mount(server);
-  // Its length is odd, so that a misplaced block cannot look right.
-  const line = 'export LINE=$(seq -s , 20000)';
-  const stream = '<(yes "$LINE" | head -c 4G)';
-  await mounted.run(`${line}; dd if=${stream} of=large bs=1M iflag=fullblock status=none`, {
-    timeout: 550_000,
-  });
-  await mounted.run(`${line}; dd if=large iflag=nocache count=0 status=none; cmp large ${stream}`, {
-    timeout: 550_000,
-  });
+  // fio makes and checks the bytes at less cost than a second file would.
+  const fio = 'fio --name=copy --filename=large --size=4g --bs=1m --rw=write --fallocate=none --end_fsync=1';
+  const { stdout } = await mounted.run(`${fio} --verify=crc32c --verify_state_save=0`, { timeout: 550_000 });
+  expect(stdout).toMatch(/READ: .* io=4096MiB/);
   expect(statSync(join(server.folder, 'large')).size).toBe(4096 * MiB);
   const peak = 1024 * Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${mounted.pid}/status`, 'utf8'))[1]);
   expect(peak / MiB).toBeLessThanOrEqual(256 + 150);

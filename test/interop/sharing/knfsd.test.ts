@@ -31,8 +31,8 @@ describe('on knfsd, beside the kernel client', () => {
   beforeAll(async () => {
     server = await startKnfsd();
     await server.run(
-      `chmod 777 .; echo old | tee read recalled written private acl group
-       chown ${alice.uid} private acl; chmod 600 private acl; chgrp 1600 group; chmod 640 group`,
+      `chmod 777 .; echo old | tee read recalled written private owned acl group
+       chown ${alice.uid} private owned acl; chmod 600 private owned acl; chgrp 1600 group; chmod 640 group`,
     );
     proxy = await startProxy(server);
     ours = await mount(proxy);
@@ -94,9 +94,9 @@ describe('on knfsd, beside the kernel client', () => {
     for (const script of ['cat private', 'echo x >>private']) {
       expect((await ours.run(script, { user: bob, check: false })).stderr).toContain('Permission denied');
     }
-    await ours.run('umask 77; echo mine >made', { user: alice });
-    expect(await delegationOf('made')).toBe('w');
-    for (const script of ['cat made', 'echo x >>made']) {
+    await ours.run('cat <>owned', { user: alice });
+    expect(await delegationOf('owned')).toBe('w');
+    for (const script of ['cat owned', 'echo x >>owned']) {
       expect((await ours.run(script, { user: bob, check: false })).stderr).toContain('Permission denied');
     }
   });

@@ -58,7 +58,7 @@ async function connectToGuest() {
   return { shared, port, lease, exportFolder, address: '10.0.2.15', start, run: runner(start) };
 }
 
-/** The guest, booted if need be. Other test files use the same one: keep to folders of your own in it. */
+/** The guest, booted if need be. Later test files get the same one: leave its services as you found them. */
 export function guest() {
   connecting ??= connectToGuest();
   return connecting;
