@@ -28,7 +28,6 @@ const cUtimensat = checked('int utimensat(int, const char *, const void *, int)'
 const cMknodat = checked('int mknodat(int, const void *, unsigned int, uint64_t)');
 const cLinkat = checked('int linkat(int, const char *, int, const void *, int)');
 const cReadlinkat = checked('long readlinkat(int, const char *, void *, size_t)');
-const cFlock = checked('int flock(int, int)');
 const cNameToHandleAt = libcFunction<(...all: Argument[]) => number>(
   'int name_to_handle_at(int, const char *, void *, void *, int)',
 );
@@ -43,7 +42,6 @@ const AT_SYMLINK_FOLLOW = 0x400;
 const AT_EMPTY_PATH = 0x1000;
 const FALLOC_FL_KEEP_SIZE_AND_PUNCH_HOLE = 3;
 const FICLONERANGE = 0x4020940d;
-const LOCK_EX_AND_NB = 6;
 const PATH_MAX = 4096;
 const MAX_HANDLE_SZ = 128;
 const XATTR_SIZE_MAX = 65536;
@@ -153,11 +151,6 @@ export function linkInto(descriptor: number, folder: number, name: ByteString): 
 export function linkText(descriptor: number): Buffer {
   const text = Buffer.allocUnsafe(PATH_MAX);
   return text.subarray(0, cReadlinkat(descriptor, '', text, text.length));
-}
-
-/** Throws EAGAIN while another open file holds the lock. */
-export function lockExclusively(descriptor: number): void {
-  cFlock(descriptor, LOCK_EX_AND_NB);
 }
 
 const handleWords = new Int32Array(2 + MAX_HANDLE_SZ / 4);

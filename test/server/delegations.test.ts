@@ -167,6 +167,20 @@ describe('CB_GETATTR', () => {
     expect(peer.called('CB_RECALL')).toEqual([]);
   });
 
+  it('leaves alone a modification time that the holder has set', async () => {
+    const { peer, other, file, stateid } = await delegated(writing);
+    await peer.call(
+      file.on,
+      SETATTR({ stateid, attributes: { timeModifySet: { kind: 'client', time: 5n } } }),
+    );
+    const modified = async () => (await other.call(file.on, GETATTR(attributeMask('timeModify')))).timeModify;
+    peer.onCallback = () => ({ size: 99n, change: 1n });
+    expect(await modified()).toBeGreaterThan(5n);
+    const clean = await peer.call(file.on, sizeAndChange);
+    peer.onCallback = () => clean;
+    expect(await modified()).toBe(5n);
+  });
+
   it('gives way to a recall when the holder does not answer', async () => {
     const { peer, other, file, clock } = await delegated(writing);
     peer.onCallback = (opName) => opName === 'CB_GETATTR' && new Promise(() => {});

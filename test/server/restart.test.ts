@@ -4,7 +4,7 @@ import { describe, expect, it } from 'vitest';
 import { COMMIT, Stable, WRITE } from '../../src/protocol/operations/data.ts';
 import { CREATE, GETFH, PUTROOTFH, REMOVE } from '../../src/protocol/operations/names.ts';
 import { DESTROY_CLIENTID, SessionFlag } from '../../src/protocol/operations/session.ts';
-import { DelegationType, Want } from '../../src/protocol/operations/state.ts';
+import { DelegationType, FREE_STATEID, Want } from '../../src/protocol/operations/state.ts';
 import { ANONYMOUS_STATEID, MAX_UINT64 } from '../../src/protocol/types.ts';
 import { tcpDialer } from '../../src/rpc/tcp.ts';
 import { instantDisk } from '../../src/server/files/disk.ts';
@@ -64,6 +64,18 @@ describe('the grace period', () => {
     await server.restart();
     await peer.connect({ reclaiming: true });
     expect(await outcome(reclaim(peer, file))).toBe('RECLAIM_BAD');
+  });
+
+  it('is closed to a client that had not yet learnt of a revocation', async () => {
+    for (const learnt of [false, true]) {
+      const { peer, server, faults, file } = await withOpenFile();
+      const lock = await peer.lock(file);
+      faults.revoke('locks');
+      if (learnt) await peer.call([], FREE_STATEID(lock));
+      await server.restart();
+      await peer.connect({ reclaiming: true });
+      expect(await outcome(reclaim(peer, file))).toBe(learnt ? 'OK' : 'NO_GRACE');
+    }
   });
 
   it('goes on through a second restart', async () => {

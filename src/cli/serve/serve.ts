@@ -58,6 +58,7 @@ export async function serve(given: string, flags: ServeFlags): Promise<void> {
   const stopped = new Promise((resolve) => {
     for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.once(signal, resolve);
   });
+  const log = streamLog('nfs41-serve', flags.verbose ? 'debug' : 'info');
   const server = await startServer({
     directory,
     stateDirectory: flags.state ?? defaultStateDirectory(directory),
@@ -66,14 +67,16 @@ export async function serve(given: string, flags: ServeFlags): Promise<void> {
     leaseSeconds: flags.lease,
     delegations: flags.delegations,
     persist: flags.persist,
-    log: streamLog('nfs41-serve', flags.verbose ? 'debug' : 'info'),
+    log,
   });
   try {
     // RDMA comes first, so that both are ready once the TCP port answers.
     const rdmaPort =
       flags.rdma === undefined
         ? undefined
-        : server.adopt(await listenRdma({ address, port: flags.rdma }, server.acceptor));
+        : server.adopt(
+            await listenRdma({ address, port: flags.rdma, onRefusal: log.warning }, server.acceptor),
+          );
     const port = await server.listen({ address, port: flags.port, tls });
     const host = isIPv6(address) ? `[${address}]` : address;
     const alsoRdma = rdmaPort === undefined ? '' : `, and RDMA port ${rdmaPort}`;

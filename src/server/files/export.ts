@@ -116,7 +116,8 @@ export class Export {
     for (const name of names.reverse()) {
       const folder = file;
       try {
-        const next = folder.type === FileType.DIR && unless(NOT_THERE, () => this.child(folder, name));
+        // A folder that is closed to the server's user for now is no reason to give the file up.
+        const next = folder.type === FileType.DIR && unless([Status.NOENT], () => this.child(folder, name));
         if (!next) return undefined;
         file = next;
       } finally {

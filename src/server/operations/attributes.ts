@@ -19,7 +19,6 @@ import {
 } from '../../protocol/operations/names.ts';
 import { Status } from '../../protocol/status.ts';
 import { FileType, ZERO_VERIFIER } from '../../protocol/types.ts';
-import { setTimes } from '../../sys/file-calls.ts';
 import { encode } from '../../xdr/codec.ts';
 import { type Context, type Handler, handler } from '../context.ts';
 import type { ExportFile } from '../files/export-file.ts';
@@ -27,7 +26,7 @@ import { FIRST_COOKIE } from '../files/listing.ts';
 import { demand, May, may } from '../files/permissions.ts';
 import { checkReadable, readAttributes } from '../files/read-attributes.ts';
 import { checkSettable, demandSettable, namesOf, writeAttributes } from '../files/write-attributes.ts';
-import { refuse, statusOf, unless } from '../refusal.ts';
+import { refuse, statusOf } from '../refusal.ts';
 import { admitIo } from './io-admission.ts';
 
 const KEPT_BY_HOLDER: readonly AttributeName[] = ['change', 'size', 'timeModify', 'timeMetadata'];
@@ -44,9 +43,14 @@ async function attributesOf(
   const held = server.states.on(file, 'delegation').find(({ write }) => write);
   const asksHolder = held && held.client !== client && names.some((name) => KEPT_BY_HOLDER.includes(name));
   const view = asksHolder ? await server.delegations.consultHolder(held) : undefined;
-  if (view) unless([Status.PERM, Status.ACCESS], () => setTimes(file.descriptor, 'omit', 'now'));
   const values = readAttributes(context, file, names);
-  if (view?.size !== undefined && values.size !== undefined) values.size = view.size;
+  if (view) {
+    // Only the reply gets these times: the holder may yet set the file's own, as `cp -p` does.
+    const now = BigInt(Date.now()) * 1_000_000n;
+    if (values.size !== undefined) values.size = view.size ?? values.size;
+    if (values.timeModify !== undefined) values.timeModify = now;
+    if (values.timeMetadata !== undefined) values.timeMetadata = now;
+  }
   if (held?.client === client && values.change !== undefined) held.knownChange = values.change;
   return values;
 }

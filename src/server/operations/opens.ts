@@ -221,6 +221,10 @@ export const openHandlers: readonly Handler[] = [
     const revoked = context.client.states.get(stateid.other);
     const state = revoked?.revocation ? revoked : lookUpState(context.client, stateid);
     if (!state.revocation && (state.kind !== 'lock' || state.ranges.length > 0)) refuse(Status.LOCKS_HELD);
+    // A client that knows all that it has lost can be trusted to reclaim again (section 8.4.3).
+    if (state.revocation && context.client.revoked.size === 1 && context.client.reclaimComplete) {
+      context.server.recovery.record(context.client);
+    }
     context.server.states.remove(state);
   }),
 

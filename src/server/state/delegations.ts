@@ -113,8 +113,7 @@ export class Delegations {
       this.recall(delegation);
       refuse(Status.DELAY);
     }
-    delegation.modified ||= answer.change !== delegation.knownChange || answer.size !== file.stat().size;
-    if (!delegation.modified) return undefined;
+    if (answer.change === delegation.knownChange && answer.size === file.stat().size) return undefined;
     changes.movePast(file, changes.of(file));
     return { size: answer.size };
   }

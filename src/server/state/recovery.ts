@@ -69,13 +69,22 @@ export class Recovery {
   }
 
   complete(client: Client): void {
-    const name = nameOf(client.ownerId);
-    if (!this.recorded.has(name)) {
-      this.recorded.add(name);
-      this.save();
-    }
+    this.record(client);
     client.reclaimComplete = true;
-    if (this.awaited.delete(name) && !this.inGrace) this.endGrace();
+    if (this.awaited.delete(nameOf(client.ownerId)) && !this.inGrace) this.endGrace();
+  }
+
+  /** Lets the client reclaim after the next restart. */
+  record(client: Client): void {
+    const name = nameOf(client.ownerId);
+    if (this.recorded.has(name)) return;
+    this.recorded.add(name);
+    try {
+      this.save();
+    } catch (error) {
+      this.recorded.delete(name);
+      throw error;
+    }
   }
 
   /** Others may now take what it held, so it must not reclaim after a restart (section 8.4.3). */
@@ -105,7 +114,7 @@ export class Recovery {
     try {
       this.save();
     } catch (error) {
-      this.settings.log.error(`cannot record the clients (${messageOf(error)}); check the state folder`);
+      this.settings.log.error(messageOf(error));
     }
   }
 }

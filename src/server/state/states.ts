@@ -48,8 +48,6 @@ export interface Delegation extends Common {
   readonly write: boolean;
   readonly grantedBy: ReferringCall;
   recall?: { readonly deadline: Timer; sentOn?: Session | undefined; acknowledged: boolean };
-  /** Whether CB_GETATTR has shown changes that only the holder has. */
-  modified?: boolean;
   /** The change attribute that the holder was last told. */
   knownChange: bigint;
 }
@@ -139,6 +137,7 @@ export class States {
     this.detach(state);
     state.revocation = revocation;
     state.client.revoked.add(state);
+    this.server.recovery.forget(state.client);
   }
 
   /** Section 20.11. It is a hint: the waiters poll anyway. */

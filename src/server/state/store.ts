@@ -12,9 +12,9 @@ import {
   writeFileSync,
 } from 'node:fs';
 import { join } from 'node:path';
-import { hasErrno, RemedyError } from '../../base/errors.ts';
+import { RemedyError } from '../../base/errors.ts';
 import { messageOf } from '../../base/log.ts';
-import { lockExclusively } from '../../sys/file-calls.ts';
+import { tryLock } from '../../sys/daemon-calls.ts';
 
 const FORMAT = 1;
 const SUFFIX = '.json';
@@ -41,32 +41,31 @@ export function memoryStore(): Store {
 }
 
 function claim(directory: string): number {
-  let descriptor: number | undefined;
+  let descriptor: number;
   try {
     mkdirSync(directory, { recursive: true, mode: 0o700 });
     descriptor = openSync(directory, 'r');
-    lockExclusively(descriptor);
-    writeFileSync(join(directory, 'pending'), '', { mode: 0o600 });
-    return descriptor;
+    if (tryLock(descriptor)) return descriptor;
   } catch (error) {
-    if (descriptor !== undefined) closeSync(descriptor);
-    if (hasErrno(error, 'EAGAIN')) {
-      throw new RemedyError('EBUSY', `another server keeps its state in ${directory}`, 'stop it first');
-    }
-    throw new RemedyError(
-      'EACCES',
-      `cannot keep state in ${directory} (${messageOf(error)})`,
-      'name a writable folder with --state',
-    );
+    const cause = `cannot keep state in ${directory} (${messageOf(error)})`;
+    throw new RemedyError('EACCES', cause, 'name a writable folder with --state');
   }
+  closeSync(descriptor);
+  throw new RemedyError('EBUSY', `another server keeps its state in ${directory}`, 'stop it first');
 }
 
 export function folderStore(directory: string): Store {
   const folder = claim(directory);
   const pathOf = (name: string): string => join(directory, name + SUFFIX);
+  const replace = (name: string, record: object): void => {
+    const pending = join(directory, 'pending');
+    writeFileSync(pending, JSON.stringify({ format: FORMAT, ...record }), { mode: 0o600, flush: true });
+    renameSync(pending, pathOf(name));
+    fsyncSync(folder);
+  };
   return {
     names: (): string[] =>
-      readdirSync(directory)
+      (existsSync(directory) ? readdirSync(directory) : [])
         .filter((name) => name.endsWith(SUFFIX))
         .map((name) => name.slice(0, -SUFFIX.length)),
     read<T>(name: string, isValid: (record: Partial<T>) => boolean): T | undefined {
@@ -86,16 +85,12 @@ export function folderStore(directory: string): Store {
       );
     },
     write(name: string, record: object): void {
-      const pending = join(directory, 'pending');
-      const descriptor = openSync(pending, 'w', 0o600);
       try {
-        writeFileSync(descriptor, JSON.stringify({ format: FORMAT, ...record }));
-        fsyncSync(descriptor);
-      } finally {
-        closeSync(descriptor);
+        replace(name, record);
+      } catch (error) {
+        // Not an errno, which a client would take to be about its own file.
+        throw new Error(`cannot write the state in ${directory} (${messageOf(error)}); check that folder`);
       }
-      renameSync(pending, pathOf(name));
-      fsyncSync(folder);
     },
     remove: (name: string): void => rmSync(pathOf(name), { force: true }),
     close: (): void => closeSync(folder),
