@@ -50,7 +50,9 @@ export function applyAttributes(
   const wasOpenToAll = everyoneMaySearch(inode);
   copyAttributes(mount, inode, attributes);
   inode.change = change;
-  if (!writing || size > inode.size) inode.size = size;
+  // The server does not have all our data yet. A reply that no write overtook can still show a truncate.
+  const ours = !writing ? 0n : overtaken || state.writtenEnd > inode.size ? inode.size : state.writtenEnd;
+  inode.size = size > ours ? size : ours;
   inode.settledAt = ++mount.serial;
   if (own) inode.changedAt = inode.settledAt;
   if (state && !overtaken && state.changing === 0) state.changeExpected = false;

@@ -50,6 +50,8 @@ export class FileState {
   unverified = false;
   /** The time of the last write(2), in milliseconds since 1970. */
   writtenAt = 0;
+  /** Where the furthest write ended, of those since all was last flushed. */
+  writtenEnd = 0n;
   /** After an exclusive create, who is to set the times (RFC 8881 section 18.16.4). */
   timesOwed: Credential | undefined = undefined;
   riding: RidingAttributes | undefined = undefined;

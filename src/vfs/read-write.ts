@@ -49,6 +49,8 @@ export function write(
   const end = offset + BigInt(data.length);
   checkSize(mount.export, inode, end);
   if (end > inode.size) inode.size = end;
+  const quiet = state.changing === 0 && !state.data.unflushed;
+  if (quiet || end > state.writtenEnd) state.writtenEnd = end;
   state.writtenAt = Date.now();
   if (offset !== asked) outdateKernelPages(mount, state);
 
