@@ -54,8 +54,11 @@ async function connectToGuest() {
     connecting = undefined;
   });
   const start = (command, options) => startJob(machine, command, options);
+  const run = runner(start);
+  // knfsd remembers the clients that earlier test files killed.
+  await run('for client in /proc/fs/nfsd/clients/*/ctl; do echo expire >$client; done', { check: false });
   const { shared, port, lease } = machine;
-  return { shared, port, lease, exportFolder, address: '10.0.2.15', start, run: runner(start) };
+  return { shared, port, lease, exportFolder, address: '10.0.2.15', start, run };
 }
 
 /** The guest, booted if need be. Later test files get the same one: leave its services as you found them. */
