@@ -7,6 +7,8 @@ import { bin, isMounted, onCleanUp, run, waitFor } from '../../support/index.js'
 export function daemonsOf(path: string): number[] {
   const names = (pid: string) => {
     try {
+      // Reading the arguments of a process that is stuck on a mount can block, so look at the name first.
+      if (!/^(nfs41-mount|node|MainThread)$/m.test(readFileSync(`/proc/${pid}/comm`, 'utf8'))) return false;
       const words = readFileSync(`/proc/${pid}/cmdline`, 'utf8').split('\0');
       return words[1]?.endsWith('/daemon-main.js') && words.includes(path);
     } catch {

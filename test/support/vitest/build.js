@@ -9,4 +9,5 @@ export default function build() {
     cwd: projectRoot,
     stdio: 'inherit',
   });
+  execFileSync(process.execPath, [join(projectRoot, 'packaging/bundle-daemon.js')], { stdio: 'inherit' });
 }
