@@ -142,7 +142,7 @@ const waiting: readonly OptionRow[] = [
 const security: readonly OptionRow[] = [
   row(
     'sec=FLAVOUR[:FLAVOUR...]',
-    'The flavours that may be used, best liked first: `sys`, `krb5`, `krb5i`, `krb5p`, `none`. By default the server is asked.',
+    'The flavours that may be used, of which the server picks: `sys`, `krb5`, `krb5i`, `krb5p`, `none`. By default all may.',
     (options, given) => {
       options.flavours = given.value.split(':').map((value) => choice({ ...given, value }, ...FLAVOURS));
     },
