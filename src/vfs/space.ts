@@ -1,7 +1,7 @@
 // fallocate, SEEK_DATA and SEEK_HOLE, and copy_file_range: changes to data that pass no cache.
 import { ErrnoError } from '../base/errors.ts';
 import { changeSpace, copyOnServer, seek } from '../client/space-calls.ts';
-import { ALLOCATE, COPY, DEALLOCATE, SEEK } from '../protocol/operations/data.ts';
+import { ALLOCATE, CLONE, COPY, DEALLOCATE, SEEK } from '../protocol/operations/data.ts';
 import { expire, noticingStale, revalidate } from './attribute-cache.ts';
 import { reportWriteError } from './closing.ts';
 import type { Mount } from './context.ts';
@@ -12,6 +12,8 @@ import { settleOwedTimes } from './set-attributes.ts';
 const KEEP_SIZE = 0x01;
 const PUNCH_HOLE = 0x02;
 const ZERO_RANGE = 0x10;
+/** Such a file came with its OPEN and leaves in one WRITE, which is fewer calls than a copy on the server. */
+const SMALL_COPY = 128n * 1024n;
 
 /** By fallocate's mode. As with the kernel's client, no space can be reserved past the end of a file. */
 const SPACE_CHANGES = new Map<number, readonly (typeof ALLOCATE)[]>([
@@ -102,8 +104,9 @@ export async function copyFileRange(
   const count = length < left ? length : left;
   // One call has one credential, and COPY takes two different files (RFC 7862 section 15.2.3).
   const possible = source.credential.key === target.credential.key && source.inode !== target.inode;
-  if (!possible || count <= 0n || dataCalls.capabilities.known(COPY) === false)
-    throw new ErrnoError('ENOTSUP');
+  const offered = [CLONE, COPY].some((operation) => dataCalls.capabilities.known(operation) !== false);
+  const worthIt = count > 0n && source.inode.size > SMALL_COPY;
+  if (!possible || !offered || !worthIt) throw new ErrnoError('ENOTSUP');
   target.noteKernelUse();
   await source.state.data.flush();
   reportWriteError(target);

@@ -34,7 +34,7 @@ const FINISHED_KEPT = 1024;
 export class Jobs {
   private readonly running = new Map<number, OwnedJob>();
   private readonly finished = new LRUCache<number, OwnedJob>({ max: FINISHED_KEPT });
-  private readonly endings = new Set<Promise<void>>();
+  private readonly endings = new Map<Job, Promise<void>>();
   private lastId = 0;
 
   /** Many tools call getxattr twice, first for the size, so the same command joins its running job. */
@@ -52,8 +52,10 @@ export class Jobs {
     const report: JobReport = { id: ++this.lastId, state: 'running' };
     const job = { report, cancelled: false, uid, node, command };
     this.running.set(report.id, job);
-    const ending: Promise<void> = this.run(job, work).then(() => void this.endings.delete(ending));
-    this.endings.add(ending);
+    this.endings.set(
+      job,
+      this.run(job, work).finally(() => this.endings.delete(job)),
+    );
     return report;
   }
 
@@ -70,9 +72,10 @@ export class Jobs {
     return job;
   }
 
+  /** Waits for the step in hand of those that change a file. A prefetch ends with the session. */
   async cancelAll(): Promise<void> {
     for (const job of this.running.values()) job.cancelled = true;
-    await Promise.all(this.endings);
+    for (const [job, ending] of this.endings) if (job.report.total !== undefined) await ending;
   }
 
   private async run(job: OwnedJob, work: (job: Job) => Promise<void>): Promise<void> {

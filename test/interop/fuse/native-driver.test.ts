@@ -35,11 +35,13 @@ test('a deep path is resolved from the cache', async () => {
 
 test('umount -f of a busy mount frees a reader of a frozen server, and leaves no mount or daemon', async () => {
   const { server, mounted } = await mountNative();
+  const reader = mounted.start('echo inside; read; exec cat missing');
+  await reader.waitForOutput('inside');
   server.freeze();
-  const reader = mounted.start('exec cat missing');
+  reader.stdin.write('\n');
   await waitFor(() => control(mounted, 'status').state === 'not responding');
   await mounted.run(['umount', '-c', '-i', '-f', mounted.path], { cwd: '/', check: false });
-  expect((await reader.exited).status).toBe(1);
+  expect((await reader.exited).stderr).toMatch(/^cat: missing: /);
   await mounted.exited;
   expect(isMounted(mounted.path)).toBe(false);
   server.thaw();
