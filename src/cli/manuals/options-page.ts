@@ -1,4 +1,6 @@
 // docs/options.md
+import { Help } from 'commander';
+import { mountCommand } from '../mount/command.ts';
 import { OPTION_TABLE } from '../options/table.ts';
 
 const INTRODUCTION = `<!-- \`npm run manuals\` writes this page from src/cli/options. -->
@@ -25,5 +27,21 @@ export function optionsPage(): string {
     });
     return `## ${title}\n\n| Option | ${HEADINGS[treatment]} |\n| --- | --- |\n${lines.join('')}`;
   });
-  return [INTRODUCTION, ...tables].join('\n');
+  return [INTRODUCTION, ...tables, commandSection()].join('\n');
+}
+
+function commandSection(): string {
+  const [command, help] = [mountCommand(), new Help()];
+  return [
+    '## The command',
+    '',
+    `\`\`\`\n${help.commandUsage(command)}\n\`\`\``,
+    '',
+    command.description(),
+    '',
+    '| Flag | Effect |',
+    '| --- | --- |',
+    ...help.visibleOptions(command).map(({ flags, description }) => `| \`${flags}\` | ${description} |`),
+    '',
+  ].join('\n');
 }

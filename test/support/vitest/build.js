@@ -9,5 +9,7 @@ export default function build() {
     cwd: projectRoot,
     stdio: 'inherit',
   });
-  execFileSync(process.execPath, [join(projectRoot, 'packaging/bundle-daemon.js')], { stdio: 'inherit' });
+  for (const step of ['packaging/bundle-daemon.js', 'dist/cli/manuals/write.js']) {
+    execFileSync(process.execPath, [join(projectRoot, step)], { stdio: 'inherit' });
+  }
 }
