@@ -39,9 +39,8 @@ export async function mountOverRdma(
     daemon,
     kill: daemon.kill,
     log: () => daemon.stderr(),
-    pid: async () => (await machine.run(['pgrep', '-n', '-f', `nfs41-mount.* ${path}$`])).stdout.trim(),
-    status: async () => (await ask('status')).client,
-    stats: async () => (await ask('stats')).client,
+    status: () => ask('status'),
+    stats: () => ask('stats'),
     async unmount() {
       await machine.run(['umount', '-c', '-i', path]);
       await daemon.succeeded();

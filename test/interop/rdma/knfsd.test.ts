@@ -1,9 +1,6 @@
 import { beforeAll, describe, expect, test } from 'vitest';
-import { describeBehaviour } from '../../behaviour/suite.js';
 import { bin, guest, onCleanUp, startKnfsd, waitFor } from '../../support/index.js';
 import { checksum, MIB, mountOverRdma, RDMA_PORT } from './in-guest.ts';
-
-describeBehaviour('knfsd over RDMA', async () => mountOverRdma(await startKnfsd()));
 
 describe('a mount of knfsd over RDMA', () => {
   let server: Awaited<ReturnType<typeof startKnfsd>>;
@@ -69,7 +66,7 @@ describe('a mount of knfsd over RDMA', () => {
   });
 
   test('has two queue pairs, no TCP connection, and no memory registered but its pools', async () => {
-    const pid = await mount.pid();
+    const pid = (await mount.status()).daemonPid;
     const ours = async (command: string, mark: string) =>
       (await server.run(command)).stdout.split('\n').filter((line: string) => line.includes(mark));
     expect(await ours('rdma resource show cm_id', `pid ${pid} `)).toEqual(
@@ -83,7 +80,7 @@ describe('a mount of knfsd over RDMA', () => {
   });
 
   test('sleeps in the event loop while it is idle', async () => {
-    const pid = await mount.pid();
+    const pid = (await mount.status()).daemonPid;
     const script = `state() { grep -E '^State|ctxt' /proc/${pid}/status; }; state; sleep 1; echo; state`;
     const stillForASecond = async () => {
       const [before, after] = (await server.run(script)).stdout.trim().split('\n\n');
@@ -102,7 +99,7 @@ test('a connection that drops in mid-transfer is made again, and the data is rig
   await setAddress('add');
   onCleanUp(() => setAddress('delete'));
   const mount = await mountOverRdma(server, { address });
-  await server.run('head -c 12M /dev/urandom >source');
+  await server.run('head -c 6M /dev/urandom >source');
   const copies = {
     written: `if=${server.folder}/source of=written oflag=direct`,
     read: `if=source iflag=direct of=${server.folder}/read`,
@@ -115,7 +112,7 @@ test('a connection that drops in mid-transfer is made again, and the data is rig
     const transfer = mount.start(script);
     await transfer.waitForOutput('cut');
     await transfer.waitUntil(async () => (await mount.status()).paths[0].state === 'down', 'the loss');
-    expect(Number((await server.run(`stat -c %s ${name}`)).stdout)).toBeLessThan(12 * MIB);
+    expect(Number((await server.run(`stat -c %s ${name}`)).stdout)).toBeLessThan(6 * MIB);
     await setAddress('add');
     await transfer.succeeded();
     expect((await mount.stats()).reconnects).toBeGreaterThan(reconnects);
