@@ -1,12 +1,15 @@
 // Turns the drivers' node numbers and handles into inodes and open files, and passes each call on.
 import { constants } from 'node:fs';
+import type { ByteString } from '../base/byte-string.ts';
 import { ErrnoError } from '../base/errors.ts';
+import type { Attributes } from '../protocol/attributes.ts';
+import type { CreateType } from '../protocol/operations/names.ts';
 import { demand, rightsOfMask } from './access.ts';
 import { statOf } from './attribute-cache.ts';
 import { flush, fsync, release } from './closing.ts';
 import type { Mount } from './context.ts';
 import { trimDelegations } from './delegations.ts';
-import type { Caller, FileSystem, Opened } from './file-system.ts';
+import type { Caller, Entry, FileSystem, Opened } from './file-system.ts';
 import { createObject, creationMode, link, specialType } from './folder-changes.ts';
 import { getattr } from './getattr.ts';
 import type { Inode } from './inode.ts';
@@ -32,9 +35,24 @@ export function systemCalls(mount: Mount): FileSystem {
     if (mount.settings.readOnly) throw new ErrnoError('EROFS');
     return inodes.get(node);
   };
-  const modeOf = (mode: number, umask: number): ReturnType<typeof creationMode> =>
+  const modeOf = (mode: number, umask: number): Attributes =>
     creationMode(mode, umask, mount.export.supported);
 
+  const make = async (
+    caller: Caller,
+    parent: number,
+    name: ByteString,
+    type: CreateType,
+    attributes: Attributes,
+  ): Promise<Entry> => {
+    const folder = toChange(parent);
+    return entryOf(
+      mount,
+      folder,
+      name,
+      await createObject(mount, caller.credential(), folder, name, type, attributes),
+    );
+  };
   const openedBy = (caller: Caller, opened: Opened): Opened => {
     fileOf(mount, opened.handle).openerPid = caller.pid;
     return opened;
@@ -70,53 +88,26 @@ export function systemCalls(mount: Mount): FileSystem {
     },
 
     async mknod(caller, parent, name, mode, umask, rdev) {
+      if ((mode & S_IFMT || S_IFREG) !== S_IFREG)
+        return make(caller, parent, name, specialType(mode, rdev), modeOf(mode, umask));
       const folder = toChange(parent);
-      const credential = caller.credential();
-      if ((mode & S_IFMT || S_IFREG) !== S_IFREG) {
-        return entryOf(
-          mount,
-          folder,
-          name,
-          await createObject(mount, credential, folder, name, specialType(mode, rdev), modeOf(mode, umask)),
-        );
-      }
-      const { inode, opened } = await create(mount, credential, folder, name, O_WRONLY | O_EXCL, mode, umask);
+      const { inode, opened } = await create(
+        mount,
+        caller.credential(),
+        folder,
+        name,
+        O_WRONLY | O_EXCL,
+        mode,
+        umask,
+      );
       const entry = entryOf(mount, folder, name, inode);
       await release(mount, fileOf(mount, opened.handle));
       return entry;
     },
-    async mkdir(caller, parent, name, mode, umask) {
-      const folder = toChange(parent);
-      return entryOf(
-        mount,
-        folder,
-        name,
-        await createObject(
-          mount,
-          caller.credential(),
-          folder,
-          name,
-          { kind: 'directory' },
-          modeOf(mode, umask),
-        ),
-      );
-    },
-    async symlink(caller, parent, name, target) {
-      const folder = toChange(parent);
-      return entryOf(
-        mount,
-        folder,
-        name,
-        await createObject(
-          mount,
-          caller.credential(),
-          folder,
-          name,
-          { kind: 'symlink', target },
-          { mode: 0o777 },
-        ),
-      );
-    },
+    mkdir: (caller, parent, name, mode, umask) =>
+      make(caller, parent, name, { kind: 'directory' }, modeOf(mode, umask)),
+    symlink: (caller, parent, name, target) =>
+      make(caller, parent, name, { kind: 'symlink', target }, { mode: 0o777 }),
     async link(caller, node, parent, name) {
       const folder = toChange(parent);
       return entryOf(
