@@ -9,6 +9,7 @@ export const FIO_JOBS = ['sequential-read', 'sequential-write', 'random-read-1',
 export const JOBS = [...FIO_JOBS, 'unpack', 'read-small'];
 /** With 1,000, the peer alone would take minutes behind the delay. */
 const SMALL_FILES = { loopback: 500, delayed: 100 };
+const CEILING_ROUNDS = 3;
 
 /** Yields the rate: MiB/s of a stream, reads/s of random reads. */
 export async function runFioJob(job, folder, { size, runtime }) {
@@ -64,6 +65,7 @@ export async function speed({ server, links, settings, progress }) {
     for (let round = 0; round < rounds; round++) {
       for (let place = 0; place < clients.length; place++) {
         const client = clients[(place + round) % clients.length];
+        if (client === 'ceiling' && round >= CEILING_ROUNDS) continue;
         const name = freshName('turn');
         await server.run(`mkdir ${name}; ln large ${name}; touch ${name}/written`);
         await (client === 'ceiling' ? ceiling(link, name) : turn(link, client, name, steps));

@@ -27,23 +27,34 @@ export async function readDirect<Who>(
   const advice = file.advice.standingAt(offset);
   const size = largestFetch(file);
   const spaces: Space[] = [];
-  for (let at = 0; at < length; at += size) {
-    const count = Math.min(size, length - at);
-    spaces.push(resources.pool.take('scratch', count, true) ?? heapSpace(count));
-  }
-  const parts = spaces.map(bufferAt);
+  const parts: Buffer[] = [];
+  const reads: Promise<number>[] = [];
   resources.readBegan();
   try {
-    const reads = parts.map((part, index) =>
-      readFully(io, who, offset + BigInt(index * size), part, advice, 'normal'),
-    );
-    const counts = reads.length === 1 ? [await (reads[0] as Promise<number>)] : await allOf(reads);
-    const short = counts.findIndex((count, index) => count < (parts[index] as Buffer).length);
-    deliver(short < 0 ? parts : sliceParts(parts, 0, short * size + (counts[short] as number)));
+    for (let at = 0; at < length; at += size) {
+      const count = Math.min(size, length - at);
+      const space = resources.pool.take('scratch', count, true) ?? heapSpace(count);
+      const part = bufferAt(space);
+      spaces.push(space);
+      parts.push(part);
+      reads.push(readFully(io, who, offset + BigInt(at), part, advice, 'normal'));
+    }
+    const count = await (reads.length === 1 ? (reads[0] as Promise<number>) : unbrokenCount(reads, size));
+    deliver(count === length ? parts : sliceParts(parts, 0, count));
   } finally {
     for (const space of spaces) resources.pool.unpin(space.segment);
     resources.readEnded();
   }
+}
+
+/** The bytes that reads of `size` each brought, up to the end of the first short one. */
+async function unbrokenCount(reads: readonly Promise<number>[], size: number): Promise<number> {
+  let total = 0;
+  for (const count of await allOf(reads)) {
+    total += count;
+    if (count < size) break;
+  }
+  return total;
 }
 
 /** `data` goes out from where it is, with no copy. */

@@ -91,16 +91,17 @@ export class FileCache<Who> implements CachedFile<Who>, FileParts<Who> {
     return waiting;
   }
 
-  async readDirect(who: Who, offset: bigint, length: number, deliver: Deliver): Promise<void> {
-    if (this.unflushed) await this.flush();
-    const reading = this.resources.whenReadFits(length, () => readDirect(this, who, offset, length, deliver));
+  readDirect(who: Who, offset: bigint, length: number, deliver: Deliver): Promise<void> {
+    const read = (): Promise<void> =>
+      this.resources.whenReadFits(length, () => readDirect(this, who, offset, length, deliver));
+    const reading = this.unflushed ? this.flush().then(read) : read();
     if (this.advice === AdviceMap.NONE) {
       this.directPattern ??= new ReadPattern();
       const before = this.directPattern.inferred;
       this.directPattern.note(offset, offset + BigInt(length));
       if (this.directPattern.inferred !== before) this.io.advise(who, 0n, 0n, this.directPattern.inferred);
     }
-    await reading;
+    return reading;
   }
 
   async writeDirect(who: Who, offset: bigint, data: Buffer): Promise<void> {

@@ -56,13 +56,13 @@ export class Resources {
   }
 
   /** Starts a read once there is memory for it. A lone read never waits: it can use the heap. */
-  whenReadFits(length: number, read: () => Promise<void> | undefined): Promise<void> | undefined {
+  whenReadFits(length: number, read: () => Promise<void>): Promise<void> {
     const fits = (): boolean => this.readsInFlight === 0 || this.pool.obtainable >= length;
     if (this.readers.empty && fits()) return read();
     return new Promise((resolve) => {
       this.readers.join(() => {
         if (!fits()) return false;
-        resolve((async (): Promise<void> => read())());
+        resolve(read());
         return true;
       });
     });

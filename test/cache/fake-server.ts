@@ -6,6 +6,8 @@ import { PageCache } from '../../src/cache/page-cache.ts';
 export const KIB = 1024;
 export const MIB = 1024 * KIB;
 
+const PATTERN = Buffer.from(Array.from({ length: 251 }, (_, index) => index + 1));
+
 /** Lets every promise that can settle do so. */
 export const settle = () => new Promise((resolve) => setImmediate(resolve));
 
@@ -128,7 +130,7 @@ export class FakeFile implements FileIo<string> {
     this.readSize = this.writeSize = transfer;
     this.length = this.durableLength = this.visibleLength = size;
     this.content = Buffer.alloc(stored);
-    for (let at = 0; at < Math.min(size, stored); at++) this.content[at] = 1 + (at % 251);
+    this.content.fill(PATTERN, 0, Math.min(size, stored));
     this.durable = Buffer.from(this.content);
     this.cached = server.cache.file(this);
   }

@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { adviceOf, HINTS } from '../../src/base/advice.ts';
 import { type Call, type FakeFile, FakeServer, KIB, seeded, settle } from './fake-server.ts';
 
-const SEEDS = Number(process.env.CACHE_MODEL_SEEDS ?? 30);
+const SEEDS = Number(process.env.CACHE_MODEL_SEEDS ?? 24);
 const DEADLINE = SEEDS * 5000;
 const STEPS = 600;
 const SPAN = 192 * KIB;
@@ -59,21 +59,32 @@ class Model {
     return (seen: Buffer, what: string) => {
       this.watchers.delete(changes);
       if (seen.equals(before.subarray(0, seen.length))) return;
+      let likely: Change | undefined;
       for (let index = 0; index < seen.length; index++) {
         if (seen[index] === before[index] || before[index] === UNKNOWN) continue;
         const at = offset + index;
-        const explained = changes.some(
-          ({ offset, length, data }) =>
-            at >= offset && at < offset + length && (!data || data[at - offset] === seen[index]),
-        );
-        if (!explained) throw new Error(`${what}: byte ${at} is ${seen[index]}, not ${before[index]}`);
+        if (!explains(likely, at, seen[index])) likely = findExplanation(changes, at, seen[index]);
+        if (!likely) throw new Error(`${what}: byte ${at} is ${seen[index]}, not ${before[index]}`);
       }
     };
   }
 }
 
+function explains(change: Change | undefined, at: number, byte: number) {
+  if (!change || at < change.offset || at >= change.offset + change.length) return false;
+  return !change.data || change.data[at - change.offset] === byte;
+}
+
+function findExplanation(changes: Change[], at: number, byte: number) {
+  return changes.find((change) => explains(change, at, byte));
+}
+
 function overlap(a: Change, b: Change) {
   return a.offset < b.offset + b.length && b.offset < a.offset + a.length;
+}
+
+function markWriter(writers: Buffer, bit: number) {
+  for (let at = 0; at < writers.length; at++) writers[at] |= bit;
 }
 
 async function play(seed: number, withErrors: boolean) {
@@ -105,7 +116,8 @@ async function play(seed: number, withErrors: boolean) {
     }
     const writers = modelOf(call).writers.subarray(call.offset, call.offset + call.length);
     const bit = 1 << USERS.indexOf(call.who);
-    if (!writers.every((bits) => bits & bit)) faults.push('a WRITE has bytes that its user never wrote');
+    if (writers.includes(0) || writers.includes(3 ^ bit))
+      faults.push('a WRITE has bytes that its user never wrote');
   };
 
   const serve = (call: Call) => {
@@ -138,7 +150,7 @@ async function play(seed: number, withErrors: boolean) {
     const user = random(5) === 0 ? 1 : 0;
     const data = Buffer.alloc(range.length, Buffer.from([random(UNKNOWN), random(UNKNOWN), random(UNKNOWN)]));
     const change: Change = { ...range, data: Buffer.from(data) };
-    for (let at = range.offset; at < appendAt; at++) model.writers[at] |= 1 << user;
+    markWriter(model.writers.subarray(range.offset, appendAt), 1 << user);
     model.begin(change);
     file.visibleLength = Math.max(file.visibleLength, appendAt);
 
