@@ -101,6 +101,11 @@ async function setUp(settings, fio) {
   return { machine, server, links: { loopback: server, delayed: await behindDelay(server) } };
 }
 
+function fail(error) {
+  console.error(`bench: ${error.message}`);
+  process.exitCode = 1;
+}
+
 async function main() {
   const settings = parseSettings();
   const fio = await versionOf(['fio', '--version'], /([\d.]+)/);
@@ -110,19 +115,24 @@ async function main() {
   for (const name of settings.dir ? ['folder'] : settings.sections) {
     const progress = (line) =>
       console.error(`${process.uptime().toFixed(0).padStart(4)} s  ${name}: ${line}`);
-    results[name] = await { ...SECTIONS, folder }[name]({ ...rig, settings, progress });
+    try {
+      results[name] = await { ...SECTIONS, folder }[name]({ ...rig, settings, progress });
+    } catch (error) {
+      // The other sections still have something to say.
+      fail(error);
+      continue;
+    }
     console.log(`\n${TABLES[name](results[name])}\n`);
     writeFileSync(settings.out, `${JSON.stringify(results, undefined, 1)}\n`);
     if (name === 'speed') writeFileSync(`${settings.out.replace(/\.json$/, '')}.svg`, chart(results.speed));
   }
-  console.log(`The samples are in ${settings.out}.`);
+  if (Object.keys(results).length > 1) console.log(`The samples are in ${settings.out}.`);
 }
 
 try {
   await main();
 } catch (error) {
-  console.error(`bench: ${error.message}`);
-  process.exitCode = 1;
+  fail(error);
 } finally {
   await cleanUp();
 }

@@ -1,5 +1,5 @@
 // The fio jobs on a mount that the user has made.
-import { mkdtempSync, realpathSync, statfsSync } from 'node:fs';
+import { existsSync, mkdtempSync, realpathSync, statfsSync } from 'node:fs';
 import { join } from 'node:path';
 import { onCleanUp, run } from '../../test/support/index.js';
 import { layOut } from '../rig.js';
@@ -9,7 +9,7 @@ const FUSE_MAGIC = 0x65735546;
 const NFS_MAGIC = 0x6969;
 
 export async function folder({ settings, progress }) {
-  if (![FUSE_MAGIC, NFS_MAGIC].includes(statfsSync(settings.dir).type)) {
+  if (!existsSync(settings.dir) || ![FUSE_MAGIC, NFS_MAGIC].includes(statfsSync(settings.dir).type)) {
     throw new Error(`${settings.dir} is not on an NFS or FUSE mount; mount the export there first`);
   }
   const cwd = mkdtempSync(join(realpathSync(settings.dir), 'bench-'));
