@@ -8,10 +8,10 @@ import { checkFuseDevice } from '../../fuse/mount-point.ts';
 import { retryTimeOf } from '../options/mount-options.ts';
 import { EXIT_MOUNT_FAILED } from '../usage-error.ts';
 import { mountingAlone, vacantMountPoint } from './claim.ts';
-import { boundMemory } from './memory.ts';
 import { type DaemonMode, Overseer } from './overseer.ts';
 import type { MountRequest } from './request.ts';
 import { retrying } from './retry.ts';
+import { tuneV8 } from './v8-settings.ts';
 import { windDown } from './wind-down.ts';
 import { type Layers, type Wiring, wire } from './wiring.ts';
 
@@ -60,7 +60,7 @@ async function live(request: MountRequest, overseer: Overseer): Promise<boolean>
   overseer.detach(path);
   overseer.notify('READY', `mounted ${source.text}`);
   log.info(`mounted ${source.text} on ${path}`);
-  boundMemory(clock);
+  tuneV8(clock);
 
   const fault = await Promise.race([mounted.ended, aborted(stop), unexpectedFault(overseer)]);
   overseer.notify('STOPPING', 'flushing');

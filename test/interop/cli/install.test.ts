@@ -72,6 +72,13 @@ test.each([
   expect(stdout.trim()).toBe(JSON.parse(readFileSync(`${projectRoot}/package.json`, 'utf8')).version);
 });
 
+test('a global install from a git URL says what npm needs, and leaves no broken link', async () => {
+  const { stdout } = await onScratchSystem(
+    `! ${npmInstall} --global --prefix $PWD/global git+file://${copy} 2>&1; test ! -L global/lib/node_modules/nfs41-mount`,
+  );
+  expect(stdout).toContain('add --install-links');
+});
+
 test('the Debian package brings the helper, manuals, completion and sound units, and goes without a trace', async () => {
   const { stdout } = await onScratchSystem(
     `dpkg --log /dev/null --no-triggers --ignore-depends=nodejs --force-unsafe-io --install ${packages}/*.deb >&2

@@ -1,4 +1,4 @@
-// Keeps what V8 and malloc hold beyond the live data within the memory promise.
+// V8's settings. Above all they keep what it and malloc hold beyond the live data within the memory promise.
 import { performance } from 'node:perf_hooks';
 import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
@@ -11,9 +11,11 @@ const IDLE_WORK = 25;
 const WORTH_TIDYING = 50;
 
 /** Call it once the code is loaded: a changed flag voids the compiled form of Node's own modules. */
-export function boundMemory(clock: Clock): void {
+export function tuneV8(clock: Clock): void {
   // Left alone, V8 lets the heap grow to four times the live data before it collects.
   setFlagsFromString('--heap-growing-percent=25');
+  // A mount's first seconds run mostly unoptimised code; this has V8 optimise it sooner.
+  setFlagsFromString('--interrupt-budget=8000');
   setFlagsFromString('--expose-gc');
   const collect: () => void = runInNewContext('gc');
   const trim = heapTrimmer();
