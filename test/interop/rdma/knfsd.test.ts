@@ -81,12 +81,13 @@ describe('a mount of knfsd over RDMA', () => {
 
   test('sleeps in the event loop while it is idle', async () => {
     const pid = (await mount.status()).daemonPid;
-    const script = `state() { grep -E '^State|ctxt' /proc/${pid}/status; }; state; sleep 1; echo; state`;
-    const stillForASecond = async () => {
+    // The client's watchdog wakes each second on any transport. Between its ticks nothing may run.
+    const script = `state() { grep -E '^State|ctxt' /proc/${pid}/status; }; state; sleep 0.5; echo; state`;
+    const staysAsleep = async () => {
       const [before, after] = (await server.run(script)).stdout.trim().split('\n\n');
       return before === after && before.includes('sleeping');
     };
-    expect(await waitFor(stillForASecond)).toBe(true);
+    expect(await waitFor(staysAsleep)).toBe(true);
     await mount.unmount();
   });
 });
