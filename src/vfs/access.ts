@@ -24,8 +24,8 @@ export function rememberAccess(
   result: ResultOf<typeof ACCESS> | undefined,
   sent: Stamp,
 ): void {
-  // A chmod of ours may have overtaken the answer.
-  if (!result || sent.order < inode.changedAt) return;
+  // A chmod, ours or another client's, may have overtaken the answer.
+  if (!result || sent.order < inode.changedAt || sent.order < inode.rightsChangedAt) return;
   const others = inode.grants?.filter(({ user }) => user !== credential.key).slice(1 - USERS_KEPT) ?? [];
   inode.grants = others.concat({ user: credential.key, rights: result.access, time: sent.time });
 }

@@ -63,8 +63,10 @@ export function applyAttributes(
   else if (sent.time >= inode.checkedAt + inode.lifetime) inode.lifetime = Math.min(inode.lifetime * 2, most);
   if (!overtaken) inode.checkedAt = Math.max(inode.checkedAt, sent.time);
 
-  if (foreign || permissions !== inode.permissions || uid !== inode.uid || gid !== inode.gid)
+  if (foreign || permissions !== inode.permissions || uid !== inode.uid || gid !== inode.gid) {
     inode.grants = undefined;
+    inode.rightsChangedAt = Math.max(inode.rightsChangedAt, sent.order);
+  }
   if (foreign) changedElsewhere(mount, inode);
   if (inode.isDirectory && wasOpenToAll && !everyoneMaySearch(inode)) invalidateNames(mount, inode, true);
 }

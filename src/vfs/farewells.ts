@@ -31,7 +31,7 @@ export function bidFarewell(mount: Mount, state: FileState, credential: Credenti
   });
 }
 
-/** Undoes an OPEN whose reply came after a soft mount had given up on it. */
+/** Undoes an OPEN that worked in a call that failed, or that a soft mount had given up on. */
 export function closeLateOpen(
   mount: Mount,
   credential: Credential,

@@ -37,6 +37,8 @@ export class FileState {
   /** Truncating and its like take turns, and writes wait for them. */
   readonly reshaping = new Turns();
   private openFiles: Set<OpenFile> | undefined = undefined;
+  /** Opens that the server has yet to answer. */
+  opening: readonly Promise<OpenFile>[] = NONE;
   locks: LockTable | undefined = undefined;
   delegation: Delegation | undefined = undefined;
   farewells: readonly Farewell[] = NONE;
@@ -71,6 +73,15 @@ export class FileState {
   /** Files whose release is under way are still here. */
   get opens(): ReadonlySet<OpenFile> {
     return this.openFiles ?? NOBODY_OPEN;
+  }
+
+  async whileOpening(opening: Promise<OpenFile>): Promise<OpenFile> {
+    this.opening = [...this.opening, opening];
+    try {
+      return await opening;
+    } finally {
+      this.opening = this.opening.length === 1 ? NONE : this.opening.filter((other) => other !== opening);
+    }
   }
 
   add(file: OpenFile): void {

@@ -45,6 +45,7 @@ export function folderChanged(
 ): void {
   mount.names.edited(folder);
   if (folder.change !== info.before && folder.change !== info.after) changedElsewhere(mount, folder);
+  if (!info.atomic) mount.names.of(folder).doubtedAt ??= sent.time;
   folder.change = info.after;
   if (attributes) applyAttributes(mount, folder, attributes, sent);
   else expire(mount, folder);

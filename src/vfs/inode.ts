@@ -69,6 +69,8 @@ export class Inode {
   settledAt = 0;
   /** A call sent before this order cannot show a change that we know of. */
   changedAt = 0;
+  /** The order of the call that last showed a change which can affect rights. */
+  rightsChangedAt = 0;
 
   /** The name that it was last seen under. */
   parent: Inode | undefined = undefined;

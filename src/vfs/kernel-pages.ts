@@ -7,7 +7,8 @@ import type { Inode } from './inode.ts';
 export function dropData(mount: Mount, inode: Inode): void {
   const { state } = inode;
   if (!state) return;
-  state.unverified = false;
+  // A change of ours whose attributes are yet to come can still hide another's.
+  state.unverified &&= state.changing > 0 || state.changeExpected;
   state.data.invalidate();
   outdateKernelPages(mount, state);
 }

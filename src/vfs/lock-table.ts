@@ -45,6 +45,11 @@ export class LockTable {
     return undefined;
   }
 
+  /** close(2) returns before the release that ends a flock or an open-file-description lock has run. */
+  async releasesEnded(): Promise<void> {
+    await Promise.all([...this.holders.values()].map(({ carrier }) => carrier.releasing));
+  }
+
   localHolders(): LockHolder[] {
     return [...this.holders.values()].filter(({ where, ranges }) => where === 'local' && ranges.length > 0);
   }

@@ -42,6 +42,7 @@ export async function testLock(
   lock: FileLock,
 ): Promise<FileLock | undefined> {
   const { locks } = file.state;
+  if (locks?.conflict(owner, lock)) await locks.releasesEnded();
   const local = locks?.conflict(owner, lock);
   if (local || decidedLocally(mount, file.state, lock)) return local;
   const wireOwner = locks?.holders.get(owner)?.owner ?? ('test' as ByteString);
@@ -119,6 +120,7 @@ async function tryLock(
   const { state } = file;
   const locks = locksOf(state);
   for (;;) {
+    if (locks.conflict(owner, lock)) await locks.releasesEnded();
     if (locks.conflict(owner, lock)) return false;
     if (!decidedLocally(mount, state, lock)) {
       await yieldDelegation(mount, state);
@@ -133,9 +135,8 @@ async function tryLock(
       const needed = lock.type === 'write' ? ShareAccess.WRITE : ShareAccess.READ;
       // An owner's locks are all local or all on the server, so that each unlock has one place to go.
       if (decidedLocally(mount, state, lock) && (holder.where === 'local' || holder.ranges.length === 0)) {
-        if (holder.carrier.openStateid && !(holder.carrier.shareAccess & needed))
-          await widen(mount, holder.carrier, file, needed);
-        holder.carrier.shareAccess |= needed;
+        // The delegation may be another user's, so the server checks this one's right.
+        if (!(holder.carrier.shareAccess & needed)) await widen(mount, holder.carrier, file, needed);
         holder.where = 'local';
         holder.ranges = withLock(holder.ranges, lock);
       } else if (holder.where === 'local' && holder.ranges.length > 0 && state.delegation) return 'again';
@@ -235,13 +236,15 @@ async function unlockOnServer(mount: Mount, holder: LockHolder, range: FileLock)
 async function unlock(mount: Mount, state: FileState, owner: bigint, lock: FileLock): Promise<void> {
   const locks = locksOf(state);
   if (!locks.holders.get(owner)?.ranges.some((range) => overlap(range, lock))) return;
-  if (!isDelegated(mount, state.inode) || locks.holders.get(owner)?.where !== 'local')
-    await state.data.flush();
+  // Under a delegation too: if it is revoked, the next holder must still find the data.
+  await state.data.flush();
   await locks.turns.run(async () => {
     const holder = locks.holders.get(owner);
     if (!holder) return;
-    // What is left of locks that were only partly lost goes too.
-    if (holder.stateid && holder.where !== 'local') await unlockOnServer(mount, holder, lock);
+    // Without a delegation, local locks are being reclaimed. What is left of lost ones goes too.
+    const onServer =
+      holder.where === 'local' ? !isDelegated(mount, state.inode) : holder.stateid !== undefined;
+    if (onServer) await unlockOnServer(mount, holder, lock);
     holder.ranges = withLock(holder.ranges, lock);
     if (holder.where === 'lost' && holder.ranges.length === 0) {
       for (const file of holder.files) file.lostLocks--;

@@ -58,6 +58,11 @@ export function entryOf(mount: Mount, folder: Inode, name: ByteString, inode: In
 
 export function setName(mount: Mount, inode: Inode, folder: Inode, name: ByteString): void {
   if (inode === mount.inodes.root) return;
+  // An open checks this one name, so the kernel must look any other up again.
+  const renamed = inode.parent !== folder || inode.name !== name;
+  if (renamed && inode.isRegular && inode.lookups > 0 && inode.parent && inode.name !== undefined) {
+    void mount.kernel.invalidateName(inode.parent.node, inode.name);
+  }
   inode.parent = folder;
   inode.name = name;
 }
@@ -99,10 +104,14 @@ export function lookup(
       ? Math.min(kernelMayKeep(mount, folder), KERNEL_ABSENT_FOR)
       : 0;
   };
+  const doubtedAt = mount.names.peek(folder)?.doubtedAt ?? Infinity;
+  if (mount.clock.now() - doubtedAt >= mount.settings.acdirmin) mount.names.clear(folder);
   if (mount.settings.lookupCache !== 'none' && surelyMay(mount, folder, credential, Access.LOOKUP)) {
     if (surelyAbsent(mount, folder, name)) return answer(undefined);
     const known = knownChild(mount, folder, name);
-    if (known && surelyThere(mount, folder, known)) return answer(known);
+    // An inode that was seen under another name since may have moved there.
+    if (known?.parent === folder && known.name === name && surelyThere(mount, folder, known))
+      return answer(known);
   }
   return lookupOnServer(mount, credential, folder, name).then(answer);
 }

@@ -21,6 +21,8 @@ export interface FolderNames {
   listing: Listing | undefined;
   /** Counts our own changes, so that a reply that one of them overtook is not cached. */
   edits: number;
+  /** When a change of ours first may have hidden another client's. The names then last only `acdirmin`. */
+  doubtedAt: number | undefined;
 }
 
 /** The names in folders. Whether a folder's attributes still vouch for them is the caller's concern. */
@@ -36,7 +38,7 @@ export class NameCache {
   of(folder: Inode): FolderNames {
     let names = this.folders.get(folder.node);
     if (!names) {
-      names = { nodes: new Map(), complete: false, listing: undefined, edits: 0 };
+      names = { nodes: new Map(), complete: false, listing: undefined, edits: 0, doubtedAt: undefined };
       this.folders.set(folder.node, names, { size: FOLDER_WEIGHT });
     }
     return names;
@@ -108,6 +110,7 @@ export class NameCache {
   private empty(names: FolderNames): void {
     names.nodes.clear();
     names.complete = false;
+    names.doubtedAt = undefined;
     names.listing = undefined;
   }
 }

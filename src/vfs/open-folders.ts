@@ -88,7 +88,8 @@ export class OpenFolders {
     const { closeToOpen, acregmin } = mount.settings;
     const cached = mount.names.peek(folder)?.listing;
     // An older one is fetched again, which renews the attributes of all its files for the price of a check.
-    if (cached && (!closeToOpen || mount.clock.now() - cached.startedAt < acregmin)) {
+    // One that is still growing is not shared, since it may forget what a slower reader has yet to see.
+    if (cached?.ended && (!closeToOpen || mount.clock.now() - cached.startedAt < acregmin)) {
       if (closeToOpen || freshFor(mount, folder) === 0) await revalidate(mount, folder, credential);
       if (mount.names.peek(folder)?.listing === cached) return cached;
     }

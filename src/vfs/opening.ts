@@ -118,7 +118,7 @@ export async function open(
   const nameCheck = doubted ? stillHasItsName(mount, credential, inode) : undefined;
   const file = local
     ? register(mount, ++mount.serial, state, credential, flags)
-    : await openOnServer(mount, credential, state, flags);
+    : await state.whileOpening(openOnServer(mount, credential, state, flags));
   return finish(mount, file, async () => {
     const named = nameCheck ?? (inode.nameInDoubt ? stillHasItsName(mount, credential, inode) : true);
     if (!(await named)) throw new ErrnoError('ESTALE');
@@ -151,9 +151,8 @@ async function stillHasItsName(mount: Mount, credential: Credential, inode: Inod
   const found = await lookupOnServer(mount, credential, parent, name).catch((error: unknown) =>
     hasErrno(error, 'ESTALE') ? undefined : inode,
   );
-  if (found === inode || inode.parent !== parent || inode.name !== name) return true;
-  lostItsName(mount, inode);
-  return false;
+  if (found !== inode && inode.parent === parent && inode.name === name) lostItsName(mount, inode);
+  return found === inode;
 }
 
 function firstRead(
@@ -245,6 +244,10 @@ export async function create(
   const how = createHow(mount, handle, flags, mode, umask);
   const inFolder = PUTFH(folder.fileHandle);
   const sent = stamp(mount);
+  let reached: readonly unknown[] = [];
+  const partial = (results: readonly unknown[]): void => {
+    reached = results;
+  };
   const call = changeName(mount, folder, name, undefined, () =>
     mount.client.send(
       credential,
@@ -264,10 +267,11 @@ export async function create(
         optional(inFolder),
         THEN_ATTRIBUTES,
       ],
-      { late: (results) => closeLateOpen(mount, credential, results[2], results[1]) },
+      { partial, late: (results) => closeLateOpen(mount, credential, results[2], results[1]) },
     ),
   );
   const results = await duringOpen(mount, call).catch((error: unknown) => {
+    closeLateOpen(mount, credential, reached[2], reached[1]);
     if (!hasStatus(error, Status.SYMLINK, Status.WRONG_TYPE)) throw error;
   });
   // Another client has put something else there, which the kernel finds when it walks the path again.

@@ -37,9 +37,24 @@ export function write(
   data: Buffer,
   flags: number,
 ): Promise<void> | undefined {
+  // After a refused write, the size still counts the bytes that were dropped.
+  if (!(flags & O_APPEND) || file.inode.checkedAt > -Infinity)
+    return writeInTurn(mount, file, asked, data, flags);
+  return revalidate(mount, file.inode, file.credential).then(() =>
+    writeInTurn(mount, file, asked, data, flags),
+  );
+}
+
+function writeInTurn(
+  mount: Mount,
+  file: OpenFile,
+  asked: bigint,
+  data: Buffer,
+  flags: number,
+): Promise<void> | undefined {
   const { state, inode } = file;
   const { busy } = state.reshaping;
-  if (busy) return busy.then(() => write(mount, file, asked, data, flags));
+  if (busy) return busy.then(() => writeInTurn(mount, file, asked, data, flags));
   file.checkLocks();
   file.noteKernelUse();
   // Nobody would hear of the failure of a mapped page's write, so it is left for fsync or close.

@@ -20,9 +20,10 @@ import { THEN_ATTRIBUTES } from './questions.ts';
 /** close(2) returns before the kernel has told us, so rmdir gives a release this long to arrive. */
 const RELEASE_WAIT = 50;
 
-/** Waits for the releases under way, and yields the file's state if it is still open after them. */
+/** Waits for the opens and releases under way, and yields the file's state if it is still open after them. */
 async function stillOpen(inode: Inode | undefined): Promise<FileState | undefined> {
   const state = inode?.state;
+  if (state?.opening.length) await Promise.allSettled(state.opening);
   if (!state || state.opens.size === 0) return undefined;
   await Promise.all([...state.opens].map(({ releasing }) => releasing));
   return state.opens.size > 0 ? state : undefined;
@@ -174,8 +175,13 @@ export async function rename(
   // RENAME always replaces, so not even RENAME_NOREPLACE can be kept; programs fall back after EINVAL.
   if (flags !== 0) throw new ErrnoError('EINVAL');
   checkName(mount, newName);
-  const inode = await childOf(mount, credential, folder, name);
-  const replaced = await childOf(mount, credential, newFolder, newName);
+  let inode = await childOf(mount, credential, folder, name);
+  let replaced = await childOf(mount, credential, newFolder, newName);
+  if (inode && inode === replaced) {
+    // Between two links of one file a rename does nothing, so only the server may say that they are.
+    inode = await lookupOnServer(mount, credential, folder, name);
+    replaced = await lookupOnServer(mount, credential, newFolder, newName);
+  }
   refuseHidden(inode, folder, name);
   refuseHidden(replaced, newFolder, newName);
   if (inode && inode === replaced && !mount.export.caseInsensitive) return;

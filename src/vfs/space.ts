@@ -2,6 +2,7 @@
 import { ErrnoError } from '../base/errors.ts';
 import { changeSpace, copyOnServer, seek } from '../client/space-calls.ts';
 import { ALLOCATE, CLONE, COPY, DEALLOCATE, SEEK } from '../protocol/operations/data.ts';
+import { ShareAccess } from '../protocol/operations/state.ts';
 import { expire, noticingStale, revalidate } from './attribute-cache.ts';
 import { reportWriteError } from './closing.ts';
 import type { Mount } from './context.ts';
@@ -79,7 +80,9 @@ export async function lseek(
 ): Promise<bigint> {
   const { state, inode } = file;
   if (mount.dataCalls.capabilities.known(SEEK) !== false) {
-    // To the server, data that we have not sent is a hole.
+    // To the server, data that we have not sent is a hole. That goes for the kernel's mapped pages too.
+    if ([...state.opens].some(({ shareAccess }) => shareAccess === ShareAccess.BOTH))
+      await mount.kernel.invalidateData(inode.node);
     await state.data.flush();
     const found = await noticingStale(mount, inode, seek(mount.dataCalls, { file, offset }, what));
     if (found?.eof && what === 'data') throw new ErrnoError('ENXIO');
