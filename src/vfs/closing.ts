@@ -72,8 +72,10 @@ async function close(mount: Mount, file: OpenFile): Promise<void> {
     while (state.locks?.turns.busy) await state.locks.turns.busy;
     for (const [owner, holder] of state.locks?.holders ?? [])
       if (holder.carrier === file) state.locks?.holders.delete(owner);
-    if (file.openStateid)
+    if (file.openStateid) {
+      mount.lastReleased.set(file.openStateid.other, true);
       bidFarewell(mount, state, file.credential, CLOSE({ seqid: 0, stateid: file.openStateid }));
+    }
     file.openStateid = undefined;
     file.abandoned = true;
     state.remove(file);

@@ -1,3 +1,5 @@
+import type { LRUCache } from 'lru-cache';
+import type { ByteString } from '../base/byte-string.ts';
 import type { Clock } from '../base/clock.ts';
 import type { Log } from '../base/log.ts';
 import type { PageCache } from '../cache/page-cache.ts';
@@ -31,6 +33,8 @@ export interface Mount {
   readonly chores: Set<Promise<void>>;
   /** The releases under way that will remove a hidden name. */
   readonly lastCloses: Set<Promise<void>>;
+  /** The stateids of the opens and lock owners that ended last. */
+  readonly lastReleased: LRUCache<ByteString, true>;
   /** Random, and fixed for this mount: it sets our hidden names and create verifiers apart. */
   readonly salt: number;
   kernel: KernelCache;

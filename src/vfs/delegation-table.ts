@@ -23,9 +23,7 @@ const ENDINGS_KEPT = 1024;
 export class DelegationTable {
   /** By their stateid's `other`, the least recently used first. */
   readonly held = new Map<ByteString, Delegation>();
-  /** `recalled`: the recall overtook the OPEN reply that grants it (RFC 8881 section 2.10.6.3). */
-  readonly endings = new LRUCache<ByteString, 'returned' | 'recalled'>({ max: ENDINGS_KEPT });
-  opensInFlight = 0;
+  readonly ended = new LRUCache<ByteString, true>({ max: ENDINGS_KEPT });
   idleSweep: Timer | undefined = undefined;
   /** Set at unmount. */
   closed = false;
@@ -46,7 +44,7 @@ export class DelegationTable {
     if (delegation.state.delegation !== delegation) return false;
     delegation.state.delegation = undefined;
     this.held.delete(delegation.stateid.other);
-    this.endings.set(delegation.stateid.other, 'returned');
+    this.ended.set(delegation.stateid.other, true);
     return true;
   }
 }

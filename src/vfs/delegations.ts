@@ -1,7 +1,8 @@
 // Taking and returning delegations (RFC 8881 section 10.4).
 import type { Credential } from '../base/credential.ts';
+import { PUTFH } from '../protocol/operations/names.ts';
 import { DELEGRETURN, type OpenDelegation } from '../protocol/operations/state.ts';
-import type { Stateid } from '../protocol/types.ts';
+import type { FileHandle, Stateid } from '../protocol/types.ts';
 import { expire } from './attribute-cache.ts';
 import { inBackground, type Mount } from './context.ts';
 import type { Delegation } from './delegation-table.ts';
@@ -35,14 +36,13 @@ export function acceptDelegation(
   if (granted.kind !== 'read' && granted.kind !== 'write') return;
   const table = mount.delegations;
   const stateid = newest(granted.stateid);
-  const ending = table.endings.get(stateid.other);
-  if (ending === 'returned' || table.held.has(stateid.other)) return;
+  if (table.ended.has(stateid.other) || table.held.has(stateid.other)) return;
   if (state.delegation) {
-    table.endings.set(stateid.other, 'returned');
+    table.ended.set(stateid.other, true);
     bidFarewell(mount, state, credential, DELEGRETURN(stateid));
     return;
   }
-  const unwanted = granted.recall || ending === 'recalled' || !wantsDelegation(mount, state);
+  const unwanted = granted.recall || !wantsDelegation(mount, state);
   const write = granted.kind === 'write';
   const delegation: Delegation = {
     state,
@@ -78,15 +78,24 @@ function returnIdle(mount: Mount): void {
     table.held.size > 0 ? mount.clock.after(IDLE_TIME / 2, () => returnIdle(mount)) : undefined;
 }
 
-/** CB_RECALL. False if the delegation is unknown. */
-export function recall(mount: Mount, stateid: Stateid): boolean {
-  const table = mount.delegations;
-  const delegation = table.held.get(stateid.other);
-  if (delegation) void giveBack(mount, delegation, 'recalled');
-  else if (table.endings.has(stateid.other)) mount.client.flushDeferred();
-  else if (table.opensInFlight > 0) table.endings.set(stateid.other, 'recalled');
-  else return false;
-  return true;
+/**
+ * CB_RECALL. One that we do not know goes back at once, since nothing hangs on it: the recall overtook
+ * the OPEN reply (RFC 8881 section 2.10.6.3), or that reply was lost.
+ */
+export function recall(mount: Mount, fileHandle: FileHandle, stateid: Stateid): void {
+  const { delegations, client, epoch } = mount;
+  const delegation = delegations.held.get(stateid.other);
+  if (delegation) return void giveBack(mount, delegation, 'recalled');
+  if (!delegations.ended.has(stateid.other)) {
+    delegations.ended.set(stateid.other, true);
+    const requests = [PUTFH(fileHandle), DELEGRETURN(stateid)];
+    void inBackground(
+      mount,
+      'return a delegation',
+      client.defer(client.machine, () => (mount.epoch === epoch ? requests : [])),
+    );
+  }
+  client.flushDeferred();
 }
 
 /** Resolves when the DELEGRETURN is among the file's farewells. Never rejects. */

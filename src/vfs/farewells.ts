@@ -43,7 +43,7 @@ export function closeLateOpen(
   const { epoch } = mount;
   const requests: Request[] = [PUTFH(fileHandle as FileHandle), CLOSE({ seqid: 0, stateid })];
   if ('stateid' in delegation && !mount.delegations.held.has(delegation.stateid.other)) {
-    mount.delegations.endings.set(delegation.stateid.other, 'returned');
+    mount.delegations.ended.set(delegation.stateid.other, true);
     requests.push(DELEGRETURN(delegation.stateid));
   }
   void inBackground(

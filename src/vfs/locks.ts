@@ -263,6 +263,7 @@ export async function endLockOwner(mount: Mount, state: FileState, owner: bigint
     const holder = locks.holders.get(owner);
     if (!holder || holder.ranges.length > 0) return;
     locks.holders.delete(owner);
+    if (holder.stateid) mount.lastReleased.set(holder.stateid.other, true);
     if (holder.stateid && !holder.carrier.releasing)
       bidFarewell(mount, state, holder.carrier.credential, FREE_STATEID(holder.stateid));
   });

@@ -1,4 +1,5 @@
 // Puts the file system together.
+import { LRUCache } from 'lru-cache';
 import type { Clock, RandomBytes } from '../base/clock.ts';
 import type { Log } from '../base/log.ts';
 import type { PageCache } from '../cache/page-cache.ts';
@@ -32,6 +33,8 @@ export interface FileSystemParts {
   readonly controls?: Controls;
 }
 
+const RELEASES_KEPT = 256;
+
 const NO_KERNEL: KernelCache = {
   invalidateAttributes: (): void => {},
   invalidateData: (): Promise<void> => Promise.resolve(),
@@ -63,6 +66,7 @@ export async function mountFileSystem({
     files: new Map(),
     chores: new Set(),
     lastCloses: new Set(),
+    lastReleased: new LRUCache({ max: RELEASES_KEPT }),
     salt: random(6).readUIntBE(0, 6),
     kernel: NO_KERNEL,
     epoch: 0,

@@ -87,16 +87,6 @@ async function finish(mount: Mount, file: OpenFile, rest: () => Promise<void>): 
   return { handle: file.handle, keepCache, direct: file.direct };
 }
 
-async function duringOpen<T>(mount: Mount, call: Promise<T>): Promise<T> {
-  mount.delegations.opensInFlight++;
-  try {
-    return await call;
-  } finally {
-    // The caller takes in the delegation before any callback can come.
-    mount.delegations.opensInFlight--;
-  }
-}
-
 export async function open(
   mount: Mount,
   credential: Credential,
@@ -196,7 +186,7 @@ async function openOnServer(
     ],
     { late: (results) => closeLateOpen(mount, credential, inode.fileHandle, results[1]) },
   );
-  const [, opened, attributes, access, first] = await duringOpen(mount, noticingStale(mount, inode, call));
+  const [, opened, attributes, access, first] = await noticingStale(mount, inode, call);
   if (attributes) applyAttributes(mount, inode, attributes, sent);
   else expire(mount, inode);
   rememberAccess(inode, credential, access, sent);
@@ -270,7 +260,7 @@ export async function create(
       { partial, late: (results) => closeLateOpen(mount, credential, results[2], results[1]) },
     ),
   );
-  const results = await duringOpen(mount, call).catch((error: unknown) => {
+  const results = await call.catch((error: unknown) => {
     closeLateOpen(mount, credential, reached[2], reached[1]);
     if (!hasStatus(error, Status.SYMLINK, Status.WRONG_TYPE)) throw error;
   });

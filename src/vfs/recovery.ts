@@ -37,7 +37,8 @@ export class Recovery implements StateListener {
       mount.delegations.remove(delegation);
       distrust(mount, state);
     }
-    mount.delegations.endings.clear();
+    mount.delegations.ended.clear();
+    mount.lastReleased.clear();
     for (const state of this.openStates()) {
       for (const file of state.opens) file.openStateid = undefined;
       for (const holder of state.locks?.holders.values() ?? []) {
@@ -97,8 +98,9 @@ export class Recovery implements StateListener {
     await this.reopen(send);
   }
 
-  recall(_fileHandle: FileHandle, stateid: Stateid): boolean {
-    return recall(this.mount, stateid);
+  recall(fileHandle: FileHandle, stateid: Stateid): boolean {
+    recall(this.mount, fileHandle, stateid);
+    return true;
   }
 
   recallAny(keep: number): void {
@@ -124,8 +126,9 @@ export class Recovery implements StateListener {
       holder.stateid = undefined;
       if (holder.where === 'server') loseLocks(mount, holder);
     };
-    // A delegation that was revoked before our DELEGRETURN arrived stays on the server until it is freed.
-    for (const other of mount.delegations.endings.keys()) claims.push([{ seqid: 0, other }, (): void => {}]);
+    // What was revoked before our DELEGRETURN or CLOSE arrived stays on the server until it is freed.
+    for (const other of [...mount.delegations.ended.keys(), ...mount.lastReleased.keys()])
+      claims.push([{ seqid: 0, other }, (): void => {}]);
     for (const delegation of mount.delegations.held.values()) {
       const revoked = (): void => {
         if (!mount.delegations.remove(delegation)) return;

@@ -252,3 +252,25 @@ test(
     await expect(a.open('private', O_RDONLY)).rejects.toMatchObject({ code: 'EACCES' });
   }),
 );
+
+test(
+  'a delegation whose grant was lost with a connection goes back when it is recalled',
+  withFile({}, async ({ a, b, faults, server, clock }) => {
+    faults.intercept('OPEN', async (_, run) => ({ ...(await run()), delegation: { kind: 'none' } }));
+    await a.readFile('f');
+    expect(server.state().delegations).toBe(1);
+    await promptly(clock, b.writeFile('f', bytes('new')));
+    expect(server.state().revoked).toBe(0);
+  }),
+);
+
+test(
+  'an open that is revoked while its CLOSE waits for a ride is freed',
+  withFile({ settings: { delegations: false } }, async ({ a, faults, server, sleep }) => {
+    await a.readFile('f');
+    await sleep(1);
+    expect(faults.revoke('opens')).toBe(1);
+    await sleep(LEASE);
+    expect(server.state().revoked).toBe(0);
+  }),
+);
