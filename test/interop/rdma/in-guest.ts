@@ -5,6 +5,8 @@ import { bin, guest, onCleanUp } from '../../support/index.js';
 
 export const MIB = 1 << 20;
 export const RDMA_PORT = 20049;
+/** The usual limit on locked memory, without root's exemption from it. */
+const AS_LIMITED_AS_A_USER = ['prlimit', `--memlock=${8 * MIB}`, 'setpriv', '--bounding-set=-ipc_lock'];
 
 export async function folderInGuest() {
   const folder = `/tmp/rdma-${randomUUID()}`;
@@ -21,6 +23,7 @@ export async function mountOverRdma(
   const path = await folderInGuest();
   const source = `${address ?? machine.address}:${server.path}`;
   const daemon = machine.start([
+    ...AS_LIMITED_AS_A_USER,
     bin('nfs41-mount'),
     '--foreground',
     '-o',
