@@ -9,7 +9,7 @@ const TRIALS = [
   {
     job: 'hot-and-scan',
     hints: [
-      { hint: 'sequential_dontcache', file: 'large' },
+      { hint: 'sequential_dontcache', file: 'scanned' },
       { hint: 'recently_used', file: 'hot' },
     ],
   },
@@ -21,6 +21,7 @@ const MOST_ROUNDS = 3;
 
 export async function hints({ server, links, settings, progress }) {
   await layOut(server, 'hot', 32 * MIB);
+  await layOut(server, 'scanned', 96 * MIB);
   await layOut(server, 'table', 64 * MIB);
   await server.run('for n in {0..23}; do head -c 4M large >stream.$n; done; sync -f .');
   const samples = [];

@@ -85,6 +85,7 @@ export function stepAhead<Who>(
   end: bigint,
   urgency: Urgency,
   barred: Advice,
+  use: Use = 'read',
 ): Step | undefined {
   const { pool, readers } = file.resources;
   const advised = file.advice.rangeAt(start);
@@ -102,6 +103,6 @@ export function stepAhead<Who>(
   if (!readers.empty || pool.obtainable <= pool.capacity / 8) return undefined;
   const size = BigInt(largestFetch(file));
   const next = lesser(lesser(end, advised.end), lesser(cached?.start ?? end, start - (start % size) + size));
-  const space = pool.take(useFor(advised.advice, 'read'), Number(next - start), urgency !== 'idle');
+  const space = pool.take(useFor(advised.advice, use), Number(next - start), urgency !== 'idle');
   return space && { next, loading: fetchInto(file, who, start, space, urgency) };
 }

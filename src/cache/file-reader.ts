@@ -23,6 +23,7 @@ const SMALL_WINDOW = 128 * 1024;
 const ADVISED_WINDOW = 8 << 20;
 /** The window is this many times what the stream has read, so a chance pair of neighbours costs little. */
 const RAMP = 4;
+const SCAN_AFTER_BYTES = 4 << 20;
 const HOT_AFTER_HITS = 64;
 const HOT_NOTICE_MILLISECONDS = 30_000;
 
@@ -169,7 +170,7 @@ export class FileReader<Who> implements Reader {
     }
     if (advice & RECENTLY_USED) {
       pool.setRank(segment, Rank.kept);
-    } else if (advice & DONTCACHE) {
+    } else if (advice & DONTCACHE || (advice === 0 && segment.use === 'once')) {
       // Data that somebody else brought in stays, and gets no younger.
       const passing = segment.use === 'once' || segment.use === 'scratch';
       if (passing && extent.unread === 0 && extent.state.kind === 'clean') this.file.extents.drop(extent);
@@ -184,9 +185,11 @@ export class FileReader<Who> implements Reader {
     const advised = (advice & ANY_SEQUENTIAL) !== 0;
     const fromStart = stream.bytes > PAGE && stream.next === BigInt(stream.bytes);
     if (!advised && stream.reads < 2 && !fromStart) return 0;
-    const window = advised
-      ? Math.min(Math.max(ADVISED_WINDOW, readWindow.size), pool.capacity / 4)
-      : Math.min(RAMP * stream.bytes, readWindow.size);
+    // Twice what may be in flight, so that the link stays busy while the reader takes what has come.
+    const wanted = advised
+      ? Math.max(ADVISED_WINDOW, readWindow.size)
+      : Math.min(RAMP * stream.bytes, 2 * readWindow.size);
+    const window = Math.min(wanted, pool.capacity / 4);
     // With very many streams, full windows would evict each other before they are read.
     const unread = counters.readAheadBytes - counters.readAheadUsedBytes - counters.readAheadWastedBytes;
     return unread > pool.capacity / 2 ? Math.min(window, SMALL_WINDOW) : window;
@@ -203,11 +206,15 @@ export class FileReader<Who> implements Reader {
     const advised = file.advice.rangeAt(stream.next - 1n);
     const last = advised.advice & ANY_PREFETCH ? lesser(advised.end, file.io.size()) : file.io.size();
     const end = lesser(edge - (edge % stride), last);
+    // Such a scan would evict its own data before anyone came back to it, and everyone else's too.
+    const scan =
+      advice === 0 && stream.bytes >= SCAN_AFTER_BYTES && file.io.size() > 2 * file.resources.pool.capacity;
+    const use = scan ? 'once' : 'read';
     stream.ahead = greater(stream.ahead, stream.next);
     while (stream.ahead < end) {
       const pressing = advice & ANY_SEQUENTIAL || stream.ahead - stream.next < stride;
       if (!pressing && !file.resources.readWindow.hasRoom) return;
-      const step = stepAhead(file, this.who, stream.ahead, end, 'bulk', RANDOM | INTENT_TO_WRITE);
+      const step = stepAhead(file, this.who, stream.ahead, end, 'bulk', RANDOM | INTENT_TO_WRITE, use);
       if (step === undefined) return;
       stream.ahead = step.next;
       if (step.loading === undefined || step.loading.idle) continue;

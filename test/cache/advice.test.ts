@@ -37,6 +37,13 @@ test.each([
   expect(await fetchedBy(hot)).toBe(fetched);
 });
 
+test('with no hint, a scan of a file far larger than the cache evicts nothing either', async () => {
+  const server = new FakeServer(64 * MIB);
+  const hot = server.file(32 * MIB);
+  await hot.scan();
+  expect([await fetchedBy(server.file(256 * MIB)), await fetchedBy(hot)]).toEqual([256 * MIB, 0]);
+});
+
 test('neither writing nor reading the hot file itself under sequential_dontcache evicts it', async () => {
   const server = new FakeServer(64 * MIB);
   const [hot, backup] = [server.file(32 * MIB), server.file()];
@@ -137,7 +144,7 @@ test.each(['before', 'after'])(
     if (when === 'after') await hot.scan();
     advise(hot, 'recently_used');
     if (when === 'before') await hot.scan();
-    expect(await fetchedBy(server.file(256 * MIB))).toBe(256 * MIB);
+    expect(await fetchedBy(server.file(100 * MIB))).toBe(100 * MIB);
     expect(await fetchedBy(hot)).toBe(0);
   },
 );
