@@ -185,13 +185,14 @@ export class FileReader<Who> implements Reader {
     const advised = (advice & ANY_SEQUENTIAL) !== 0;
     const fromStart = stream.bytes > PAGE && stream.next === BigInt(stream.bytes);
     if (!advised && stream.reads < 2 && !fromStart) return 0;
-    // Twice what may be in flight, so that the link stays busy while the reader takes what has come.
+    const unread = counters.readAheadBytes - counters.readAheadUsedBytes - counters.readAheadWastedBytes;
+    // With memory to spare, twice what may be in flight: the link stays busy while the reader catches up.
+    const lead = unread < pool.capacity / 8 ? 2 : 1;
     const wanted = advised
       ? Math.max(ADVISED_WINDOW, readWindow.size)
-      : Math.min(RAMP * stream.bytes, 2 * readWindow.size);
+      : Math.min(RAMP * stream.bytes, lead * readWindow.size);
     const window = Math.min(wanted, pool.capacity / 4);
     // With very many streams, full windows would evict each other before they are read.
-    const unread = counters.readAheadBytes - counters.readAheadUsedBytes - counters.readAheadWastedBytes;
     return unread > pool.capacity / 2 ? Math.min(window, SMALL_WINDOW) : window;
   }
 
