@@ -341,7 +341,8 @@ export class Model {
     for (const side of world.mounts) for (const path of this.files.keys()) await this.cat({ side, path });
     world.tripwires = [];
     await world.sleep(3 * LEASE);
-    const { opens, locks } = world.server.state(); assert.deepEqual({ opens, locks }, { opens: 0, locks: 0 });
+    const { opens, locks } = world.server.state();
+    assert.deepEqual({ opens, locks }, { opens: 0, locks: 0 });
     // What was closed is stable: a power cut now takes nothing.
     await world.server.restart({ loseUnstable: true });
     await world.unmount();
