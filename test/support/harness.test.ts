@@ -31,9 +31,8 @@ describe('the harness', () => {
       import { mount, startReferenceServer } from './test/support/index.js';
       const server = await startReferenceServer();
       const mounted = await mount(server);
-      await mounted.run('touch f');
       server.freeze();
-      const stuck = mounted.start('cat f');
+      const stuck = mounted.start('mkdir stuck');
       console.log(JSON.stringify([mounted.path, server.pid, mounted.pid, stuck.pid]));`;
       const owner = start([process.execPath, '--input-type=module', '-e', script], { cwd: projectRoot });
       await owner.waitForOutput('\n');
