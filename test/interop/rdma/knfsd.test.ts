@@ -1,5 +1,5 @@
 import { beforeAll, describe, expect, test } from 'vitest';
-import { bin, guest, onCleanUp, startKnfsd, waitFor } from '../../support/index.js';
+import { bin, guest, startKnfsd, waitFor } from '../../support/index.js';
 import { checksum, MIB, mountOverRdma, RDMA_PORT } from './in-guest.ts';
 
 describe('a mount of knfsd over RDMA', () => {
@@ -94,13 +94,14 @@ describe('a mount of knfsd over RDMA', () => {
 
 test('a connection that drops in mid-transfer is made again, and the data is right', async () => {
   const [machine, server] = [await guest(), await startKnfsd()];
-  // An address of this test's own, so that taking it away cuts no other connection.
+  // knfsd closes the connections to an address that any interface loses. eth0 keeps this one for good:
+  // Soft-RoCE takes no connection ever again once it has had to send from an address that is gone.
   const address = '10.0.2.77';
-  const setAddress = (verb: string) => machine.run(['ip', 'address', verb, `${address}/32`, 'dev', 'eth0']);
-  await setAddress('add');
-  onCleanUp(() => setAddress('delete'));
+  await machine.run(['ip', 'address', 'replace', `${address}/32`, 'dev', 'eth0']);
+  const cut = `printf 'address %s ${address}/32 dev lo\\n' add delete | ip -batch -`;
   const mount = await mountOverRdma(server, { address });
-  await server.run('head -c 6M /dev/urandom >source');
+  const SIZE = 16 * MIB;
+  await server.run(`head -c ${SIZE} /dev/urandom >source`);
   const copies = {
     written: `if=${server.folder}/source of=written oflag=direct`,
     read: `if=source iflag=direct of=${server.folder}/read`,
@@ -109,13 +110,9 @@ test('a connection that drops in mid-transfer is made again, and the data is rig
     const { reconnects } = await mount.stats();
     const script = `dd bs=1M ${copy} &
       until [ -s ${server.folder}/${name} ]; do sleep 0.01; done
-      ip address delete ${address}/32 dev eth0; echo cut; wait $!`;
-    const transfer = mount.start(script);
-    await transfer.waitForOutput('cut');
-    await transfer.waitUntil(async () => (await mount.status()).paths[0].state === 'down', 'the loss');
-    expect(Number((await server.run(`stat -c %s ${name}`)).stdout)).toBeLessThan(6 * MIB);
-    await setAddress('add');
-    await transfer.succeeded();
+      ${cut}; stat -c %s ${server.folder}/${name}; wait $!`;
+    const sizeAtCut = Number((await mount.run(script)).stdout);
+    expect(sizeAtCut).toBeLessThan(SIZE);
     expect((await mount.stats()).reconnects).toBeGreaterThan(reconnects);
     expect(await checksum(server, name)).toBe(await checksum(server, 'source'));
   }
