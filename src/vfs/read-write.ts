@@ -109,7 +109,8 @@ function pastKernelPages(
 ): Promise<void> | undefined {
   const { state } = file;
   for (const other of state.opens) {
-    if (!other.direct)
+    // A direct file can be mapped, and its reads may then have filled pages.
+    if (!other.direct || other.reader)
       return Promise.resolve(stored).then(() =>
         mount.kernel.invalidateData(state.inode.node, offset, BigInt(length)),
       );
