@@ -33,7 +33,7 @@ export class ReadPattern {
     const stray = index < 0;
     if (stray) index = streams.length < MOST_STREAMS ? streams.push(new Stream()) - 1 : MOST_STREAMS - 1;
     const stream = streams[index] as Stream;
-    streams.copyWithin(1, 0, index);
+    for (; index > 0; index--) streams[index] = streams[index - 1] as Stream;
     streams[0] = stream;
     if (stray) {
       stream.reads = 0;

@@ -9,25 +9,23 @@ import type { FileHandle, MinorVersion, Stateid } from '../protocol/types.ts';
 export type Priority = 'normal' | 'bulk' | 'idle';
 
 export interface SendOptions {
-  readonly priority?: Priority;
+  readonly priority?: Priority | undefined;
   /** Where the first READ's data should land. If the result's data is elsewhere, the caller copies it. */
-  readonly sink?: Buffer;
+  readonly sink?: Buffer | undefined;
   /** The most bytes of results, apart from what goes to `sink`, where that can be over 2 KiB. */
-  readonly resultsLimit?: number;
-  /** On loan memory must not be sent after a call was given up on; the client copies what it still needs. */
-  readonly borrowsMemory?: boolean;
+  readonly resultsLimit?: number | undefined;
   /**
    * Hears each reply that ended in a failure, with the results before it. An OPEN that worked before
    * a later operation failed has made state, which only this shows.
    */
   readonly partial?: (results: readonly unknown[]) => void;
   /** Called if a change in the call may have run in a session that died, before it is sent again. */
-  readonly mayHaveRun?: () => void;
+  readonly mayHaveRun?: (() => void) | undefined;
   /**
    * Hears the results that come after a soft mount gave up on the call, as far as it succeeded. Give it
    * where they can be state that must be undone (OPEN, LOCK).
    */
-  readonly late?: (results: readonly unknown[]) => void;
+  readonly late?: ((results: readonly unknown[]) => void) | undefined;
 }
 
 /**

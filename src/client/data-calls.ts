@@ -65,7 +65,7 @@ export class DataCalls {
     advice: Advice,
     priority: Priority,
   ): Promise<ReadOutcome> {
-    const options = { priority, sink: into, borrowsMemory: true };
+    const options = { priority, sink: into };
     const count = into.length;
     if (this.wantsDraft(READ_WITH_ADVICE, advice, count)) {
       const results = await this.sendDraft(READ_WITH_ADVICE, target, options, () => [
@@ -95,7 +95,7 @@ export class DataCalls {
     priority: Priority,
     after: readonly Request[],
   ): Promise<WriteOutcome> {
-    const options = { priority, borrowsMemory: true };
+    const options = { priority };
     const how = stable ? Stable.FILE_SYNC : Stable.UNSTABLE;
     const length = totalLength(data);
     if (this.wantsDraft(WRITE_WITH_ADVICE, advice, length)) {

@@ -93,6 +93,7 @@ const ROWS: readonly Row[] = Object.entries(TABLE).map(([name, [bit, codec]]) =>
   bit,
   codec,
 }));
+const ROW_OF_NAME: ReadonlyMap<string, Row> = new Map(ROWS.map((row) => [row.name, row]));
 const ROW_OF_BIT: (Row | undefined)[] = [];
 for (const row of ROWS) ROW_OF_BIT[row.bit] = row;
 
@@ -111,7 +112,12 @@ export function hasAttribute(mask: Bitmap, name: AttributeName): boolean {
 /** fattr4. */
 export const attributes: Codec<Attributes> = {
   write(writer: XdrWriter, values: Attributes): void {
-    const rows = ROWS.filter((row) => values[row.name] !== undefined);
+    const rows: Row[] = [];
+    for (const name in values) {
+      const row = ROW_OF_NAME.get(name);
+      if (row && values[row.name] !== undefined) rows.push(row);
+    }
+    rows.sort((a, b) => a.bit - b.bit);
     bitmap.write(writer, bitmapOf(rows.map((row) => row.bit)));
     const setLength = writer.laterU32();
     const start = writer.length;

@@ -2,6 +2,7 @@
 import { randomBytes } from 'node:crypto';
 import type { RandomBytes } from '../base/clock.ts';
 import type { Credential } from '../base/credential.ts';
+import { FlightMap } from '../base/flight-map.ts';
 import { XdrError, XdrReader } from '../xdr/reader.ts';
 import type { Encoded } from '../xdr/writer.ts';
 import { authSys, authSysDecoder } from './auth-sys.ts';
@@ -72,7 +73,7 @@ class Endpoint implements Channel, Exchange {
   readonly closed: Promise<Error>;
   readonly call: Channel['call'];
   private readonly service: Service;
-  private readonly waiting = new Map<number, Waiting>();
+  private readonly waiting = new FlightMap<Waiting>();
   private readonly decodeAuthSys = authSysDecoder();
   private announceEnd!: (cause: Error) => void;
   private cause: Error | undefined = undefined;
@@ -95,14 +96,14 @@ class Endpoint implements Channel, Exchange {
       if (this.cause) throw new ConnectionLost(this.cause);
       const xid = this.nextXid();
       const message = protection.seal(startCall(xid, call), call.args);
-      this.waiting.set(xid, { protection, resolve, reject });
+      this.waiting.add(xid, { protection, resolve, reject });
       try {
         this.connection.sendCall(xid, message, {
           limit: REPLY_HEADER_BYTES + protection.replyOverhead + call.resultsLimit,
           sink: call.sink && new ReplySink(call.sink),
         });
       } catch (error) {
-        this.waiting.delete(xid);
+        this.waiting.take(xid);
         throw error;
       }
     });
@@ -131,21 +132,19 @@ class Endpoint implements Channel, Exchange {
   failed(xid: number, cause: string): void {
     const error = new RpcError('SYSTEM_ERR');
     error.message = cause;
-    this.waiting.get(xid)?.reject(error);
-    this.waiting.delete(xid);
+    this.waiting.take(xid)?.reject(error);
   }
 
-  /** Xids stay below 2^30, where V8 needs no heap number for a Map key. */
+  /** Xids stay below 2^30, where V8 needs no heap number for one. */
   private nextXid(): number {
     do this.xid = (this.xid + 1) & 0x3fffffff;
-    while (this.waiting.has(this.xid));
+    while (this.waiting.get(this.xid));
     return this.xid;
   }
 
   private settle(xid: number, reply: XdrReader): void {
-    const waiting = this.waiting.get(xid);
+    const waiting = this.waiting.take(xid);
     if (!waiting) return;
-    this.waiting.delete(xid);
     try {
       waiting.resolve(waiting.protection.open(reply));
     } catch (error) {

@@ -1,5 +1,6 @@
 // Cuts a byte stream into RPC records (RFC 5531 section 11). It tells the socket where the next
 // bytes belong, so that the kernel puts a READ's data straight into the memory that waits for it.
+import { FlightMap } from '../base/flight-map.ts';
 import { XdrError } from '../xdr/reader.ts';
 import { padding } from '../xdr/writer.ts';
 import { REPLY } from './message.ts';
@@ -19,7 +20,7 @@ const NOTHING: Buffer = Buffer.alloc(0);
 export class RecordReader {
   private readonly limit: number;
   private readonly deliver: (received: Received) => void;
-  private readonly sinks = new Map<number, PayloadSink>();
+  private readonly sinks = new FlightMap<PayloadSink>();
   private largeSinks = 0;
   private scratch: { readonly whole: Buffer; readonly head: Buffer } | undefined = undefined;
   /** The start of a fragment, while it is too short to act on. */
@@ -40,7 +41,7 @@ export class RecordReader {
 
   /** The sink is held until a reply with this xid has come. */
   expect(xid: number, sink: PayloadSink): void {
-    this.sinks.set(xid, sink);
+    this.sinks.add(xid, sink);
     if (sink.buffer.length >= SCRATCH_BYTES) this.largeSinks++;
   }
 
@@ -167,10 +168,7 @@ export class RecordReader {
 
   private releaseSink(message: Buffer): void {
     if (message.length < 8 || message.readUInt32BE(4) !== REPLY) return;
-    const xid = message.readUInt32BE(0);
-    const sink = this.sinks.get(xid);
-    if (!sink) return;
-    this.sinks.delete(xid);
-    if (sink.buffer.length >= SCRATCH_BYTES) this.largeSinks--;
+    const sink = this.sinks.take(message.readUInt32BE(0));
+    if (sink && sink.buffer.length >= SCRATCH_BYTES) this.largeSinks--;
   }
 }

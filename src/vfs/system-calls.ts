@@ -129,7 +129,7 @@ export function systemCalls(mount: Mount): FileSystem {
     async create(caller, parent, name, flags, mode, umask) {
       const folder = toChange(parent);
       const { inode, opened } = await create(mount, caller.credential(), folder, name, flags, mode, umask);
-      return { ...entryOf(mount, folder, name, inode), ...openedBy(caller, opened) };
+      return Object.assign(entryOf(mount, folder, name, inode), openedBy(caller, opened));
     },
     read: (handle, offset, length, flags, deliver) =>
       read(mount, fileOf(mount, handle), offset, length, flags, deliver),

@@ -43,7 +43,7 @@ export function array<T>(item: Codec<T>, limit: number): Codec<readonly T[]> {
   return {
     write(writer: XdrWriter, values: readonly T[]): void {
       writer.u32(values.length);
-      for (const value of values) item.write(writer, value);
+      for (let at = 0; at < values.length; at++) item.write(writer, values[at] as T);
     },
     read(reader: XdrReader): T[] {
       const values: T[] = [];
@@ -86,14 +86,18 @@ export function maybe<T>(item: Codec<T>): Codec<T | undefined> {
 }
 
 export function struct<F extends Fields>(fields: F): Codec<StructOf<F>> {
-  const entries = Object.entries(fields);
+  const names = Object.keys(fields);
+  const codecs = Object.values(fields);
+  // Indexed loops: iterators and destructuring are slow until V8 has optimised a function.
   return {
     write(writer: XdrWriter, value: StructOf<F>): void {
-      for (const [name, codec] of entries) codec.write(writer, value[name]);
+      for (let at = 0; at < names.length; at++)
+        (codecs[at] as Codec<unknown>).write(writer, value[names[at] as string]);
     },
     read(reader: XdrReader): StructOf<F> {
       const value: Record<string, unknown> = {};
-      for (const [name, codec] of entries) value[name] = codec.read(reader);
+      for (let at = 0; at < names.length; at++)
+        value[names[at] as string] = (codecs[at] as Codec<unknown>).read(reader);
       return value as StructOf<F>;
     },
   };
@@ -104,16 +108,18 @@ export function union<const Arms extends Record<string, readonly [number, Fields
   arms: Arms,
 ): Codec<UnionOf<Arms>> {
   const all = Object.entries(arms).map(([kind, [code, fields]]) => ({ kind, code, body: struct(fields) }));
+  const byKind = new Map(all.map((arm) => [arm.kind, arm]));
+  const byCode = new Map(all.map((arm) => [arm.code, arm]));
   return {
     write(writer: XdrWriter, value: UnionOf<Arms>): void {
-      const arm = all.find(({ kind }) => kind === value.kind);
+      const arm = byKind.get(value.kind as string);
       if (!arm) throw new RangeError(`a union has no arm ${String(value.kind)}`);
       writer.u32(arm.code);
       arm.body.write(writer, value);
     },
     read(reader: XdrReader): UnionOf<Arms> {
       const discriminant = reader.u32();
-      const arm = all.find(({ code }) => code === discriminant);
+      const arm = byCode.get(discriminant);
       if (!arm) throw new XdrError(`a union has no arm ${discriminant}`);
       const value = arm.body.read(reader);
       value.kind = arm.kind;

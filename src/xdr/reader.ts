@@ -2,6 +2,10 @@ import { type ByteString, bytesOf } from '../base/byte-string.ts';
 import { ErrnoError } from '../base/errors.ts';
 import { padding } from './writer.ts';
 
+/** Below this, both words together are exact as a number. */
+const SAFE_HIGH_WORD = 2 ** 21;
+const NOTHING: Buffer = Buffer.alloc(0);
+
 /** Bytes that are not the XDR they should be. */
 export class XdrError extends ErrnoError {
   constructor(message: string) {
@@ -27,15 +31,21 @@ export class XdrReader {
   }
 
   u32(): number {
-    return this.buffer.readUInt32BE(this.take(4));
+    // By hand, since Buffer's own method checks the offset again at several times the cost.
+    const at = this.take(4);
+    const { buffer } = this;
+    const high = ((buffer[at] as number) << 8) | (buffer[at + 1] as number);
+    return high * 0x10000 + (((buffer[at + 2] as number) << 8) | (buffer[at + 3] as number));
   }
 
   u64(): bigint {
-    return this.buffer.readBigUInt64BE(this.take(8));
+    const high = this.u32();
+    const low = this.u32();
+    return high < SAFE_HIGH_WORD ? BigInt(high * 2 ** 32 + low) : (BigInt(high) << 32n) | BigInt(low);
   }
 
   i64(): bigint {
-    return this.buffer.readBigInt64BE(this.take(8));
+    return BigInt.asIntN(64, this.u64());
   }
 
   bool(): boolean {
@@ -79,6 +89,7 @@ export class XdrReader {
   }
 
   private view(length: number): Buffer {
+    if (length === 0) return NOTHING;
     const start = this.take(length + padding(length));
     return this.buffer.subarray(start, start + length);
   }

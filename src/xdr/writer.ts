@@ -17,7 +17,9 @@ export interface Encoded {
   readonly payload: PayloadMark | undefined;
 }
 
-const FIRST_CHUNK = 256;
+const FIRST_CHUNK = 320;
+/** Up to this length a loop is quicker than a call out of JavaScript. */
+const SHORT_STRING = 48;
 const LARGEST_CHUNK = 65536;
 
 export function padding(length: number): number {
@@ -49,8 +51,15 @@ export class XdrWriter {
   }
 
   u32(value: number): void {
-    this.need(4);
-    this.at = this.chunk.writeUInt32BE(value, this.at);
+    if (value < 0 || value > 0xffffffff) throw new RangeError(`${value} does not fit in 32 bits`);
+    if (this.at + 4 > this.chunk.length) this.need(4);
+    // By hand, since Buffer's own method checks the offset again at several times the cost.
+    const { chunk, at } = this;
+    chunk[at] = value >>> 24;
+    chunk[at + 1] = value >>> 16;
+    chunk[at + 2] = value >>> 8;
+    chunk[at + 3] = value;
+    this.at = at + 4;
   }
 
   u64(value: bigint): void {
@@ -69,7 +78,10 @@ export class XdrWriter {
 
   fixedBytes(value: ByteString): void {
     this.need(value.length + 3);
-    this.at += this.chunk.write(value, this.at, 'latin1');
+    const { chunk, at } = this;
+    if (value.length > SHORT_STRING) chunk.write(value, at, 'latin1');
+    else for (let index = 0; index < value.length; index++) chunk[at + index] = value.charCodeAt(index);
+    this.at = at + value.length;
     this.pad(value.length);
   }
 
@@ -81,7 +93,8 @@ export class XdrWriter {
   opaque(value: Buffer): void {
     this.u32(value.length);
     this.need(value.length + 3);
-    this.at += value.copy(this.chunk, this.at);
+    if (value.length > 0) this.chunk.set(value, this.at);
+    this.at += value.length;
     this.pad(value.length);
   }
 

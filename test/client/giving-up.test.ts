@@ -105,10 +105,7 @@ test("a call that was given up on neither sends nor fills its caller's memory af
   const [data, sink] = [Buffer.from('meant'), Buffer.alloc(8192)];
   const pass = path.intercept;
   path.intercept = () => {};
-  const calls = [
-    client.send(user, [target, write(data)], { borrowsMemory: true }),
-    client.send(user, [source, read(8192)], { sink }),
-  ];
+  const calls = [client.send(user, [target, write(data)]), client.send(user, [source, read(8192)], { sink })];
   await finish(Promise.allSettled(calls));
   data.write('other');
   const seen = faults.record();

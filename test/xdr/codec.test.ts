@@ -86,3 +86,17 @@ test('a placed payload stands in for the bytes that left the stream, if its leng
   expect([reader.payload(10).toString(), reader.u32()]).toEqual(['hello', 9]);
   expect(() => new XdrReader(hex('00000006'), 0, Buffer.from('hello')).payload(10)).toThrow(XdrError);
 });
+
+test('integers have the bytes that Buffer gives them, at every boundary', () => {
+  for (const bits of [0n, 8n, 16n, 24n, 31n, 32n, 53n, 54n, 63n, 64n]) {
+    for (const value of [(1n << bits) - 1n, 1n << bits, (1n << bits) + 1n]) {
+      const wire = Buffer.alloc(8);
+      wire.writeBigUInt64BE(BigInt.asUintN(64, value));
+      expect(decode(u64, wire)).toBe(wire.readBigUInt64BE());
+      expect(new XdrReader(wire).i64()).toBe(wire.readBigInt64BE());
+      if (value < 2n ** 32n) expect(encode(u32, Number(value))).toEqual(wire.subarray(4));
+      else expect(() => encode(u32, Number(value))).toThrow(RangeError);
+    }
+  }
+  expect(() => encode(u32, -1)).toThrow(RangeError);
+});

@@ -92,8 +92,13 @@ export class Negotiation {
     options?: SendOptions,
   ): Promise<unknown[]> {
     const attempt: Attempt = { requests: [], succeeded: 0 };
-    const watched: SendOptions = {
-      ...options,
+    // Field by field: after a spread, V8 makes a new hidden class each time, which slows all that reads it.
+    const watched: Record<keyof SendOptions, unknown> & SendOptions = {
+      priority: options?.priority,
+      sink: options?.sink,
+      resultsLimit: options?.resultsLimit,
+      mayHaveRun: options?.mayHaveRun,
+      late: options?.late,
       partial(results: readonly unknown[]): void {
         attempt.succeeded = results.length;
         options?.partial?.(results);

@@ -1,6 +1,7 @@
 // No process stays stuck. Once a request has been read, even SIGKILL waits for its reply, so the
 // daemon itself must notice that a caller is dying, and answer without the server.
 import type { Clock, Timer } from '../../base/clock.ts';
+import { FlightMap } from '../../base/flight-map.ts';
 import type { ThreadState } from '../../sys/proc-status.ts';
 
 export interface Waiter {
@@ -28,7 +29,7 @@ interface Wait {
 const LOOK_INTERVAL = 100;
 
 export class WaitingRequests {
-  private readonly waits = new Map<number, Wait>();
+  private readonly waits = new FlightMap<Wait>();
   private readonly surroundings: Surroundings;
   private timer: Timer | undefined;
 
@@ -37,12 +38,12 @@ export class WaitingRequests {
   }
 
   add(waiter: Waiter): void {
-    this.waits.set(waiter.unique, { waiter, interrupted: false, seen: false, processId: undefined });
+    this.waits.add(waiter.unique, { waiter, interrupted: false, seen: false, processId: undefined });
     this.lookLater();
   }
 
   remove(waiter: Waiter): void {
-    this.waits.delete(waiter.unique);
+    this.waits.take(waiter.unique);
   }
 
   /**
