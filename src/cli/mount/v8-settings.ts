@@ -14,8 +14,6 @@ const WORTH_TIDYING = 50;
 export function tuneV8(clock: Clock): void {
   // Left alone, V8 lets the heap grow to four times the live data before it collects.
   setFlagsFromString('--heap-growing-percent=25');
-  // A mount's first seconds run mostly unoptimised code; this has V8 optimise it sooner.
-  setFlagsFromString('--interrupt-budget=8000');
   setFlagsFromString('--expose-gc');
   const collect: () => void = runInNewContext('gc');
   const trim = heapTrimmer();
