@@ -1,4 +1,4 @@
-// node ceiling.js PORT FOLDER BYTES SECONDS
+// node ceiling.js PORT FOLDER BYTES
 //
 // The READs and WRITEs of the sequential jobs, straight from the client layer with no cache and no FUSE
 // above it. It reads `large` and writes `written` in /export/FOLDER, and prints both MiB/s as JSON.
@@ -20,7 +20,7 @@ const DEPTH = 12;
 const COMMIT_EVERY = 88 * MIB;
 
 const folder = process.argv[3];
-const [port, , bytes, seconds] = process.argv.slice(2).map(Number);
+const [port, , bytes] = process.argv.slice(2).map(Number);
 const client = await Client.connect({
   paths: [
     { name: 'ceiling', connector: connector(tcpDialer({ host: '127.0.0.1', port }), authSys('bench')) },
@@ -43,7 +43,7 @@ async function rateOf(limit, move, finish) {
   let moved = 0;
   await Promise.all(
     buffers.map(async (buffer) => {
-      while (next < bytes && (seconds === 0 || performance.now() - began < seconds * 1000)) {
+      while (next < bytes) {
         next += size;
         const count = await move(next - size, buffer);
         moved += count;

@@ -28,6 +28,8 @@ const MIB = 1 << 20;
 const MOST_HELD = 32 * MIB;
 
 const [serverPort, delay, rate = Number.POSITIVE_INFINITY] = process.argv.slice(2).map(Number);
+/** A piece is passed on whole, so on a slow link it must be small, as packets are. */
+const LARGEST_PIECE = Number.isFinite(rate) ? MIB / 16 : MIB;
 
 function check(result, what) {
   if (result < 0) throw new Error(`${what} failed with errno ${koffi.errno()}`);
@@ -65,7 +67,7 @@ class Direction {
   /** Both methods return false when the connection has ended. */
   receive() {
     const { filling, pipes } = this;
-    const bytes = splice(this.from, null, filling.ends[1], null, MIB, SPLICE_F_NONBLOCK);
+    const bytes = splice(this.from, null, filling.ends[1], null, LARGEST_PIECE, SPLICE_F_NONBLOCK);
     if (bytes === 0 || (bytes < 0 && koffi.errno() !== EAGAIN)) return false;
     if (bytes < 0) {
       // The socket was readable, so it is the pipe that is full.

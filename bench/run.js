@@ -42,7 +42,6 @@ function parseSettings() {
   command
     .option('--rounds <n>', 'turns of each client', atLeast(1), 5)
     .option('--size <MiB>', 'of the large files; keep it at four times cachesize or more', atLeast(128), 1024)
-    .option('--runtime <seconds>', 'after which a stream is cut short; 0 is never', atLeast(0), 2)
     .option('--options <list>', 'more mount options for this client', (text) => text.split(','), [])
     .option('--quick', 'short for --sections speed --rounds 1')
     .option('--dir <folder>', 'only run the fio jobs, on a mount of your own')

@@ -9,7 +9,7 @@ import { cpuSeconds, layOut } from './rig.js';
 import { runFioJob } from './sections/speed.js';
 
 const JOBS = ['sequential-read', 'sequential-write', 'random-read-1'];
-const SETTINGS = { size: 1024 * MIB, runtime: 2 };
+const SETTINGS = { size: 1024 * MIB };
 
 async function setUps() {
   const site = await startSite();

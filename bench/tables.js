@@ -29,7 +29,7 @@ const verdict = (aim, met) => `${aim}, ${met ? 'met' : '**missed**'}`;
 const heading = (job) => `${WORK[job].title}, ${WORK[job].unit}`;
 const distinct = (samples, field) => [...new Set(samples.map((sample) => sample[field]))];
 
-function speed({ samples, rounds, size, runtime, smallFiles }) {
+function speed({ samples, rounds, size, smallFiles }) {
   const links = distinct(samples, 'link');
   const jobs = Object.keys(WORK).filter((job) => valuesOf(samples, { job }).length > 0);
   const clients = Object.keys(CLIENTS);
@@ -67,9 +67,8 @@ function speed({ samples, rounds, size, runtime, smallFiles }) {
   ]);
   const peaks = clients.map((client) => figure(Math.max(...valuesOf(samples, { client }, 'peakMib'))));
   return [
-    `Medians (lowest–highest) of ${rounds} rounds. The ratio is nfs41-mount's to fuse-nfs's. Streams end after ` +
-      `${figure(size / 2 ** 20)} MiB or ${runtime} s. There are ${smallFiles.loopback} small files on loopback ` +
-      `and ${smallFiles.delayed} with the delay.`,
+    `Medians (lowest–highest) of ${rounds} rounds. The ratio is nfs41-mount's to fuse-nfs's. A stream is ` +
+      `${figure(size / 2 ** 20)} MiB, and there are ${figure(smallFiles)} small files.`,
     ...rates,
     table(['Ceiling', 'Client layer alone, MiB/s', "nfs41-mount's share"], ceiling),
     table(['Cost of the daemon', ...Object.values(CLIENTS)], [...cost, ['Peak memory, MiB', ...peaks]]),

@@ -17,7 +17,6 @@ const TRIALS = [
   { job: 'lookups', hints: [{ hint: 'prefetch' }, { hint: 'prefetch_opportunistic' }] },
   { job: 'update-in-place', hints: [{ hint: 'intent_to_write' }] },
 ];
-const MOST_ROUNDS = 3;
 
 export async function hints({ server, links, settings, progress }) {
   await layOut(server, 'hot', 32 * MIB);
@@ -25,7 +24,7 @@ export async function hints({ server, links, settings, progress }) {
   await layOut(server, 'table', 64 * MIB);
   await server.run('for n in {0..23}; do head -c 4M large >stream.$n; done; sync -f .');
   const samples = [];
-  const rounds = Math.min(settings.rounds, MOST_ROUNDS);
+  const { rounds } = settings;
   for (const { job, hints } of TRIALS) {
     for (let round = 0; round < rounds; round++) {
       for (const { hint, file } of [{ hint: 'none' }, ...hints]) {

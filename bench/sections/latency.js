@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { bin, run, start, temporaryFolder } from '../../test/support/index.js';
 import { behindDelay, DELAY_MILLISECONDS, freshName, onMount } from '../rig.js';
 
-const IDLE_SECONDS = 4;
+const IDLE_SECONDS = 30;
 const LISTINGS = 10;
 const GIGABIT_MIB = 112;
 

@@ -3,6 +3,7 @@ import { closeSync, mkdirSync, openSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { run } from '../../test/support/index.js';
+import { median, valuesOf } from '../figures.js';
 import { fio, GIB } from '../fio.js';
 import { freshName, memoryMib, onMount, secondsOf } from '../rig.js';
 
@@ -30,12 +31,12 @@ const CHECKS = [
     measure: (cwd, count) => secondsOf(() => run(`[ "$(ls -l | grep -c entry-)" = ${count} ]`, { cwd })),
   },
   {
+    // Sparse, or the larger one would measure the server's disk and the smaller one its memory.
     work: 'Reading a sparse file',
     unit: 'GiB',
     amount: 1,
     prepare: (cwd, count) => run(['truncate', '-s', count * GIB, 'large'], { cwd }),
-    measure: async (path, count) =>
-      (await fio('sequential-read', path, { size: count * GIB, runtime: 0 })).seconds,
+    measure: async (path, count) => (await fio('sequential-read', path, { size: count * GIB })).seconds,
   },
   {
     work: 'Writing files that are all open',
@@ -65,23 +66,39 @@ async function memoryAfterForgetting({ path, pid }) {
 export async function scaling({ server, links, settings, progress }) {
   const checks = [];
   let forgetting;
-  for (const { work, unit, amount, inodes, prepare, measure } of CHECKS) {
-    const runs = [];
-    for (const count of [amount, amount * 10]) {
-      const name = freshName('scaling');
-      const folder = join(server.folder, name);
-      mkdirSync(folder);
-      await prepare?.(folder, count);
-      await onMount('kernel', links.loopback, settings.options, async (mounted) => {
-        const seconds = await measure(join(mounted.path, name), count);
-        const promisedMib = CACHE_MIB + 150 + (inodes ? count / 1024 : 0);
-        runs.push({ count, seconds, peakMib: memoryMib(mounted.pid), promisedMib });
-        progress(`${work}, ${count} ${unit}: ${seconds.toFixed(2)} s`);
-        if (unit === 'entries' && count > amount) forgetting = await memoryAfterForgetting(mounted);
-      });
-      await server.run(['rm', '-r', name]);
+
+  async function sample({ work, unit, amount, prepare, measure }, count) {
+    const name = freshName('scaling');
+    const folder = join(server.folder, name);
+    mkdirSync(folder);
+    await prepare?.(folder, count);
+    // The server's disk is not to be busy with this, or with the last sample's removal.
+    await server.run('sync -f .');
+    const result = await onMount('kernel', links.loopback, settings.options, async (mounted) => {
+      const seconds = await measure(join(mounted.path, name), count);
+      const peakMib = memoryMib(mounted.pid);
+      if (unit === 'entries' && count > amount) forgetting ??= await memoryAfterForgetting(mounted);
+      return { count, seconds, peakMib };
+    });
+    progress(`${work}, ${count} ${unit}: ${result.seconds.toFixed(2)} s`);
+    // Ganesha may hold the file open, and only an empty one gives its pages back.
+    await server.run(`truncate -c -s 0 ${name}/large ${name}/scattered; rm -r ${name}`);
+    return result;
+  }
+
+  for (const check of CHECKS) {
+    const counts = [check.amount, check.amount * 10];
+    const samples = [];
+    for (let round = 0; round < settings.rounds; round++) {
+      for (const count of counts) samples.push(await sample(check, count));
     }
-    checks.push({ work, unit, runs });
+    const runs = counts.map((count) => ({
+      count,
+      seconds: median(valuesOf(samples, { count }, 'seconds')),
+      peakMib: Math.max(...valuesOf(samples, { count }, 'peakMib')),
+      promisedMib: CACHE_MIB + 150 + (check.inodes ? count / 1024 : 0),
+    }));
+    checks.push({ work: check.work, unit: check.unit, runs });
   }
   return { checks, forgetting };
 }

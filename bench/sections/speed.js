@@ -7,14 +7,12 @@ import { smallFileSteps } from '../small-files.js';
 
 export const FIO_JOBS = ['sequential-read', 'sequential-write', 'random-read-1', 'random-read-32'];
 export const JOBS = [...FIO_JOBS, 'unpack', 'read-small'];
-/** With 1,000, the peer alone would take minutes behind the delay. */
-const SMALL_FILES = { loopback: 500, delayed: 100 };
-const CEILING_ROUNDS = 3;
+const SMALL_FILES = 1000;
 
 /** Yields the rate: MiB/s of a stream, reads/s of random reads. */
-export async function runFioJob(job, folder, { size, runtime }) {
+export async function runFioJob(job, folder, { size }) {
   const sequential = job.startsWith('sequential');
-  const result = await fio(job, folder, { size, ...(sequential && { runtime }) });
+  const result = await fio(job, folder, { size });
   return { ...result, rate: sequential ? result.mibPerSecond : result.callsPerSecond };
 }
 
@@ -29,7 +27,7 @@ export async function speed({ server, links, settings, progress }) {
   async function turn(link, client, name, steps) {
     const timeStep = async (job, step, { path }) => {
       const seconds = await secondsOf(() => run(step, { cwd: join(path, name) }));
-      if (jobs.includes(job)) record({ link, client, job, rate: SMALL_FILES[link] / seconds });
+      if (jobs.includes(job)) record({ link, client, job, rate: SMALL_FILES / seconds });
     };
     const small = jobs.includes('unpack') || jobs.includes('read-small');
     await onMount(client, links[link], options, async (mounted) => {
@@ -49,30 +47,24 @@ export async function speed({ server, links, settings, progress }) {
   }
 
   async function ceiling(link, name) {
-    const { stdout } = await run([
-      ...script('ceiling.js'),
-      links[link].port,
-      name,
-      settings.size,
-      settings.runtime,
-    ]);
+    const { stdout } = await run([...script('ceiling.js'), links[link].port, name, settings.size]);
     for (const [job, rate] of Object.entries(JSON.parse(stdout)))
       record({ link, client: 'ceiling', job, rate });
   }
 
+  const steps = await smallFileSteps(temporaryFolder('archive'), SMALL_FILES);
   for (const link of settings.links) {
-    const steps = await smallFileSteps(temporaryFolder('archive'), SMALL_FILES[link]);
     for (let round = 0; round < rounds; round++) {
       for (let place = 0; place < clients.length; place++) {
         const client = clients[(place + round) % clients.length];
-        if (client === 'ceiling' && round >= CEILING_ROUNDS) continue;
         const name = freshName('turn');
-        await server.run(`mkdir ${name}; ln large ${name}; touch ${name}/written`);
+        // Read each time, since the server's kernel may drop pages that lie unused during a slow turn.
+        await server.run(`mkdir ${name}; ln large ${name}; touch ${name}/written; cat large >/dev/null`);
         await (client === 'ceiling' ? ceiling(link, name) : turn(link, client, name, steps));
         // Ganesha may hold the file open, and only an empty one gives its disk space back.
         await server.run(`truncate -s 0 ${name}/written; rm -r ${name}`);
       }
     }
   }
-  return { rounds, size: settings.size, runtime: settings.runtime, smallFiles: SMALL_FILES, samples };
+  return { rounds, size: settings.size, smallFiles: SMALL_FILES, samples };
 }
