@@ -102,6 +102,11 @@ export class Deferred {
       line.shift();
     }
     if (line.length === 0) this.waiting.delete(credential.key);
+    // Else a busy mount's timer would keep catching a rider that has only just come.
+    if (this.waiting.size === 0) {
+      this.timer?.cancel();
+      this.timer = undefined;
+    }
     return boarded;
   }
 
@@ -207,9 +212,5 @@ export class Deferred {
   private finish(rider: Rider): void {
     this.unfinished.delete(rider);
     rider.done();
-    // Else a busy mount's timer would keep catching a rider that has only just come.
-    if (this.waiting.size > 0) return;
-    this.timer?.cancel();
-    this.timer = undefined;
   }
 }

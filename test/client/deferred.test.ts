@@ -94,3 +94,16 @@ test('close sends what is still deferred', async () => {
   await client.close();
   expect(calls.map((call) => call.at(-1))).toEqual(['CLOSE', 'DESTROY_SESSION', 'DESTROY_CLIENTID']);
 });
+
+test('while calls keep coming, none of them needs a call of its own', async () => {
+  const { client, send, faults, clock } = await connected();
+  const calls = faults.record();
+  for (let turn = 0; turn < 40; turn++) {
+    // As when a file's last close reaches the daemon just after the next file's open.
+    const sent = send(PUTROOTFH(), GETFH());
+    void client.defer(user, () => [PUTROOTFH()]);
+    await sent;
+    await clock.advance(10);
+  }
+  expect(calls).toHaveLength(40);
+});
