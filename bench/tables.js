@@ -29,6 +29,33 @@ const verdict = (aim, met) => `${aim}, ${met ? 'met' : '**missed**'}`;
 const heading = (job) => `${WORK[job].title}, ${WORK[job].unit}`;
 const distinct = (samples, field) => [...new Set(samples.map((sample) => sample[field]))];
 
+function ratioOf(samples, link, job) {
+  const middle = (client) => median(valuesOf(samples, { link, job, client }));
+  return middle('kernel') / middle('fuse-nfs');
+}
+
+/** For the README. */
+export function headline({ speed: { samples }, calls: { counts } }) {
+  const links = Object.keys(LINKS);
+  const steps = Object.keys(CALL_AIMS);
+  const ratios = Object.entries(WORK).map(([job, { title }]) => [
+    title,
+    ...links.map((link) => figure(ratioOf(samples, link, job), '×')),
+  ]);
+  return [
+    table(['Speed, against fuse-nfs', ...Object.values(LINKS)], ratios),
+    table(['RPC calls for 1,000 small files', ...steps], callRows(counts)),
+  ].join('\n\n');
+}
+
+function callRows(counts) {
+  const steps = Object.keys(CALL_AIMS);
+  return [
+    ["Linux's client", ...steps.map((step) => figure(counts.linux[step]))],
+    ['nfs41-mount', ...steps.map((step) => figure(counts.kernel[step]))],
+  ];
+}
+
 function speed({ samples, rounds, size, smallFiles }) {
   const links = distinct(samples, 'link');
   const jobs = Object.keys(WORK).filter((job) => valuesOf(samples, { job }).length > 0);
@@ -38,7 +65,7 @@ function speed({ samples, rounds, size, smallFiles }) {
     table(
       [LINKS[link], ...Object.values(CLIENTS), 'Ratio', 'Aim'],
       jobs.map((job) => {
-        const ratio = middle({ link, job, client: 'kernel' }) / middle({ link, job, client: 'fuse-nfs' });
+        const ratio = ratioOf(samples, link, job);
         const aim = `${AIMS[job][link]}×`;
         return [
           heading(job),
@@ -92,8 +119,7 @@ function calls({ counts }) {
   return table(
     ['RPC calls', ...steps],
     [
-      ["Linux's client", ...steps.map((step) => figure(counts.linux[step]))],
-      ['nfs41-mount', ...steps.map((step) => figure(counts.kernel[step]))],
+      ...callRows(counts),
       [
         'Aim',
         ...steps.map((step) => verdict(figure(CALL_AIMS[step]), counts.kernel[step] <= CALL_AIMS[step])),
