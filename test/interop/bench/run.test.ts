@@ -12,7 +12,7 @@ const bench = (words: string, ...more: string[]) =>
 test('a small run prints its tables, and writes samples and a chart', async () => {
   const out = join(temporaryFolder(), 'out.json');
   const { status, stdout, stderr } = await bench(
-    '--quick --size 128 --runtime 1 --links delayed --clients kernel,ceiling --jobs sequential-read --out',
+    '--quick --size 128 --links delayed --clients kernel,ceiling --jobs sequential-read --out',
     out,
   );
   expect(status, stderr).toBe(0);
