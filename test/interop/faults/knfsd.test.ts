@@ -35,6 +35,10 @@ test.for(['shared', 'dedicated'])(
 
 test('a lock is kept through a restart, and creates wait out the grace period', async () => {
   const server = await startKnfsd();
-  const restart = () => server.run('rpc.nfsd 0; rpc.nfsd -N 3 8');
+  const restart = () => server.run('rpc.nfsd 0; start-knfsd');
+  const listeners = async () => (await server.run('sort /proc/fs/nfsd/portlist')).stdout;
+  const before = await listeners();
   await restartWithLock({ ...server, restart });
+  // Later test files share this server.
+  expect(await listeners()).toBe(before);
 });
