@@ -82,10 +82,16 @@ describe('a mount of knfsd over RDMA', () => {
   test('sleeps in the event loop while it is idle', async () => {
     const pid = (await mount.status()).daemonPid;
     // The client's watchdog wakes each second on any transport. Between its ticks nothing may run.
-    const script = `state() { grep -E '^State|ctxt' /proc/${pid}/status; }; state; sleep 0.5; echo; state`;
+    // Builtins only: in an emulated guest, starting a program can take as long as a tick.
+    const script = `exec 3<> <(:)
+      state() {
+        mapfile -t lines </proc/${pid}/status
+        for line in "\${lines[@]}"; do case $line in State:* | *ctxt*) echo "$line" ;; esac; done
+      }
+      for _ in {1..8}; do state; echo; read -t 0.5 -u 3 || :; done`;
     const staysAsleep = async () => {
-      const [before, after] = (await server.run(script)).stdout.trim().split('\n\n');
-      return before === after && before.includes('sleeping');
+      const states: string[] = (await server.run(script)).stdout.trim().split('\n\n');
+      return states.some((state, n) => state === states[n + 1] && /sleeping.*ctxt/s.test(state));
     };
     expect(await waitFor(staysAsleep)).toBe(true);
     await mount.unmount();
