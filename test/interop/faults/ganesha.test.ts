@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { NO_BYTES } from '../../../src/base/byte-string.ts';
 import { machineCredential } from '../../../src/base/credential.ts';
 import { encodeCall } from '../../../src/protocol/compound.ts';
-import { SEQUENCE } from '../../../src/protocol/operations/session.ts';
+import { ChannelDirection, SEQUENCE, SequenceFlag } from '../../../src/protocol/operations/session.ts';
 import { Status } from '../../../src/protocol/status.ts';
 import { NFS_PROGRAM, NFS_VERSION, Procedure } from '../../../src/protocol/types.ts';
 import { authSys } from '../../../src/rpc/auth-sys.ts';
@@ -100,6 +100,20 @@ test.concurrent('a write that a soft mount gave up on is answered before a later
 
 test.concurrent('a trunk address of another Ganesha on the same host is refused by name', async () => {
   await trunkToAnotherServer(await startGanesha(), await startGanesha());
+});
+
+test.concurrent('a backchannel that Ganesha binds but never uses is shown as down', async () => {
+  const proxy = await startProxy(await startGanesha());
+  const last = new Map<string, Buffer>();
+  proxy.onReply = ({ bytes }, { operations }) => void last.set(operations[0], Buffer.from(bytes));
+  const mounted = await mount(proxy, { options: 'backchannel=dedicated' });
+  await waitFor(() => last.has('BIND_CONN_TO_SESSION'));
+  expect((await mounted.run('echo text >file; cat file')).stdout).toBe('text\n');
+  // The offsets of bctsr_dir and sr_status_flags in a reply with an empty tag.
+  expect(last.get('BIND_CONN_TO_SESSION').readUInt32BE(60)).toBe(ChannelDirection.BACK);
+  expect(last.get('SEQUENCE').readUInt32BE(76)).toBe(SequenceFlag.CB_PATH_DOWN);
+  expect(await mounted.ctl('status')).toMatch(/^backchannel +down$/m);
+  await mounted.unmount();
 });
 
 test('a copy comes out whole when one path is cut and the other later falls silent', async () => {
