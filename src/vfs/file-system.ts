@@ -106,6 +106,8 @@ export interface KernelCache {
   invalidateData(node: number, offset?: bigint, length?: bigint): Promise<void>;
   /** It waits for pending requests on the folder. */
   invalidateName(parent: number, name: ByteString): Promise<void>;
+  /** Offers all of a file's bytes for its pages. It waits for their locks, so the file must not be open. */
+  offerData?(node: number, data: Buffer): void;
 }
 
 /** `flags` are open(2)'s, and a `mode` comes with the umask applied unless one is given. */

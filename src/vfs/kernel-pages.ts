@@ -2,6 +2,7 @@
 import type { Mount } from './context.ts';
 import type { FileState } from './file-state.ts';
 import type { Inode } from './inode.ts';
+import type { OpenFile } from './open-file.ts';
 
 /** Forgets the file's clean data here, and soon in the kernel. */
 export function dropData(mount: Mount, inode: Inode): void {
@@ -15,6 +16,13 @@ export function dropData(mount: Mount, inode: Inode): void {
 
 export function kernelPagesOutdated(state: FileState): boolean {
   return state.kernelGeneration < state.generation;
+}
+
+/** With the bytes that an open has just read, before its reply. The program's read then needs no request. */
+export function fillKernelPages(mount: Mount, { state, direct }: OpenFile, data: Buffer): void {
+  // A read through another descriptor holds its pages locked until this thread answers it.
+  if (direct || state.opens.size > 1 || kernelPagesOutdated(state) || state.data.unflushed) return;
+  if (BigInt(data.length) === state.inode.size) mount.kernel.offerData?.(state.inode.node, data);
 }
 
 /** The next open drops the kernel's pages. For files that are open already, an invalidation follows. */

@@ -79,6 +79,9 @@ export class OpenFile implements IoTarget {
   openerPid: number | undefined = undefined;
   timesDue: Timer | undefined = undefined;
   reader: Reader | undefined = undefined;
+  /** The part of its last unbroken run of writes that the kernel has pages of. */
+  pagesFrom = 0n;
+  writtenTo = 0n;
   releasing: Promise<void> | undefined = undefined;
 
   constructor(

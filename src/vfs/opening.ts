@@ -29,7 +29,7 @@ import { type FileState, stateOf } from './file-state.ts';
 import type { Opened } from './file-system.ts';
 import { changeName, creationMode, folderChanged } from './folder-changes.ts';
 import type { Inode } from './inode.ts';
-import { dropData, kernelPagesOutdated, refreshKernelPages } from './kernel-pages.ts';
+import { dropData, fillKernelPages, kernelPagesOutdated, refreshKernelPages } from './kernel-pages.ts';
 import { admit, checkName, lookupOnServer } from './lookup.ts';
 import { newest, OpenFile, type OpenResult, openRequest, shareAccessOf } from './open-file.ts';
 import { ASK_ATTRIBUTES, THEN_ACCESS, THEN_ATTRIBUTES } from './questions.ts';
@@ -198,8 +198,11 @@ async function openOnServer(
     dropData(mount, inode);
   const undisturbed =
     attributes?.change === inode.change && sent.order > inode.changedAt && state.changing === 0;
-  if (first && undisturbed && first.data.length <= inode.size) state.data.fill(0n, first.data);
   const file = register(mount, handle, state, credential, flags, opened);
+  if (first && undisturbed && first.data.length <= inode.size) {
+    state.data.fill(0n, first.data);
+    fillKernelPages(mount, file, first.data);
+  }
   acceptDelegation(mount, state, credential, opened.delegation);
   if (!attributes) await finish(mount, file, () => revalidate(mount, inode, credential));
   return file;

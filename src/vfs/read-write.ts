@@ -8,6 +8,7 @@ import type { Mount } from './context.ts';
 import { checkSize } from './export.ts';
 import { outdateKernelPages } from './kernel-pages.ts';
 import type { OpenFile } from './open-file.ts';
+import { dropPagesBehindWriter } from './streamed-pages.ts';
 
 const { O_APPEND, O_DIRECT, O_DSYNC } = constants;
 
@@ -72,6 +73,7 @@ function writeInTurn(
   let stored: Promise<void> | undefined;
   if (flags & O_DIRECT) stored = writeDirect(mount, file, offset, data);
   else {
+    if (!file.direct && flags !== 0) dropPagesBehindWriter(mount, file, offset, end);
     stored = state.data.write(file, offset, data);
     if (flags & O_DSYNC || mount.settings.sync) stored = flushAfter(file, stored);
   }

@@ -16,6 +16,7 @@ export class Kernel {
   names = new Map();
   sizes = new Map();
   pages = new Map();
+  droppedRanges = [];
   references = new Map();
   owners = 0n;
 
@@ -24,7 +25,11 @@ export class Kernel {
     this.clock = clock;
     fs.attach({
       invalidateAttributes: (node) => this.sizes.delete(node),
-      invalidateData: async (node) => this.dropPages(node),
+      invalidateData: async (node, offset, length) => {
+        if (length) this.droppedRanges.push([offset, length]);
+        this.dropPages(node);
+      },
+      offerData: (node, data) => this.pages.set(node, Buffer.from(data)),
       invalidateName: async (parent, name) => this.names.delete(`${parent}/${name}`),
     });
   }

@@ -51,7 +51,7 @@ export const OPCODE = {
   COPY_FILE_RANGE: 47,
 } as const;
 
-export const NOTIFY = { INVAL_INODE: 2, INVAL_ENTRY: 3 } as const;
+export const NOTIFY = { INVAL_INODE: 2, INVAL_ENTRY: 3, STORE: 4 } as const;
 
 export const INIT_FLAG = {
   ASYNC_READ: 1 << 0,
@@ -222,3 +222,4 @@ export const GETXATTR_OUT = layout({ size: 4, _: 4 });
 
 export const NOTIFY_INVAL_INODE_OUT = layout({ ino: 8, off: 8, len: 8 });
 export const NOTIFY_INVAL_ENTRY_OUT = layout({ parent: 8, namelen: 4, flags: 4 });
+export const NOTIFY_STORE_OUT = layout({ nodeid: 8, offset: 8, size: 4, padding: 4 });

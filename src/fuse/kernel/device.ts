@@ -101,6 +101,17 @@ export class Device {
     }
   }
 
+  /** A notification that the kernel may refuse. `message` must fill its buffer. */
+  offer(message: Outgoing, code: number, data: Buffer): void {
+    if (!this.connected) return;
+    message.seal(0, code, data.length);
+    try {
+      writevSync(this.descriptor, [message.buffer, data]);
+    } catch {
+      // The kernel then asks for the data when it needs it.
+    }
+  }
+
   /** False once the connection has ended. */
   private drain(listener: DeviceListener): boolean {
     this.bytesThisTurn = 0;

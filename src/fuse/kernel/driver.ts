@@ -6,7 +6,7 @@ import { CallerCredentials, threadState } from '../../sys/proc-status.ts';
 import type { FileSystem } from '../../vfs/file-system.ts';
 import type { DriverOptions, Mounted } from '../driver.ts';
 import { checkFuseDevice, prepareMountPoint, removeMounts } from '../mount-point.ts';
-import { IN_HEADER, INTERRUPT_IN, OPCODE } from './abi.ts';
+import { IN_HEADER, INIT_IN, INTERRUPT_IN, OPCODE } from './abi.ts';
 import { attach, widenReadAhead } from './attach.ts';
 import { attributeHandlers } from './attribute-requests.ts';
 import { Device } from './device.ts';
@@ -73,6 +73,7 @@ class KernelMount implements Mounted {
       ...lockHandlers(fileSystem),
       INIT: (request, body): void => {
         this.invalidations.flags2 = offeredFlags2(body);
+        this.invalidations.minorVersion = body.u32(INIT_IN.minor);
         this.reportInitialized(negotiate(request, body, options));
       },
       INTERRUPT: (_request, body): void => waiting.interrupt(body.id(INTERRUPT_IN.unique)),

@@ -1,16 +1,25 @@
-// Tells the kernel to drop what it has cached. For names and pages it first waits for pending
+// Tells the kernel what to cache and what to drop. Before it drops names and pages it waits for pending
 // requests, which only this thread can answer, so those notifications are written from the thread pool.
 import { write } from 'node:fs';
 import type { ByteString } from '../../base/byte-string.ts';
 import { type Clock, sleep } from '../../base/clock.ts';
 import type { KernelCache } from '../../vfs/file-system.ts';
-import { EXPIRE_ONLY, INIT_FLAG2, NOTIFY, NOTIFY_INVAL_ENTRY_OUT, NOTIFY_INVAL_INODE_OUT } from './abi.ts';
+import {
+  EXPIRE_ONLY,
+  INIT_FLAG2,
+  NOTIFY,
+  NOTIFY_INVAL_ENTRY_OUT,
+  NOTIFY_INVAL_INODE_OUT,
+  NOTIFY_STORE_OUT,
+} from './abi.ts';
 import type { Device } from './device.ts';
 import { Outgoing } from './message.ts';
 
 const LARGEST_OFFSET = 0x7fff_ffff_ffff_ffffn;
 const ATTRIBUTES_ONLY = -1n;
 const SILENCE_RECHECK = 50;
+/** Linux 6.12. An older kernel may leave the rest of a stored last page unzeroed, for a mapping to see. */
+const STORES_SAFELY = 41;
 
 /**
  * Runs jobs one at a time. With a lane for names and one for pages, two of the pool's four threads
@@ -43,18 +52,21 @@ function encodeInode(message: Outgoing, node: number, offset: bigint, length: bi
 export class Invalidations implements KernelCache {
   /** What the kernel offered in INIT. */
   flags2 = 0;
+  minorVersion = 0;
   private readonly device: Device;
   private readonly clock: Clock;
   private readonly mayBlockForLong: () => boolean;
   private readonly names = new Lane();
   private readonly pages = new Lane();
   private readonly attributesMessage = new Outgoing(NOTIFY_INVAL_INODE_OUT.SIZE);
+  private readonly storeMessage = new Outgoing(NOTIFY_STORE_OUT.SIZE);
   private stopped = false;
 
   constructor(device: Device, clock: Clock, mayBlockForLong: () => boolean) {
     this.device = device;
     this.clock = clock;
     this.mayBlockForLong = mayBlockForLong;
+    this.storeMessage.add(NOTIFY_STORE_OUT.SIZE);
   }
 
   get mapsDirectFiles(): boolean {
@@ -91,6 +103,13 @@ export class Invalidations implements KernelCache {
       message.name(NOTIFY_INVAL_ENTRY_OUT.SIZE, name);
       return this.notify(message, NOTIFY.INVAL_ENTRY);
     });
+  }
+
+  offerData(node: number, data: Buffer): void {
+    if (this.minorVersion < STORES_SAFELY) return;
+    this.storeMessage.id(NOTIFY_STORE_OUT.nodeid, node);
+    this.storeMessage.u32(NOTIFY_STORE_OUT.size, data.length);
+    this.device.offer(this.storeMessage, NOTIFY.STORE, data);
   }
 
   /** Resolves when no thread uses the descriptor any more. */
