@@ -5,6 +5,7 @@ import { RemedyError } from '../../base/errors.ts';
 import { messageOf } from '../../base/log.ts';
 import type { Mounted } from '../../fuse/driver.ts';
 import { checkFuseDevice } from '../../fuse/mount-point.ts';
+import { deferOtherThreads } from '../../sys/scheduling.ts';
 import { retryTimeOf } from '../options/mount-options.ts';
 import { EXIT_MOUNT_FAILED } from '../usage-error.ts';
 import { mountingAlone, vacantMountPoint } from './claim.ts';
@@ -42,6 +43,8 @@ async function live(request: MountRequest, overseer: Overseer): Promise<boolean>
   // A working folder would keep its file system busy for as long as we run.
   process.chdir('/');
   nameProcess();
+  // Before the mount, since the threads of libfuse do carry calls.
+  deferOtherThreads();
 
   const layers = await reachServer(request, overseer, path, wiring);
   const finish = (): Promise<boolean> => {
