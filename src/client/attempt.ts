@@ -1,5 +1,5 @@
 import type { ByteString } from '../base/byte-string.ts';
-import { encodeCall } from '../protocol/compound.ts';
+import { CallWriter } from '../protocol/compound.ts';
 import type { Description, Request } from '../protocol/operation.ts';
 import { SEQUENCE } from '../protocol/operations/session.ts';
 import { CLOSE, DELEGRETURN } from '../protocol/operations/state.ts';
@@ -95,26 +95,29 @@ export class Attempt {
 
     const largestArgs = terms.fore.maxRequestSize - RPC_OVERHEAD;
     let requests: Request[] = [sequence, ...own];
-    let args = encodeCall('fore', tag, minorVersion, requests);
-    if (args.length > largestArgs) {
+    let writer = new CallWriter('fore', tag, minorVersion).add(requests);
+    if (writer.length > largestArgs) {
       own = shortened(own, limits);
       requests = [sequence, ...own];
-      args = encodeCall('fore', tag, minorVersion, requests);
-      if (args.length > largestArgs) throw new NfsError(Status.REQ_TOO_BIG);
+      writer = new CallWriter('fore', tag, minorVersion).add(requests);
+      if (writer.length > largestArgs) throw new NfsError(Status.REQ_TOO_BIG);
     }
 
     if (deferred?.has(call.credential)) {
       const replySize = cacheThis ? terms.fore.maxResponseSizeCached : terms.fore.maxResponseSize;
       const room = {
         operations: limits.operations - own.length,
-        requestBytes: largestArgs - args.length,
+        requestBytes: largestArgs - writer.length,
         resultBytes: replySize - REPLY_OVERHEAD - tag.length - resultBytes(own) - longResults,
       };
       this.riders = deferred.board(call.credential, room, options.ferry === true);
-      for (const rider of this.riders) requests.push(...rider.sent);
-      if (this.riders.length > 0) args = encodeCall('fore', tag, minorVersion, requests);
+      for (const { sent } of this.riders) {
+        requests.push(...sent);
+        writer.add(sent);
+      }
     }
 
+    const args = writer.finish();
     this.own = own;
     this.requests = requests;
     this.weight = args.length + asked;

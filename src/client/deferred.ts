@@ -52,6 +52,8 @@ export class Deferred {
   private readonly unfinished = new Map<Rider, Promise<void>>();
   private readonly resting: Sleepers<Rider>;
   private timer: Timer | undefined = undefined;
+  /** When the waiting riders get a ferry. The timer may be set earlier: moving it for each rider is dear. */
+  private due: number | undefined = undefined;
   private stopped = false;
 
   constructor(clock: Clock, log: Log, sendFerry: (credential: Credential) => Promise<unknown>) {
@@ -103,10 +105,7 @@ export class Deferred {
     }
     if (line.length === 0) this.waiting.delete(credential.key);
     // Else a busy mount's timer would keep catching a rider that has only just come.
-    if (this.waiting.size === 0) {
-      this.timer?.cancel();
-      this.timer = undefined;
-    }
+    if (this.waiting.size === 0) this.due = undefined;
     return boarded;
   }
 
@@ -136,7 +135,7 @@ export class Deferred {
 
   flush(): void {
     this.timer?.cancel();
-    this.timer = undefined;
+    this.timer = this.due = undefined;
     for (const line of [...this.waiting.values()]) if (line[0]) void this.ferry(line[0].credential);
   }
 
@@ -206,8 +205,17 @@ export class Deferred {
   }
 
   private flushSoon(): void {
-    this.timer ??= this.clock.after(MOMENT, () => this.flush());
+    this.due ??= this.clock.now() + MOMENT;
+    this.timer ??= this.clock.after(MOMENT, this.flushIfDue);
   }
+
+  private readonly flushIfDue = (): void => {
+    this.timer = undefined;
+    if (this.due === undefined) return;
+    const left = this.due - this.clock.now();
+    if (left < 1) this.flush();
+    else this.timer = this.clock.after(left, this.flushIfDue);
+  };
 
   private finish(rider: Rider): void {
     this.unfinished.delete(rider);

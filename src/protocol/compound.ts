@@ -9,23 +9,49 @@ import { Limit } from './types.ts';
 
 export type Direction = 'fore' | 'back';
 
+/** A call's arguments, to which requests can be added while its size allows. */
+export class CallWriter {
+  private readonly writer = new XdrWriter();
+  private readonly setCount: (count: number) => void;
+  private count = 0;
+
+  constructor(direction: Direction, tag: ByteString, minorVersion: number) {
+    const { writer } = this;
+    writer.bytes(tag);
+    writer.u32(minorVersion);
+    // callback_ident, which sessions do not use.
+    if (direction === 'back') writer.u32(0);
+    this.setCount = writer.laterU32();
+  }
+
+  get length(): number {
+    return this.writer.length;
+  }
+
+  add(requests: readonly Request[]): this {
+    const { writer } = this;
+    for (let index = 0; index < requests.length; index++) {
+      const { operation, args } = requests[index] as Request;
+      writer.u32(operation.code);
+      operation.args.write(writer, args);
+    }
+    this.count += requests.length;
+    return this;
+  }
+
+  finish(): Encoded {
+    this.setCount(this.count);
+    return this.writer.finish();
+  }
+}
+
 export function encodeCall(
   direction: Direction,
   tag: ByteString,
   minorVersion: number,
   requests: readonly Request[],
 ): Encoded {
-  const writer = new XdrWriter();
-  writer.bytes(tag);
-  writer.u32(minorVersion);
-  // callback_ident, which sessions do not use.
-  if (direction === 'back') writer.u32(0);
-  writer.u32(requests.length);
-  for (const { operation, args } of requests) {
-    writer.u32(operation.code);
-    operation.args.write(writer, args);
-  }
-  return writer.finish();
+  return new CallWriter(direction, tag, minorVersion).add(requests).finish();
 }
 
 export interface Reply {

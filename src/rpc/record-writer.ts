@@ -1,5 +1,5 @@
 // Marks messages as records (RFC 5531 section 11) and gathers them for one system call.
-import type { Encoded } from '../xdr/writer.ts';
+import { type Encoded, putU32 } from '../xdr/writer.ts';
 import { LAST_FRAGMENT, MARK_BYTES } from './record-reader.ts';
 
 /** A part below this size is cheaper to copy than to pass as a piece of its own. */
@@ -17,7 +17,8 @@ export function frame(messages: readonly Encoded[]): Buffer[] {
   let start = 0;
   let at = 0;
   for (const { parts, length } of messages) {
-    at = small.writeInt32BE(LAST_FRAGMENT | length, at);
+    putU32(small, at, LAST_FRAGMENT | length);
+    at += MARK_BYTES;
     for (const part of parts) {
       if (part.length < COPIED_BYTES) {
         small.set(part, at);

@@ -44,6 +44,13 @@ export function threadState(threadId: number): ThreadState | undefined {
   }
 }
 
+/** From the user IDs through the groups; all of `status` if they are not in that order. */
+function identityLines(status: string): string {
+  const start = status.indexOf('\nUid:');
+  const groups = status.indexOf('\nGroups:', start);
+  return start < 0 || groups < 0 ? status : status.slice(start, status.indexOf('\n', groups + 1) + 1);
+}
+
 const OPEN_STATUS_FILES = 64;
 const REMEMBERED_IDENTITIES = 1024;
 
@@ -59,9 +66,24 @@ export class CallerCredentials {
   });
   private readonly identities = new LRUCache<string, Credential>({ max: REMEMBERED_IDENTITIES });
   private buffer = Buffer.allocUnsafeSlow(4096);
+  /** Most callers are the same as the one before. */
+  private last: { lines: string; uid: number; gid: number; credential: Credential } | undefined = undefined;
 
   of(threadId: number, uid: number, gid: number): Credential {
     const status = threadId === 0 ? '' : this.readStatus(threadId);
+    const lines = identityLines(status);
+    const { last } = this;
+    if (last?.lines === lines && last.uid === uid && last.gid === gid) return last.credential;
+    const credential = this.parse(lines, uid, gid);
+    this.last = { lines, uid, gid, credential };
+    return credential;
+  }
+
+  close(): void {
+    this.statusFiles.clear();
+  }
+
+  private parse(status: string, uid: number, gid: number): Credential {
     // A thread may act with credentials that are not its own, as under overlayfs. It lends them no groups.
     const isItself = field(status, 'Uid')?.split('\t').includes(String(uid));
     const groups = (isItself && field(status, 'Groups')) || '';
@@ -72,10 +94,6 @@ export class CallerCredentials {
       this.identities.set(key, credential);
     }
     return credential;
-  }
-
-  close(): void {
-    this.statusFiles.clear();
   }
 
   private readStatus(threadId: number): string {

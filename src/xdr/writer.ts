@@ -17,7 +17,7 @@ export interface Encoded {
   readonly payload: PayloadMark | undefined;
 }
 
-const FIRST_CHUNK = 320;
+const FIRST_CHUNK = 384;
 /** Up to this length a loop is quicker than a call out of JavaScript. */
 const SHORT_STRING = 48;
 const LARGEST_CHUNK = 65536;
@@ -34,6 +34,14 @@ export function totalLength(parts: readonly Buffer[]): number {
 
 export function flatten(encoded: Encoded): Buffer {
   return encoded.parts.length === 1 ? (encoded.parts[0] as Buffer) : Buffer.concat(encoded.parts);
+}
+
+/** By hand, since Buffer's own method checks the offset again at several times the cost. */
+export function putU32(buffer: Buffer, at: number, value: number): void {
+  buffer[at] = value >>> 24;
+  buffer[at + 1] = value >>> 16;
+  buffer[at + 2] = value >>> 8;
+  buffer[at + 3] = value;
 }
 
 /** Writes one XDR stream (RFC 4506). */
@@ -53,13 +61,8 @@ export class XdrWriter {
   u32(value: number): void {
     if (value < 0 || value > 0xffffffff) throw new RangeError(`${value} does not fit in 32 bits`);
     if (this.at + 4 > this.chunk.length) this.need(4);
-    // By hand, since Buffer's own method checks the offset again at several times the cost.
-    const { chunk, at } = this;
-    chunk[at] = value >>> 24;
-    chunk[at + 1] = value >>> 16;
-    chunk[at + 2] = value >>> 8;
-    chunk[at + 3] = value;
-    this.at = at + 4;
+    putU32(this.chunk, this.at, value);
+    this.at += 4;
   }
 
   u64(value: bigint): void {
@@ -135,7 +138,7 @@ export class XdrWriter {
   laterU32(): (value: number) => void {
     this.u32(0);
     const { chunk, at } = this;
-    return (value: number): void => void chunk.writeUInt32BE(value, at - 4);
+    return (value: number): void => putU32(chunk, at - 4, value);
   }
 
   finish(): Encoded {
