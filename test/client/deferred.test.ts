@@ -37,6 +37,17 @@ test('with no ride they go together after a moment', async () => {
   expect([calls.length, opens()]).toEqual([2, 0]);
 });
 
+test('one that has just come gets its own moment, whatever rode before it', async () => {
+  const { client, clock, send, calls } = await withDeferredCloses(1);
+  await clock.advance(40);
+  await send(PUTROOTFH());
+  void client.defer(user, () => [PUTROOTFH()]);
+  await clock.advance(49);
+  expect(calls).toHaveLength(1);
+  await clock.advance(1);
+  expect(calls).toHaveLength(2);
+});
+
 test('they are sent again when the call in front failed', async () => {
   const { send, finish, closed, opens } = await withDeferredCloses(2);
   await expect(send(PUTROOTFH(), LOOKUP('missing'))).rejects.toMatchObject({ code: 'ENOENT' });
