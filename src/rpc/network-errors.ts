@@ -1,5 +1,4 @@
 // Says what a failure to resolve, connect or listen means, and what to do about it.
-import { isIPv6 } from 'node:net';
 import { RemedyError } from '../base/errors.ts';
 import { messageOf } from '../base/log.ts';
 
@@ -10,7 +9,7 @@ export function codeOf(error: unknown): string | undefined {
 }
 
 export function hostAndPort(host: string, port: number): string {
-  return isIPv6(host) ? `[${host}]:${port}` : `${host}:${port}`;
+  return host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`;
 }
 
 export function resolveFailure(host: string, error: unknown): RemedyError {

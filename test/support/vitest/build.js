@@ -9,7 +9,7 @@ export default function build() {
     cwd: projectRoot,
     stdio: 'inherit',
   });
-  for (const step of ['packaging/bundle-daemon.js', 'dist/cli/manuals/write.js']) {
+  for (const step of ['packaging/bundle-mount.js', 'dist/cli/manuals/write.js']) {
     execFileSync(process.execPath, [join(projectRoot, step)], { stdio: 'inherit' });
   }
 }

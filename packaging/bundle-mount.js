@@ -1,12 +1,13 @@
-// A step of the build: puts the daemon's modules into a few files, in place of tsc's
-// dist/cli/mount/daemon.js. Node takes over a millisecond for each module, and the daemon has over
-// 150. A plain `tsc` puts the separate modules back, so the bundle is never stale.
+// A step of the build: puts the modules of the mount command and of its daemon into a few files, in place
+// of tsc's two entries. Node takes over a millisecond for each module, and there are over 150. A plain
+// `tsc` puts the separate modules back, so the bundle is never stale.
 import { rmSync, writeFileSync } from 'node:fs';
 import { join, relative } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { build } from 'rolldown';
 
 const folder = fileURLToPath(new URL('../dist/cli/mount', import.meta.url));
+const entries = ['main.js', 'daemon-main.js'];
 const chunks = 'bundled';
 
 /** A module that looks for a file beside itself must still look in its own folder. */
@@ -20,11 +21,11 @@ const keepOwnUrl = {
 };
 
 rmSync(join(folder, chunks), { recursive: true, force: true });
-const { output } = await build({
-  input: join(folder, 'daemon.js'),
+await build({
+  input: entries.map((entry) => join(folder, entry)),
   platform: 'node',
   external: /^[^./]/,
   plugins: [keepOwnUrl],
-  output: { dir: join(folder, chunks), keepNames: true },
+  output: { dir: join(folder, chunks), keepNames: true, comments: false },
 });
-writeFileSync(join(folder, 'daemon.js'), `export * from './${chunks}/${output[0].fileName}';\n`);
+for (const entry of entries) writeFileSync(join(folder, entry), `import './${chunks}/${entry}';\n`);
