@@ -8,8 +8,12 @@ export function codeOf(error: unknown): string | undefined {
   return (error as NodeJS.ErrnoException | undefined)?.code;
 }
 
+export function hostText(host: string): string {
+  return host.includes(':') ? `[${host}]` : host;
+}
+
 export function hostAndPort(host: string, port: number): string {
-  return host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`;
+  return `${hostText(host)}:${port}`;
 }
 
 export function resolveFailure(host: string, error: unknown): RemedyError {

@@ -1,5 +1,6 @@
 // SERVER:/EXPORT, as nfs(5) spells it.
 import { type ByteString, utf8 } from '../../base/byte-string.ts';
+import { hostText } from '../../rpc/network-errors.ts';
 import { UsageError } from '../usage-error.ts';
 import { parseInteger } from '../values.ts';
 
@@ -49,8 +50,4 @@ export function parseAddress(text: string, suffix = ''): Address {
     `"${text}" is not a host name or an address`,
     'name one server, as in nas or [fd00::1]',
   );
-}
-
-export function hostText(host: string): string {
-  return host.includes(':') ? `[${host}]` : host;
 }

@@ -1,9 +1,9 @@
 // Runs the reference server until a signal ends it.
 import { createHash } from 'node:crypto';
-import { isIPv6 } from 'node:net';
 import { homedir } from 'node:os';
 import { isAbsolute, join } from 'node:path';
 import { oneLine } from '../../base/byte-string.ts';
+import { hostAndPort } from '../../rpc/network-errors.ts';
 import { listenRdma } from '../../rpc/rdma/index.ts';
 import type { TcpListenOptions } from '../../rpc/tcp.ts';
 import { exportedFolder, startServer } from '../../server/server.ts';
@@ -78,9 +78,9 @@ export async function serve(given: string, flags: ServeFlags): Promise<void> {
             await listenRdma({ address, port: flags.rdma, onRefusal: log.warning }, server.acceptor),
           );
     const port = await server.listen({ address, port: flags.port, tls });
-    const host = isIPv6(address) ? `[${address}]` : address;
+    const where = hostAndPort(address, port);
     const alsoRdma = rdmaPort === undefined ? '' : `, and RDMA port ${rdmaPort}`;
-    process.stdout.write(`${oneLine(`serving ${directory} on ${host}:${port}${alsoRdma}`)}\n`);
+    process.stdout.write(`${oneLine(`serving ${directory} on ${where}${alsoRdma}`)}\n`);
     await stopped;
   } finally {
     await server.close();
