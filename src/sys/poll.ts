@@ -12,6 +12,15 @@ export interface Watch {
 const openHandles = new Set<unknown>();
 
 /**
+ * koffi calls back outside a callback scope, so no promise job runs when the listener returns. Node 20
+ * runs them at the end of every turn anyway. Later ones need not: Node 26 leaves them until some other
+ * event comes, unless an immediate is due.
+ */
+const TURN_RUNS_JOBS = process.versions.node.startsWith('20.');
+
+function nothing(): void {}
+
+/**
  * Calls `onReadable` in each turn of the event loop in which `descriptor` has something to read,
  * and makes the descriptor non-blocking. `failed` means POLLERR, after which no more calls come.
  * Promises that the listener settles go on later in the same turn.
@@ -19,6 +28,7 @@ const openHandles = new Set<unknown>();
 export function watchReadable(descriptor: number, onReadable: (failed: boolean) => void): Watch {
   // koffi passes libuv's status first, though its declarations say otherwise.
   const listener = (status: unknown): void => {
+    if (!TURN_RUNS_JOBS) setImmediate(nothing);
     try {
       onReadable((status as number) < 0);
     } catch (error) {
