@@ -1,5 +1,6 @@
 // What the file system sees of the page cache. `Who` is its token for whose rights an I/O uses.
 import type { Advice } from '../base/advice.ts';
+import type { Range } from './range-map.ts';
 
 export type Urgency = 'normal' | 'bulk' | 'idle';
 
@@ -37,7 +38,7 @@ export interface FileIo<Who> {
   /** Advice that the cache came to by itself, for the server to hear. */
   advise(who: Who, offset: bigint, length: bigint, advice: Advice): void;
   /** Written data could not be stored and was dropped. */
-  writeFailed(error: unknown): void;
+  writeFailed(error: unknown, who: Who, range: Range): void;
 }
 
 /** Gets the data of a read, once. The parts are valid only during the call. */

@@ -297,8 +297,10 @@ export class WriteBehind<Who> {
 
   private fail(flights: readonly Flight<Who>[], error: unknown): void {
     const { extents, io } = this.file;
-    for (const flight of flights) for (const extent of extents.inState(flight, flight)) extents.drop(extent);
-    io.writeFailed(error);
+    for (const flight of flights) {
+      for (const extent of extents.inState(flight, flight)) extents.drop(extent);
+      io.writeFailed(error, flight.who, flight);
+    }
   }
 }
 

@@ -5,10 +5,9 @@ import type { Attributes } from '../protocol/attributes.ts';
 import { PUTFH } from '../protocol/operations/names.ts';
 import { rememberAccess } from './access.ts';
 import { type Mount, type Stamp, stamp } from './context.ts';
-import { stateOf } from './file-state.ts';
 import type { Stat } from './file-system.ts';
 import { type Inode, NO_DEVICE } from './inode.ts';
-import { dropData } from './kernel-pages.ts';
+import { dropData, takeSize } from './kernel-pages.ts';
 import { UNRESOLVED } from './name-cache.ts';
 import { ASK_ATTRIBUTES, THEN_ACCESS } from './questions.ts';
 
@@ -52,7 +51,7 @@ export function applyAttributes(
   inode.change = change;
   // The server does not have all our data yet. A reply that no write overtook can still show a truncate.
   const ours = !writing ? 0n : overtaken || state.writtenEnd > inode.size ? inode.size : state.writtenEnd;
-  inode.size = size > ours ? size : ours;
+  takeSize(mount, inode, size > ours ? size : ours);
   inode.settledAt = ++mount.serial;
   if (own) inode.changedAt = inode.settledAt;
   if (state && !overtaken && state.changing === 0) state.changeExpected = false;
@@ -107,8 +106,6 @@ export function changedElsewhere(mount: Mount, inode: Inode): void {
   inode.nameInDoubt = true;
   inode.grants = undefined;
   inode.linkText = undefined;
-  // The kernel may have the old size, and the state is what tells the next open so.
-  if (inode.isRegular && inode.lookups > 0) stateOf(mount, inode);
   dropData(mount, inode);
   if (!inode.isDirectory) return;
   mount.names.clear(inode);
@@ -158,6 +155,7 @@ export async function revalidate(mount: Mount, inode: Inode, credential: Credent
 
 export function statOf(mount: Mount, inode: Inode): Stat {
   const { state } = inode;
+  state?.kernelSize?.offer(inode.size);
   let { atime, mtime, ctime, spaceUsed } = inode;
   // The server's times hold the verifier of an exclusive create until we have set them.
   if (state?.timesOwed) atime = mtime = ctime;

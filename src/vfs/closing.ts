@@ -9,21 +9,14 @@ import type { OpenFile } from './open-file.ts';
 import { removeHiddenNames } from './removal.ts';
 import { settleOwedTimes } from './set-attributes.ts';
 
-/** Throws a late write failure, once. */
-export function reportWriteError(file: OpenFile): void {
-  const error = file.writeError;
-  file.writeError = undefined;
-  if (error) throw error;
-}
-
 export async function store(mount: Mount, state: FileState): Promise<void> {
   if (state.timesOwed) await settleOwedTimes(mount, state);
   await state.data.flush();
+  if (state.refusal) await state.reshaping.busy;
 }
 
-export async function fsync(mount: Mount, file: OpenFile): Promise<void> {
-  await store(mount, file.state);
-  reportWriteError(file);
+export function fsync(mount: Mount, file: OpenFile): Promise<void> {
+  return file.writeErrors.reportToFsync(store(mount, file.state));
 }
 
 /** Each close(2) of a descriptor. */
@@ -35,8 +28,7 @@ export function flush(mount: Mount, file: OpenFile, lockOwner: bigint): Soon<voi
   return (async (): Promise<void> => {
     await store(mount, file.state);
     if (hasLocks) await endLockOwner(mount, state, lockOwner);
-    // It stays for the next close: this one may be a child's, which inherited the descriptor and ignores errors.
-    if (file.writable && file.writeError) throw file.writeError;
+    if (file.writable) file.writeErrors.reportToClose();
   })();
 }
 

@@ -5,6 +5,7 @@ import type { Log } from '../base/log.ts';
 import type { PageCache } from '../cache/page-cache.ts';
 import type { CompoundSender } from '../client/compound-sender.ts';
 import type { DataCalls } from '../client/data-calls.ts';
+import type { AttributePoller } from './attribute-poller.ts';
 import type { DelegationTable } from './delegation-table.ts';
 import type { ExportInfo } from './export.ts';
 import type { KernelCache } from './file-system.ts';
@@ -27,6 +28,7 @@ export interface Mount {
   readonly inodes: InodeTable;
   readonly names: NameCache;
   readonly delegations: DelegationTable;
+  readonly poller: AttributePoller;
   /** By handle. A file stays here until its release has flushed it. */
   readonly files: Map<number, OpenFile>;
   /** Work that nobody waits for but the unmount. */

@@ -1,8 +1,7 @@
 // The page cache's way to the server, which also keeps the attributes in step with each write.
 import type { Advice } from '../base/advice.ts';
-import { ErrnoError } from '../base/errors.ts';
-import { messageOf } from '../base/log.ts';
 import type { FileIo, Urgency, Written } from '../cache/cached-file.ts';
+import type { Range } from '../cache/range-map.ts';
 import type { IoTarget } from '../client/data-calls.ts';
 import type { Attributes } from '../protocol/attributes.ts';
 import { optional, type Request } from '../protocol/operation.ts';
@@ -10,11 +9,12 @@ import { COMMIT } from '../protocol/operations/data.ts';
 import { PUTFH, SETATTR } from '../protocol/operations/names.ts';
 import { ANONYMOUS_STATEID } from '../protocol/types.ts';
 import { totalLength } from '../xdr/writer.ts';
-import { applyAttributes, expire, noteOwnChange } from './attribute-cache.ts';
+import { applyAttributes, noteOwnChange } from './attribute-cache.ts';
 import { type Mount, stamp } from './context.ts';
 import type { FileState } from './file-state.ts';
-import { dropData } from './kernel-pages.ts';
+import type { OpenFile } from './open-file.ts';
 import { THEN_ATTRIBUTES } from './questions.ts';
+import { noteRefusal } from './refused-data.ts';
 
 /** Runs a call that changes the file. `attributesOf` finds the attributes that followed the change. */
 export async function changeFile<T>(
@@ -115,15 +115,8 @@ export class ServerIo implements FileIo<IoTarget> {
     void this.mount.dataCalls.advise(who, offset, length, advice);
   }
 
-  writeFailed(error: unknown): void {
-    const { mount, state } = this;
-    const failure = error instanceof ErrnoError ? error : new ErrnoError('EIO', messageOf(error));
-    const files = [...state.opens];
-    if (!files.some((file) => file.writeError))
-      mount.log.error(`could not write ${state.inode.path}: ${failure.message}`);
-    for (const file of files) file.writeError ??= failure;
-    // Our size and the kernel's pages show data that the server does not have.
-    expire(mount, state.inode);
-    dropData(mount, state.inode);
+  /** Only open files write through the cache. */
+  writeFailed(error: unknown, who: IoTarget, range: Range): void {
+    noteRefusal(this.mount, who as OpenFile, range, error);
   }
 }

@@ -9,9 +9,12 @@ import type { Delegation } from './delegation-table.ts';
 import type { Farewell } from './farewells.ts';
 import { ServerIo } from './file-io.ts';
 import type { Inode } from './inode.ts';
+import type { KernelSize } from './kernel-size.ts';
 import type { LockTable } from './lock-table.ts';
 import type { OpenFile } from './open-file.ts';
+import type { Refusal } from './refused-data.ts';
 import { Turns } from './turns.ts';
+import { WriteErrors } from './write-errors.ts';
 
 /** A name under which a deleted file lives on until its last close. */
 export interface HiddenName {
@@ -54,6 +57,13 @@ export class FileState {
   writtenAt = 0;
   /** Where the furthest write ended, of those since all was last flushed. */
   writtenEnd = 0n;
+  /** From here to the end, all of those were appends. */
+  appendedFrom = 0n;
+  /** Counts the writes that were answered before the server had their data. */
+  deferredWrites = 0;
+  directWrites: Set<Promise<void>> | undefined = undefined;
+  readonly writeErrors = new WriteErrors();
+  refusal: Refusal | undefined = undefined;
   /** After an exclusive create, who is to set the times (RFC 8881 section 18.16.4). */
   timesOwed: Credential | undefined = undefined;
   riding: RidingAttributes | undefined = undefined;
@@ -63,6 +73,10 @@ export class FileState {
   /** The last generation whose predecessors the kernel has surely dropped. */
   kernelGeneration = 0;
   invalidationDue: Timer | undefined = undefined;
+  /** Absent while the kernel surely has the inode's size. */
+  kernelSize: KernelSize | undefined = undefined;
+  /** When the attributes were last fetched for the sake of the kernel's pages, or needed no fetching. */
+  polledAt = 0;
 
   constructor(mount: Mount, inode: Inode) {
     this.inode = inode;

@@ -13,6 +13,8 @@ export interface Caller {
   readonly uid: number;
   readonly gid: number;
   readonly pid: number;
+  /** Whether the kernel will look the path up again after ESTALE. It does so only once in a system call. */
+  readonly retriesStale?: boolean;
   /** With the supplementary groups, which cost a read of /proc. Only called while the request is open. */
   credential(): Credential;
 }
@@ -104,6 +106,8 @@ export interface KernelCache {
   invalidateAttributes(node: number): void;
   /** Attributes too. It waits for pending reads and writes, so none of them may wait for it. */
   invalidateData(node: number, offset?: bigint, length?: bigint): Promise<void>;
+  /** Makes the size at least `size`, which no invalidation does. It waits as `invalidateData` does. */
+  raiseSize?(node: number, size: bigint): Promise<void>;
   /** It waits for pending requests on the folder. */
   invalidateName(parent: number, name: ByteString): Promise<void>;
   /** Offers all of a file's bytes for its pages. It waits for their locks, so the file must not be open. */
@@ -119,6 +123,8 @@ export interface FileSystem {
   /** A missing name yields the milliseconds for which the kernel may remember that. */
   lookup(caller: Caller, parent: number, name: ByteString): Soon<Entry | number>;
   forget(node: number, count: number): void;
+  /** The caller of a change to this file was let go, so the kernel never heard of the outcome. */
+  unheard(node: number): void;
   getattr(caller: Caller, node: number, handle?: number): Soon<Stat>;
   setattr(caller: Caller, node: number, changes: AttributeChanges, handle?: number): Promise<Stat>;
   /** `mask` is of R_OK, W_OK and X_OK. */

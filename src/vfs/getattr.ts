@@ -26,6 +26,10 @@ export function getattr(mount: Mount, caller: Caller, inode: Inode, file: OpenFi
     return revalidate(mount, inode, credential()).then(() => statOf(mount, inode));
   };
   const { state } = inode;
+  if (state?.refusal) {
+    const credential = file?.credential ?? caller.credential();
+    return store(mount, state).then(() => current(() => credential));
+  }
   if (file || !state || !flushesFirst(state, caller))
     return current(() => file?.credential ?? caller.credential());
   const credential = caller.credential();

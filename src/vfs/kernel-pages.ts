@@ -1,7 +1,8 @@
-// Keeps the kernel's pages of a file in step with the daemon's.
+// Keeps the kernel's pages and size of a file in step with the daemon's.
 import type { Mount } from './context.ts';
-import type { FileState } from './file-state.ts';
+import { type FileState, stateOf } from './file-state.ts';
 import type { Inode } from './inode.ts';
+import { KernelSize } from './kernel-size.ts';
 import type { OpenFile } from './open-file.ts';
 
 /** Forgets the file's clean data here, and soon in the kernel. */
@@ -14,8 +15,42 @@ export function dropData(mount: Mount, inode: Inode): void {
   outdateKernelPages(mount, state);
 }
 
+/** Sets a size that the server has shown. */
+export function takeSize(mount: Mount, inode: Inode, size: bigint): void {
+  const before = inode.size;
+  inode.size = size;
+  if (size === before || !inode.isRegular || inode.lookups === 0) return;
+  const state = stateOf(mount, inode);
+  doubtKernelSize(mount, state, before)?.allow(size);
+  // The kernel follows a truncate or a fallocate by itself.
+  if (!state.reshaping.busy) outdateKernelPages(mount, state);
+}
+
+/** For a size that the kernel has, or may still have, though it is no longer the inode's. */
+export function doubtKernelSize(mount: Mount, state: FileState, size: bigint): KernelSize | undefined {
+  if (mount.kernel.raiseSize) state.kernelSize ??= new KernelSize(size);
+  return state.kernelSize;
+}
+
+export function forgetKernelSize(mount: Mount, inode: Inode | undefined): void {
+  if (!inode?.isRegular) return;
+  const state = stateOf(mount, inode);
+  doubtKernelSize(mount, state, inode.size)?.allowAny();
+  outdateKernelPages(mount, state);
+}
+
+/** The kernel has seen a call extend the file to `end`. */
+export function noteKernelExtended(state: FileState, end: bigint): void {
+  state.kernelSize?.extend(end, state.inode.size);
+  if (state.kernelSize?.isSurely(state.inode.size)) state.kernelSize = undefined;
+}
+
+export function kernelSizeShort({ kernelSize, inode }: FileState): boolean {
+  return kernelSize?.mayBeBelow(inode.size) ?? false;
+}
+
 export function kernelPagesOutdated(state: FileState): boolean {
-  return state.kernelGeneration < state.generation;
+  return state.kernelGeneration < state.generation || kernelSizeShort(state);
 }
 
 /** With the bytes that an open has just read, before its reply. The program's read then needs no request. */
@@ -33,12 +68,20 @@ export function outdateKernelPages(mount: Mount, state: FileState): void {
   state.invalidationDue = mount.clock.after(1, () => void refreshKernelPages(mount, state));
 }
 
-/** Resolves when the kernel has no outdated page. No read or write may wait for this. */
+/** Resolves when the kernel has no outdated page, and all of the size. No read or write may wait for this. */
 export async function refreshKernelPages(mount: Mount, state: FileState): Promise<void> {
   state.invalidationDue?.cancel();
   state.invalidationDue = undefined;
   if (!kernelPagesOutdated(state)) return;
   const { generation } = state;
   await mount.kernel.invalidateData(state.inode.node);
+  // Only now: a larger size would bare the zeros behind the old end in the last page.
+  if (kernelSizeShort(state)) {
+    const { size, node } = state.inode;
+    await mount.kernel.raiseSize?.(node, size);
+    // A truncate may have overtaken it.
+    if (state.inode.size < size) doubtKernelSize(mount, state, size)?.allow(state.inode.size);
+    noteKernelExtended(state, size);
+  }
   state.kernelGeneration = Math.max(state.kernelGeneration, generation);
 }

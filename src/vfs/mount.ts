@@ -7,6 +7,7 @@ import type { CompoundSender } from '../client/compound-sender.ts';
 import { DataCalls } from '../client/data-calls.ts';
 import { systemGroups, systemUsers } from '../sys/accounts.ts';
 import { applyAttributes } from './attribute-cache.ts';
+import { AttributePoller } from './attribute-poller.ts';
 import { type Mount, stamp } from './context.ts';
 import { addControl } from './control/control.ts';
 import type { Controls } from './control/reports.ts';
@@ -63,6 +64,7 @@ export async function mountFileSystem({
     inodes: new InodeTable(found.rootHandle, found.rootAttributes, (inode) => evicted(mount, inode)),
     names: new NameCache(),
     delegations: new DelegationTable(),
+    poller: new AttributePoller(() => mount),
     files: new Map(),
     chores: new Set(),
     lastCloses: new Set(),

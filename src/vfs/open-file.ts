@@ -18,6 +18,7 @@ import { ANONYMOUS_STATEID, type FileHandle, type Stateid } from '../protocol/ty
 import type { Mount } from './context.ts';
 import type { FileState } from './file-state.ts';
 import type { Inode } from './inode.ts';
+import { WriteErrorCursor } from './write-errors.ts';
 
 export type OpenResult = ResultOf<typeof OPEN>;
 
@@ -74,8 +75,7 @@ export class OpenFile implements IoTarget {
   abandoned = false;
   /** How many of the lock owners that locked through it have lost their locks. */
   lostLocks = 0;
-  /** A late failure that no write or fsync has reported yet. */
-  writeError: ErrnoError | undefined = undefined;
+  readonly writeErrors: WriteErrorCursor;
   openerPid: number | undefined = undefined;
   timesDue: Timer | undefined = undefined;
   reader: Reader | undefined = undefined;
@@ -96,6 +96,7 @@ export class OpenFile implements IoTarget {
     this.credential = credential;
     this.shareAccess = shareAccess;
     this.direct = direct;
+    this.writeErrors = new WriteErrorCursor(state.writeErrors);
   }
 
   get inode(): Inode {

@@ -29,7 +29,13 @@ import { type FileState, stateOf } from './file-state.ts';
 import type { Opened } from './file-system.ts';
 import { changeName, creationMode, folderChanged } from './folder-changes.ts';
 import type { Inode } from './inode.ts';
-import { dropData, fillKernelPages, kernelPagesOutdated, refreshKernelPages } from './kernel-pages.ts';
+import {
+  dropData,
+  fillKernelPages,
+  kernelPagesOutdated,
+  kernelSizeShort,
+  refreshKernelPages,
+} from './kernel-pages.ts';
 import { admit, checkName, lookupOnServer } from './lookup.ts';
 import { newest, OpenFile, type OpenResult, openRequest, shareAccessOf } from './open-file.ts';
 import { ASK_ATTRIBUTES, THEN_ACCESS, THEN_ATTRIBUTES } from './questions.ts';
@@ -66,6 +72,7 @@ function register(
   mount.files.set(handle, file);
   mount.inodes.hold(state.inode);
   state.add(file);
+  if (shareAccess & ShareAccess.READ) mount.poller.watch(state);
   return file;
 }
 
@@ -79,9 +86,9 @@ async function finish(mount: Mount, file: OpenFile, rest: () => Promise<void>): 
     throw error;
   }
   // An invalidation that is due would overtake the GETATTR that follows this open, and void its size.
-  if (state.invalidationDue) await refreshKernelPages(mount, state);
+  // The reply to an open has no size, and sendfile and mmap never ask for one.
+  if (state.invalidationDue || kernelSizeShort(state)) await refreshKernelPages(mount, state);
   const keepCache = !kernelPagesOutdated(state);
-  // The reply to an open has no size.
   if (!keepCache) mount.kernel.invalidateAttributes(state.inode.node);
   file.generation = state.generation;
   return { handle: file.handle, keepCache, direct: file.direct };
@@ -92,6 +99,7 @@ export async function open(
   credential: Credential,
   inode: Inode,
   flags: number,
+  retriesStale = false,
 ): Promise<Opened> {
   const state = stateOf(mount, inode);
   const truncating = (flags & constants.O_TRUNC) !== 0;
@@ -114,6 +122,10 @@ export async function open(
     if (!(await named)) throw new ErrnoError('ESTALE');
     if (!local && readingRights(flags)) await demand(mount, inode, credential, readingRights(flags));
     if (truncating) await truncateOpened(mount, file);
+    else if (retriesStale && state.kernelSize?.likelyAbove(inode.size)) {
+      // Nothing but a reply with attributes lowers the kernel's size, and a second walk brings one.
+      throw new ErrnoError('ESTALE');
+    }
   });
 }
 
@@ -127,6 +139,8 @@ async function truncateOpened(mount: Mount, file: OpenFile): Promise<void> {
     touch && !file.state.data.unflushed ? touch : { size: 0n },
     file,
   );
+  // The kernel sets its size to 0 by itself.
+  file.state.kernelSize = undefined;
 }
 
 /**

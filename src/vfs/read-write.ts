@@ -2,12 +2,13 @@
 import { constants } from 'node:fs';
 import type { Deliver } from '../cache/cached-file.ts';
 import { dropPagesBehind } from './advised-pages.ts';
-import { expire, freshFor, revalidate } from './attribute-cache.ts';
-import { reportWriteError } from './closing.ts';
+import { freshFor, revalidate } from './attribute-cache.ts';
 import type { Mount } from './context.ts';
 import { checkSize } from './export.ts';
-import { outdateKernelPages } from './kernel-pages.ts';
+import type { FileState } from './file-state.ts';
+import { doubtKernelSize, noteKernelExtended, outdateKernelPages } from './kernel-pages.ts';
 import type { OpenFile } from './open-file.ts';
+import { resizeSoon } from './refused-data.ts';
 import { dropPagesBehindWriter } from './streamed-pages.ts';
 
 const { O_APPEND, O_DIRECT, O_DSYNC } = constants;
@@ -27,8 +28,11 @@ export function read(
   if (!file.direct) dropPagesBehind(mount, file, offset, length);
   file.reader ??= state.data.reader(file);
   const { reader } = file;
-  if (freshFor(mount, inode) > 0) return reader.read(offset, length, deliver);
-  return revalidate(mount, inode, file.credential).then(() => reader.read(offset, length, deliver));
+  const serve = (): Promise<void> | undefined =>
+    state.kernelSize
+      ? state.kernelSize.inOrder(offset, inode.size, () => reader.read(offset, length, deliver))
+      : reader.read(offset, length, deliver);
+  return freshFor(mount, inode) > 0 ? serve() : revalidate(mount, inode, file.credential).then(serve);
 }
 
 export function write(
@@ -38,7 +42,9 @@ export function write(
   data: Buffer,
   flags: number,
 ): Promise<void> | undefined {
-  // After a refused write, the size still counts the bytes that were dropped.
+  const { busy } = file.state.reshaping;
+  if (busy) return busy.then(() => write(mount, file, asked, data, flags));
+  // An append goes by the size, which a failed call has left in doubt.
   if (!(flags & O_APPEND) || file.inode.checkedAt > -Infinity)
     return writeInTurn(mount, file, asked, data, flags);
   return revalidate(mount, file.inode, file.credential).then(() =>
@@ -59,14 +65,19 @@ function writeInTurn(
   file.checkLocks();
   file.noteKernelUse();
   // Nobody would hear of the failure of a mapped page's write, so it is left for fsync or close.
-  if (flags !== 0) reportWriteError(file);
-  // The kernel's offset for an append is the size that it last knew.
-  const offset = flags & O_APPEND ? inode.size : asked;
+  if (flags !== 0) file.writeErrors.reportToWrite();
+  const appending = (flags & O_APPEND) !== 0 && isKernelsEnd(mount, state, asked);
+  const offset = appending ? inode.size : asked;
   const end = offset + BigInt(data.length);
   checkSize(mount.export, inode, end);
+  // If the write fails, the kernel keeps the size that it has.
+  const writesThrough = (flags & (O_DIRECT | O_DSYNC)) !== 0 || mount.settings.sync;
+  if (end > inode.size && writesThrough) doubtKernelSize(mount, state, inode.size);
   if (end > inode.size) inode.size = end;
   const quiet = state.changing === 0 && !state.data.unflushed;
   if (quiet || end > state.writtenEnd) state.writtenEnd = end;
+  if (quiet) state.appendedFrom = offset;
+  if ((!appending || flags & O_DIRECT) && inode.size > state.appendedFrom) state.appendedFrom = inode.size;
   state.writtenAt = Date.now();
   if (offset !== asked) outdateKernelPages(mount, state);
 
@@ -74,31 +85,55 @@ function writeInTurn(
   if (flags & O_DIRECT) stored = writeDirect(mount, file, offset, data);
   else {
     if (!file.direct && flags !== 0) dropPagesBehindWriter(mount, file, offset, end);
-    stored = state.data.write(file, offset, data);
-    if (flags & O_DSYNC || mount.settings.sync) stored = flushAfter(file, stored);
+    if (flags & O_DSYNC || mount.settings.sync) stored = writeThrough(file, offset, data);
+    else {
+      state.deferredWrites++;
+      stored = state.data.write(file, offset, data);
+    }
+  }
+  if (state.kernelSize && flags !== 0) {
+    const extended = (): void => noteKernelExtended(state, asked + BigInt(data.length));
+    if (stored) stored = stored.then(extended);
+    else extended();
   }
   // Mapped pages, which come without flags, are locked while they are written.
   return file.direct && flags !== 0 ? pastKernelPages(mount, file, offset, data.length, stored) : stored;
 }
 
+/** An append comes at the size that the kernel has. RWF_NOAPPEND shows only by coming elsewhere. */
+function isKernelsEnd(mount: Mount, { kernelSize, inode }: FileState, offset: bigint): boolean {
+  if (offset === inode.size || !mount.kernel.raiseSize) return true;
+  return kernelSize?.mayBe(offset, inode.size) ?? false;
+}
+
 async function writeDirect(mount: Mount, file: OpenFile, offset: bigint, data: Buffer): Promise<void> {
-  const { state, inode } = file;
+  const { state } = file;
   // Counted from here, so that no reply takes the size back before the write has gone out.
   state.changing++;
+  const writing = state.data.writeDirect(file, offset, data);
+  state.directWrites = (state.directWrites ?? new Set<Promise<void>>()).add(writing);
   try {
-    await state.data.writeDirect(file, offset, data);
+    await writing;
   } catch (error) {
-    expire(mount, inode);
+    resizeSoon(mount, file);
     throw error;
   } finally {
     state.changing--;
+    state.directWrites?.delete(writing);
   }
 }
 
-async function flushAfter(file: OpenFile, stored: Promise<void> | undefined): Promise<void> {
-  await stored;
-  await file.state.data.flush();
-  reportWriteError(file);
+async function writeThrough(file: OpenFile, offset: bigint, data: Buffer): Promise<void> {
+  const { state } = file;
+  const { writeErrors, deferredWrites } = state;
+  const { count } = writeErrors;
+  const alone = !state.data.unflushed && !file.writeErrors.pending;
+  await state.data.write(file, offset, data);
+  await state.data.flush();
+  // If only its own data was refused, then even a short count tells the program the truth.
+  if (writeErrors.count > count && alone && state.deferredWrites === deferredWrites)
+    file.writeErrors.acknowledge();
+  writeErrors.throwIfAfter(count);
 }
 
 /** Not every kernel drops the pages that a direct write covers. Such a write locks no page, so it may wait for that. */

@@ -15,6 +15,7 @@ import type { AttributeChanges } from './file-system.ts';
 import type { Inode } from './inode.ts';
 import { anonymousTarget, type OpenFile } from './open-file.ts';
 import { THEN_ATTRIBUTES } from './questions.ts';
+import { flushAndResize } from './refused-data.ts';
 
 const SERVER_TIME: SetTime = { kind: 'server' };
 
@@ -115,7 +116,7 @@ async function setFileAttributes(
     ? { credential, attributes, applied: false }
     : undefined;
   state.riding = riding;
-  await data.flush();
+  await flushAndResize(mount, state);
   state.riding = undefined;
   if (!riding?.applied) {
     const target = file?.writable ? file : anonymousTarget(state, credential);

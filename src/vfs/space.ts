@@ -4,10 +4,11 @@ import { changeSpace, copyOnServer, seek } from '../client/space-calls.ts';
 import { ALLOCATE, CLONE, COPY, DEALLOCATE, SEEK } from '../protocol/operations/data.ts';
 import { ShareAccess } from '../protocol/operations/state.ts';
 import { expire, noticingStale, revalidate } from './attribute-cache.ts';
-import { reportWriteError } from './closing.ts';
 import type { Mount } from './context.ts';
 import { changeFile } from './file-io.ts';
+import { kernelSizeShort, noteKernelExtended, outdateKernelPages } from './kernel-pages.ts';
 import type { OpenFile } from './open-file.ts';
+import { flushAndResize } from './refused-data.ts';
 import { settleOwedTimes } from './set-attributes.ts';
 
 const KEEP_SIZE = 0x01;
@@ -37,7 +38,7 @@ export async function changeOnServer<T>(
   if (offset + length > mount.export.maxFileSize) throw new ErrnoError('EFBIG');
   await settleOwedTimes(mount, state);
   return state.reshaping.run(async () => {
-    await state.data.flush();
+    await flushAndResize(mount, state);
     try {
       return await noticingStale(
         mount,
@@ -49,6 +50,7 @@ export async function changeOnServer<T>(
       expire(mount, inode);
       // An append goes by the size, so that must be right before the next write has its turn.
       await revalidate(mount, inode, credential).catch(() => {});
+      if (inode.size > offset + length && kernelSizeShort(state)) outdateKernelPages(mount, state);
     }
   });
 }
@@ -70,6 +72,7 @@ export async function fallocate(
       if (!(await changeSpace(dataCalls, change, { file, offset }, length))) throw new ErrnoError('ENOTSUP');
     }
   });
+  if (!(mode & KEEP_SIZE)) noteKernelExtended(file.state, offset + length);
 }
 
 export async function lseek(
@@ -112,7 +115,7 @@ export async function copyFileRange(
   if (!possible || !offered || !worthIt) throw new ErrnoError('ENOTSUP');
   target.noteKernelUse();
   await source.state.data.flush();
-  reportWriteError(target);
+  target.writeErrors.reportToWrite();
   const copied = await changeOnServer(mount, target, targetOffset, count, () =>
     copyOnServer(
       dataCalls,
@@ -122,5 +125,6 @@ export async function copyFileRange(
     ),
   );
   if (copied === undefined) throw new ErrnoError('ENOTSUP');
+  if (copied > 0) noteKernelExtended(target.state, targetOffset + BigInt(copied));
   return Number(copied);
 }

@@ -13,6 +13,7 @@ import type { Caller, Entry, FileSystem, Opened } from './file-system.ts';
 import { createObject, creationMode, link, specialType } from './folder-changes.ts';
 import { getattr } from './getattr.ts';
 import type { Inode } from './inode.ts';
+import { forgetKernelSize } from './kernel-pages.ts';
 import { setLock, testLock } from './locks.ts';
 import { entryOf, lookup } from './lookup.ts';
 import { fileOf } from './open-file.ts';
@@ -71,10 +72,13 @@ export function systemCalls(mount: Mount): FileSystem {
       const inode = inodes.find(node);
       if (inode) inodes.forget(inode, count);
     },
+    unheard: (node) => forgetKernelSize(mount, inodes.find(node)),
     getattr: (caller, node, handle) => getattr(mount, caller, inodes.get(node), mount.files.get(handle ?? 0)),
     async setattr(caller, node, changes, handle) {
       const inode = toChange(node);
       await changeAttributes(mount, caller.credential(), inode, changes, mount.files.get(handle ?? 0));
+      // The kernel takes the size in this reply whatever has overtaken it.
+      if (inode.state) inode.state.kernelSize = undefined;
       return statOf(mount, inode);
     },
     async access(caller, node, mask) {
@@ -124,7 +128,7 @@ export function systemCalls(mount: Mount): FileSystem {
 
     async open(caller, node, flags) {
       const inode = flags & (O_WRONLY | O_RDWR | O_TRUNC) ? toChange(node) : inodes.get(node);
-      return openedBy(caller, await open(mount, caller.credential(), inode, flags));
+      return openedBy(caller, await open(mount, caller.credential(), inode, flags, caller.retriesStale));
     },
     async create(caller, parent, name, flags, mode, umask) {
       const folder = toChange(parent);
@@ -166,6 +170,7 @@ export function systemCalls(mount: Mount): FileSystem {
 }
 
 async function shutDown(mount: Mount): Promise<void> {
+  mount.poller.stop();
   mount.delegations.closed = true;
   mount.delegations.idleSweep?.cancel();
   await Promise.all([...mount.files.values()].map((file) => release(mount, file)));

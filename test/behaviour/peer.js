@@ -7,15 +7,18 @@ import * as systemCalls from './system-calls.js';
 
 const thisFile = fileURLToPath(import.meta.url);
 
-/** `call(name, ...values)` runs a function of node:fs or system-calls.js there, one at a time. */
-export function startPeer() {
-  const child = fork(thisFile, { cwd: '/', execArgv: [], serialization: 'advanced' });
+/** `call(name, ...values)` runs a function of node:fs, system-calls.js or these modules there, one at a time. */
+export function startPeer(...moduleUrls) {
+  const child = fork(thisFile, moduleUrls, { cwd: '/', execArgv: [], serialization: 'advanced' });
   const exited = once(child, 'exit');
   const waiting = [];
   child.on('message', ({ value, failure }) => {
     const { resolve, reject } = waiting.shift();
     if (failure) reject(Object.assign(new Error(failure.message), failure));
     else resolve(value);
+  });
+  child.once('exit', (_, signal) => {
+    if (signal === 'SIGBUS') waiting.shift()?.reject(Object.assign(new Error(signal), { code: signal }));
   });
   return {
     call: (...request) =>
@@ -35,6 +38,7 @@ export function startPeer() {
 if (process.argv[1] === thisFile) {
   const { default: koffi } = await import('koffi');
   const functions = { ...fs, ...systemCalls };
+  for (const url of process.argv.slice(2)) Object.assign(functions, await import(url));
   process.on('SIGUSR2', () => {});
   koffi.load(null).func('int siginterrupt(int, int)')(12, 1);
   process.on('message', ([name, ...values]) => {

@@ -5,7 +5,7 @@ import koffi from 'koffi';
 
 const libc = koffi.load(null);
 
-function bind(prototype) {
+export function bind(prototype) {
   const call = libc.func(prototype);
   return (...values) => {
     const result = call(...values);

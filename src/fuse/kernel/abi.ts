@@ -85,6 +85,8 @@ export const FOPEN = { DIRECT_IO: 1 << 0, KEEP_CACHE: 1 << 1, PARALLEL_DIRECT_WR
 export const EXPIRE_ONLY = 1 << 0;
 export const GETATTR_FH = 1 << 0;
 export const WRITE_CACHE = 1 << 0;
+export const WRITE_LOCKOWNER = 1 << 1;
+export const READ_LOCKOWNER = 1 << 1;
 export const RELEASE_FLOCK_UNLOCK = 1 << 1;
 
 /** Turns the sizes of a structure's fields into their offsets, and adds the size of the whole. */

@@ -1,5 +1,5 @@
 // Requests about attributes, plain and extended.
-import type { AttributeChanges, FileSystem, KernelCache } from '../../vfs/file-system.ts';
+import type { AttributeChanges, FileSystem } from '../../vfs/file-system.ts';
 import {
   ACCESS_IN,
   FATTR,
@@ -42,7 +42,7 @@ function replyXattr(request: Request, room: number, value: Buffer): void {
   else request.replyData([value]);
 }
 
-export function attributeHandlers(fileSystem: FileSystem, kernel: KernelCache): Handlers {
+export function attributeHandlers(fileSystem: FileSystem): Handlers {
   return {
     GETATTR(request, body): void {
       const handle = body.u32(GETATTR_IN.getattr_flags) & GETATTR_FH ? body.id(GETATTR_IN.fh) : undefined;
@@ -51,7 +51,7 @@ export function attributeHandlers(fileSystem: FileSystem, kernel: KernelCache): 
     SETATTR(request, body): void {
       const handle = body.u32(SETATTR_IN.valid) & FATTR.FH ? body.id(SETATTR_IN.fh) : undefined;
       const call = fileSystem.setattr(request, request.node, decodeChanges(body), handle);
-      request.answer(call, encodeAttributes, () => void kernel.invalidateData(request.node));
+      request.answer(call, encodeAttributes, () => fileSystem.unheard(request.node));
     },
     ACCESS(request, body): void {
       request.answer(fileSystem.access(request, request.node, body.u32(ACCESS_IN.mask)), noBody);

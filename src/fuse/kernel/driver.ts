@@ -17,6 +17,7 @@ import type { Incoming } from './message.ts';
 import { nameHandlers } from './name-requests.ts';
 import { negotiate, offeredFlags2 } from './negotiation.ts';
 import { type Connection, type Handler, type Handlers, Request } from './request.ts';
+import { StaleWalks } from './stale-walks.ts';
 import { WaitingRequests } from './waiting-requests.ts';
 
 /** How long an unmount waits for the kernel to hand over mapped pages that are dirty. */
@@ -60,7 +61,13 @@ class KernelMount implements Mounted {
       serverResponding: () => fileSystem.responding,
       threadState,
     });
-    this.connection = { device, waiting, credentials: new CallerCredentials(), log };
+    this.connection = {
+      device,
+      waiting,
+      credentials: new CallerCredentials(),
+      staleWalks: new StaleWalks(),
+      log,
+    };
     this.invalidations = new Invalidations(
       device,
       clock,
@@ -68,7 +75,7 @@ class KernelMount implements Mounted {
     );
     this.handlers = byOpcode({
       ...nameHandlers(fileSystem, this.invalidations),
-      ...attributeHandlers(fileSystem, this.invalidations),
+      ...attributeHandlers(fileSystem),
       ...fileHandlers(fileSystem, this.invalidations, device, this.mappable),
       ...lockHandlers(fileSystem),
       INIT: (request, body): void => {

@@ -1,6 +1,6 @@
 // Requests that open files, move their data and close them.
 import { constants } from 'node:fs';
-import type { FileSystem, KernelCache } from '../../vfs/file-system.ts';
+import type { FileSystem } from '../../vfs/file-system.ts';
 import {
   COPY_FILE_RANGE_IN,
   CREATE_IN,
@@ -11,14 +11,17 @@ import {
   LSEEK_OUT,
   OPEN_IN,
   READ_IN,
+  READ_LOCKOWNER,
   RELEASE_FLOCK_UNLOCK,
   RELEASE_IN,
   WRITE_CACHE,
   WRITE_IN,
+  WRITE_LOCKOWNER,
   WRITE_OUT,
 } from './abi.ts';
 import type { Device } from './device.ts';
 import { encodeEntry, encodeOpened } from './encoders.ts';
+import type { Invalidations } from './invalidations.ts';
 import type { Outgoing } from './message.ts';
 import { type Handlers, noBody } from './request.ts';
 
@@ -39,7 +42,7 @@ function encodeOffset(reply: Outgoing, offset: bigint): void {
 /** `mappable` is kept filled with the node of each handle through which mapped pages can be dirtied. */
 export function fileHandlers(
   fileSystem: FileSystem,
-  kernel: KernelCache,
+  kernel: Invalidations,
   device: Device,
   mappable: Map<number, number>,
 ): Handlers {
@@ -50,6 +53,7 @@ export function fileHandlers(
   return {
     OPEN(request, body): void {
       const flags = body.u32(OPEN_IN.flags);
+      request.endWalk();
       request.answer(
         fileSystem.open(request, request.node, flags),
         (reply, opened) => {
@@ -59,13 +63,14 @@ export function fileHandlers(
         (opened) => {
           void fileSystem.release(opened.handle);
           // The next open is told to keep the pages, as if this one had dropped them.
-          if (!opened.keepCache || flags & constants.O_TRUNC) void kernel.invalidateData(request.node);
+          if (!opened.keepCache || flags & constants.O_TRUNC) fileSystem.unheard(request.node);
         },
       );
     },
     CREATE(request, body): void {
       const name = body.name(CREATE_IN.SIZE);
       const flags = body.u32(CREATE_IN.flags);
+      request.endWalk();
       request.answer(
         fileSystem.create(
           request,
@@ -95,7 +100,10 @@ export function fileHandlers(
         body.u32(READ_IN.flags),
         (parts) => request.replyData(parts),
       );
-      if (reading) request.answer(reading, noBody);
+      if (!reading) return;
+      // Only I/O that bypasses the pages comes with a lock owner.
+      if (!(body.u32(READ_IN.read_flags) & READ_LOCKOWNER)) kernel.pageLocks.hold(request.node, reading);
+      request.answer(reading, noBody);
     },
     WRITE(request, body): void {
       const size = body.u32(WRITE_IN.size);
@@ -106,11 +114,12 @@ export function fileHandlers(
         request.reply(encodeCount, size);
         return;
       }
+      if (!(body.u32(WRITE_IN.write_flags) & WRITE_LOCKOWNER)) kernel.pageLocks.hold(request.node, writing);
       device.lendRequest(writing);
       request.answer(
         writing,
         (reply) => encodeCount(reply, size),
-        () => void kernel.invalidateData(request.node),
+        () => fileSystem.unheard(request.node),
       );
     },
     FLUSH(request, body): void {
@@ -135,7 +144,7 @@ export function fileHandlers(
         offset,
         length,
       );
-      request.answer(call, noBody, () => void kernel.invalidateData(request.node));
+      request.answer(call, noBody, () => fileSystem.unheard(request.node));
     },
     LSEEK(request, body): void {
       const offset = body.i64(LSEEK_IN.offset);
@@ -153,7 +162,7 @@ export function fileHandlers(
         body.u64(COPY_FILE_RANGE_IN.off_out),
         length < LONGEST_COPY ? length : LONGEST_COPY,
       );
-      request.answer(call, encodeCount, () => void kernel.invalidateData(targetNode));
+      request.answer(call, encodeCount, () => fileSystem.unheard(targetNode));
     },
     IOCTL: (request): void => request.refuse('ENOTTY'),
   };

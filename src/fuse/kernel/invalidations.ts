@@ -3,6 +3,7 @@
 import { write } from 'node:fs';
 import type { ByteString } from '../../base/byte-string.ts';
 import { type Clock, sleep } from '../../base/clock.ts';
+import { writeTorn } from '../../sys/torn-write.ts';
 import type { KernelCache } from '../../vfs/file-system.ts';
 import {
   EXPIRE_ONLY,
@@ -13,6 +14,7 @@ import {
   NOTIFY_STORE_OUT,
 } from './abi.ts';
 import type { Device } from './device.ts';
+import { Lane, PageLocks } from './lanes.ts';
 import { Outgoing } from './message.ts';
 
 const LARGEST_OFFSET = 0x7fff_ffff_ffff_ffffn;
@@ -21,25 +23,11 @@ const SILENCE_RECHECK = 50;
 /** Linux 6.12. An older kernel may leave the rest of a stored last page unzeroed, for a mapping to see. */
 const STORES_SAFELY = 41;
 
-/**
- * Runs jobs one at a time. With a lane for names and one for pages, two of the pool's four threads
- * stay free for the name lookups and tickets that a reconnect needs.
- */
-class Lane {
-  private readonly queued = new Map<string, Promise<void>>();
-  last: Promise<void> = Promise.resolve();
-
-  /** A job that has not begun serves for all with its key. */
-  add(key: string, job: () => Promise<void>): Promise<void> {
-    const same = this.queued.get(key);
-    if (same) return same;
-    this.last = this.last.then(() => {
-      this.queued.delete(key);
-      return job();
-    });
-    this.queued.set(key, this.last);
-    return this.last;
-  }
+/** A range of a file whose pages are to go. More can join it until it is sent. */
+interface PendingDrop {
+  start: bigint;
+  end: bigint;
+  done: Promise<void>;
 }
 
 function encodeInode(message: Outgoing, node: number, offset: bigint, length: bigint): void {
@@ -53,11 +41,17 @@ export class Invalidations implements KernelCache {
   /** What the kernel offered in INIT. */
   flags2 = 0;
   minorVersion = 0;
+  readonly pageLocks = new PageLocks();
   private readonly device: Device;
   private readonly clock: Clock;
   private readonly mayBlockForLong: () => boolean;
-  private readonly names = new Lane();
-  private readonly pages = new Lane();
+  /** One of the pool's threads stays free for the host lookups and tickets that a reconnect needs. */
+  private readonly names = new Lane(1);
+  private readonly pages = new Lane(2);
+  private readonly pendingNames = new Map<string, Promise<void>>();
+  private readonly pendingDrops = new Map<number, PendingDrop>();
+  /** By node, the last notification about its pages. */
+  private readonly latest = new Map<number, Promise<void>>();
   private readonly attributesMessage = new Outgoing(NOTIFY_INVAL_INODE_OUT.SIZE);
   private readonly storeMessage = new Outgoing(NOTIFY_STORE_OUT.SIZE);
   private stopped = false;
@@ -83,16 +77,44 @@ export class Invalidations implements KernelCache {
   invalidateData(node: number, offset = 0n, length = 0n): Promise<void> {
     this.invalidateAttributes(node);
     if (offset > LARGEST_OFFSET) return Promise.resolve();
-    const bounded = offset + length > LARGEST_OFFSET ? 0n : length;
-    return this.pages.add(`${node} ${offset} ${bounded}`, () => {
+    const end = length === 0n ? LARGEST_OFFSET : offset + length;
+    const pending = this.pendingDrops.get(node);
+    if (pending) {
+      if (offset < pending.start) pending.start = offset;
+      if (end > pending.end) pending.end = end;
+      return pending.done;
+    }
+    const done = this.aboutPages(node, () => {
+      this.pendingDrops.delete(node);
       const message = new Outgoing(NOTIFY_INVAL_INODE_OUT.SIZE);
-      encodeInode(message, node, offset, bounded);
+      encodeInode(message, node, drop.start, drop.end >= LARGEST_OFFSET ? 0n : drop.end - drop.start);
       return this.notify(message, NOTIFY.INVAL_INODE);
+    });
+    const drop = { start: offset, end, done };
+    this.pendingDrops.set(node, drop);
+    return done;
+  }
+
+  /**
+   * A store of the last byte. The kernel takes the size from it before it copies the byte, and that
+   * copy is made to fail: a real byte would need a READ, and could overwrite a newer one.
+   */
+  raiseSize(node: number, size: bigint): Promise<void> {
+    const message = new Outgoing(NOTIFY_STORE_OUT.SIZE);
+    message.add(NOTIFY_STORE_OUT.SIZE);
+    message.id(NOTIFY_STORE_OUT.nodeid, node);
+    message.u64(NOTIFY_STORE_OUT.offset, size - 1n);
+    message.u32(NOTIFY_STORE_OUT.size, 1);
+    message.seal(0, NOTIFY.STORE, 1);
+    return this.aboutPages(node, async () => {
+      if (!this.stopped) await writeTorn(this.device.descriptor, message.buffer);
     });
   }
 
   invalidateName(parent: number, name: ByteString): Promise<void> {
-    return this.names.add(`${parent} ${name}`, () => {
+    const key = `${parent} ${name}`;
+    const send = (): Promise<void> => {
+      this.pendingNames.delete(key);
       const size = NOTIFY_INVAL_ENTRY_OUT.SIZE + name.length + 1;
       const message = new Outgoing(size);
       message.add(size);
@@ -102,7 +124,10 @@ export class Invalidations implements KernelCache {
       if (this.flags2 & INIT_FLAG2.HAS_EXPIRE_ONLY) message.u32(NOTIFY_INVAL_ENTRY_OUT.flags, EXPIRE_ONLY);
       message.name(NOTIFY_INVAL_ENTRY_OUT.SIZE, name);
       return this.notify(message, NOTIFY.INVAL_ENTRY);
-    });
+    };
+    const done = this.pendingNames.get(key) ?? this.names.run(() => this.whenSafe().then(send));
+    this.pendingNames.set(key, done);
+    return done;
   }
 
   offerData(node: number, data: Buffer): void {
@@ -115,12 +140,29 @@ export class Invalidations implements KernelCache {
   /** Resolves when no thread uses the descriptor any more. */
   async stop(): Promise<void> {
     this.stopped = true;
-    await Promise.all([this.names.last, this.pages.last]);
+    await Promise.all([this.names.settled(), this.pages.settled()]);
+  }
+
+  /** A file takes one thread at most, and waits for its slow reads without one, so that it holds up no other. */
+  private aboutPages(node: number, send: () => Promise<void>): Promise<void> {
+    const before = this.latest.get(node);
+    const done: Promise<void> = (async (): Promise<void> => {
+      await before;
+      await this.pageLocks.released(node);
+      await this.pages.run(() => this.whenSafe().then(send));
+    })().then(() => {
+      if (this.latest.get(node) === done) this.latest.delete(node);
+    });
+    this.latest.set(node, done);
+    return done;
+  }
+
+  /** A thread that waits in the kernel cannot be killed, and would keep a killed daemon's mount hanging. */
+  private async whenSafe(): Promise<void> {
+    while (!this.stopped && this.mayBlockForLong()) await sleep(this.clock, SILENCE_RECHECK);
   }
 
   private async notify(message: Outgoing, code: number): Promise<void> {
-    // A thread that waits in the kernel cannot be killed, and would keep a killed daemon's mount hanging.
-    while (!this.stopped && this.mayBlockForLong()) await sleep(this.clock, SILENCE_RECHECK);
     if (this.stopped) return;
     // It fails only where the kernel no longer has the thing, which is as good.
     await new Promise((resolve) =>

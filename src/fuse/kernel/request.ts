@@ -8,12 +8,14 @@ import { errnoFor } from '../failure.ts';
 import { IN_HEADER, type OPCODE } from './abi.ts';
 import type { Device } from './device.ts';
 import type { Incoming, Outgoing } from './message.ts';
+import type { StaleWalks } from './stale-walks.ts';
 import type { Waiter, WaitingRequests } from './waiting-requests.ts';
 
 export interface Connection {
   readonly device: Device;
   readonly waiting: WaitingRequests;
   readonly credentials: CallerCredentials;
+  readonly staleWalks: StaleWalks;
   readonly log: Log;
 }
 
@@ -31,6 +33,7 @@ export class Request implements Caller, Waiter {
   readonly pid: number;
   /** Set for a wait that any signal ends. */
   onSignal: (() => void) | undefined = undefined;
+  retriesStale = false;
   private readonly connection: Connection;
   private identity: Credential | undefined = undefined;
   private state: 'new' | 'waiting' | 'answered' = 'new';
@@ -51,6 +54,11 @@ export class Request implements Caller, Waiter {
   credential(): Credential {
     this.identity ??= this.connection.credentials.of(this.pid, this.uid, this.gid);
     return this.identity;
+  }
+
+  /** For OPEN and CREATE. */
+  endWalk(): void {
+    this.retriesStale = this.connection.staleWalks.endsFirstWalk(this.pid);
   }
 
   /**
@@ -111,7 +119,8 @@ export class Request implements Caller, Waiter {
   }
 
   private replyErrno(errno: number): void {
-    const { device } = this.connection;
+    const { device, staleWalks } = this.connection;
+    if (errno === constants.errno.ESTALE) staleWalks.note(this.pid);
     if (this.claim()) device.send(device.startReply(), this.unique, -errno);
   }
 

@@ -1,0 +1,81 @@
+// What the kernel may take a file's size to be, once the size has changed behind its back.
+//
+// sendfile, splice, mmap and appends go by the kernel's size without asking. A reply with attributes
+// sets it, unless an invalidation or a write has overtaken that reply, which the daemon cannot see.
+
+const SIZES_KEPT = 16;
+
+export class KernelSize {
+  /** It is no smaller than this. */
+  private least: bigint;
+  /** What it most likely is. */
+  private likely: bigint;
+  /** Sizes that it has had, and keeps if the file has shrunk and no reply got through. */
+  private earlier: bigint[] | 'any';
+  private readonly reads = new Set<Promise<void>>();
+
+  constructor(size: bigint) {
+    this.least = this.likely = size;
+    this.earlier = [size];
+  }
+
+  /** The file has this size now, so a reply or a short read may bring it to the kernel. */
+  allow(size: bigint): void {
+    if (size < this.least) this.least = size;
+  }
+
+  allowAny(): void {
+    this.least = 0n;
+    this.earlier = 'any';
+  }
+
+  /** A reply carries this size. */
+  offer(size: bigint): void {
+    this.likely = size;
+    this.remember(size);
+  }
+
+  /** The kernel has raised its size to `end`, if it was smaller. */
+  extend(end: bigint, size: bigint): void {
+    if (end > this.least) this.least = end < size ? end : size;
+    if (end > this.likely) this.likely = end;
+    if (end > size) this.remember(end);
+  }
+
+  mayBe(offset: bigint, size: bigint): boolean {
+    if (offset <= size) return offset >= this.least;
+    return this.earlier === 'any' || this.earlier.includes(offset);
+  }
+
+  mayBeBelow(size: bigint): boolean {
+    return this.least < size;
+  }
+
+  likelyAbove(size: bigint): boolean {
+    return this.likely > size;
+  }
+
+  isSurely(size: bigint): boolean {
+    return this.least === size && this.earlier !== 'any' && this.earlier.every((each) => each <= size);
+  }
+
+  /**
+   * A short read lowers the kernel's size to where it ended, but of several at once only the first
+   * does. So one that starts past the end waits for those that have the true end in them.
+   */
+  inOrder(offset: bigint, size: bigint, read: () => Promise<void> | undefined): Promise<void> | undefined {
+    if (offset > size) {
+      this.remember(offset);
+      return this.reads.size > 0 ? Promise.allSettled(this.reads).then(read) : read();
+    }
+    const reading = read();
+    if (!reading) return undefined;
+    this.reads.add(reading);
+    return reading.finally(() => this.reads.delete(reading));
+  }
+
+  private remember(size: bigint): void {
+    if (this.earlier === 'any' || this.earlier.includes(size)) return;
+    this.earlier = [...this.earlier.slice(1 - SIZES_KEPT), size];
+  }
+}

@@ -1,0 +1,110 @@
+// Close-to-open through the calls that go by the kernel's size and pages without asking.
+import { randomBytes } from 'node:crypto';
+import { writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { beforeAll, describe, expect, test } from 'vitest';
+import { MiB } from '../faults/tools.ts';
+import { mount, waitFor } from '../support/index.js';
+import { dataProgram, onDisk, openIn } from './data-tools.ts';
+
+const WAYS = ['bySendfile', 'bySplice', 'byCopyRange', 'byMapping'];
+/** Within a page, to the first byte of a page, past a READ's size, and down again. */
+const SIZES = [8, 13, 4097, 3 * MiB + 5, 70_000, 5];
+
+export function describeKernelSize(title: string, startServer, options = '') {
+  describe(title, () => {
+    let server;
+    let a;
+    let b;
+    let program;
+    beforeAll(async () => {
+      server = await startServer();
+      a = await mount(server, { options: [options, 'actimeo=600'] });
+      b = await mount(server, { options });
+      program = dataProgram();
+    });
+
+    async function rewriteOnB(name: string, size: number) {
+      const bytes = randomBytes(size);
+      await writeFile(join(b.path, name), bytes);
+      return bytes;
+    }
+
+    const sees = async (file, way: string, bytes: Buffer, mounted = a) =>
+      bytes.equals(await file(way, bytes.length, join(mounted.path, 'copy')));
+
+    test.each(WAYS)("%s has B's size and bytes after an open", async (way) => {
+      for (const size of SIZES) {
+        const bytes = await rewriteOnB(`open-${way}`, size);
+        const file = await openIn(program, a, `open-${way}`, 'r+');
+        expect([size, await sees(file, way, bytes)]).toEqual([size, true]);
+        await file('closeSync');
+      }
+    });
+
+    test.each(WAYS)("%s has B's size and bytes after a lock", async (way) => {
+      await rewriteOnB(`lock-${way}`, 1);
+      const file = await openIn(program, a, `lock-${way}`, 'r+');
+      for (const size of SIZES) {
+        const bytes = await rewriteOnB(`lock-${way}`, size);
+        await file('lock', 'read');
+        expect([size, await sees(file, way, bytes)]).toEqual([size, true]);
+        await file('lock', 'unlock');
+      }
+    });
+
+    test("a file that is held open gets B's size and bytes once its attributes expire", async () => {
+      const brief = await mount(server, { options: [options, 'actimeo=1'] });
+      await rewriteOnB('held', 100);
+      const file = await openIn(program, brief, 'held', 'r+');
+      await file('bySendfile');
+      for (const size of [100, 2 * MiB, 9]) {
+        const bytes = await rewriteOnB('held', size);
+        await waitFor(() => sees(file, 'bySendfile', bytes, brief));
+        expect(await sees(file, 'byMapping', bytes, brief)).toBe(true);
+      }
+    });
+
+    test('a store past the old end of a file that B has grown is kept', async () => {
+      await a.run('printf 12345 >stored');
+      await b.run('printf 67890 >>stored');
+      const file = await openIn(program, a, 'stored', 'r+');
+      await file('storeMapped', 7, 'XX', { sync: true });
+      expect(String(await onDisk(server, 'stored'))).toBe('1234567XX0');
+    });
+
+    test.each([
+      ['grown', 'abcdefgh'],
+      ['shrunk', 'a'],
+    ])('RWF_APPEND goes to the end of a file that B has %s', async (name, text) => {
+      await a.run(`printf 12345 >${name}`);
+      await b.run(`printf ${text} >${name}`);
+      const file = await openIn(program, a, name, 'r+');
+      await file('appendOnce', '!');
+      await file('closeSync');
+      expect(String(await onDisk(server, name))).toBe(`${text}!`);
+    });
+
+    test('O_APPEND goes to the end of a file that B has shrunk, after a lock', async () => {
+      await a.run('printf 1234567890 >rotated');
+      const file = await openIn(program, a, 'rotated', 'a+');
+      await b.run('printf a >rotated');
+      await file('lock', 'write');
+      for (const text of ['b', 'c']) await file('writeSync', text);
+      await file('closeSync');
+      expect(String(await onDisk(server, 'rotated'))).toBe('abc');
+    });
+
+    test('RWF_NOAPPEND writes in place, and appends go on at the end', async () => {
+      await a.run('printf 01234 >placed');
+      await b.run('printf 56789 >>placed');
+      const file = await openIn(program, a, 'placed', 'a+');
+      await file('writeInPlace', 2, 'XX');
+      await file('writeInPlace', 7, 'Y');
+      await file('writeInPlace', 11, 'Z');
+      await file('writeSync', '!');
+      await file('closeSync');
+      expect(String(await onDisk(server, 'placed'))).toBe('01XX456Y89\0Z!');
+    });
+  });
+}

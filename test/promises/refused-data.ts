@@ -1,0 +1,87 @@
+// Durability when the server refuses data that write(2) had accepted.
+import { constants } from 'node:fs';
+import { beforeAll, beforeEach, describe, expect, test } from 'vitest';
+import { MiB, outcome, writes } from '../faults/tools.ts';
+import { mount, startProxy, waitFor } from '../support/index.js';
+import { dataProgram, onDisk, openIn } from './data-tools.ts';
+
+const FILL_DISK = 'cat /dev/zero >filler || true; sync filler; cat /dev/zero >>filler || true';
+const { O_WRONLY, O_APPEND, O_DIRECT } = constants;
+
+export function describeRefusedData(title: string, startServer) {
+  describe(title, () => {
+    let server;
+    let proxy;
+    let mounted;
+    let program;
+    beforeAll(async () => {
+      server = await startServer({ diskSize: '64M' });
+      proxy = await startProxy(server);
+      mounted = await mount(proxy, { options: 'nodeleg,cachesize=8M' });
+      program = dataProgram();
+    });
+    beforeEach(() => mounted.run('rm -f ./*'));
+
+    test.each(['notrunc,fsync', 'notrunc'])(
+      'dd conv=%s fails when a split write meets a refused hole',
+      async (conv) => {
+        await mounted.run('dd if=/dev/zero of=holed bs=1M seek=1 count=31');
+        await server.run(FILL_DISK);
+        const { status, stderr } = await mounted.run(
+          `dd if=/dev/urandom of=holed bs=32M count=1 iflag=fullblock conv=${conv}`,
+          { check: false },
+        );
+        expect([status, stderr]).toEqual([1, expect.stringContaining('No space left on device')]);
+      },
+    );
+
+    test('after a write has reported a refusal, close still does, until fsync has', async () => {
+      const file = await openIn(program, mounted, 'told', 'w');
+      await server.run(FILL_DISK);
+      expect(await file('fill', 1, 64 * MiB, 4096)).toBe('ENOSPC');
+      expect(await outcome(program.call('closeSync', await file('dup')))).toBe('ENOSPC');
+      expect(await outcome(file('fsyncSync'))).toBe('ENOSPC');
+      await file('closeSync');
+    });
+
+    test('fsync through a later descriptor reports a refusal that nobody has heard of', async () => {
+      const writer = await openIn(program, mounted, 'unheard', 'w');
+      await server.run(FILL_DISK);
+      await writer('fill', 1, MiB, MiB);
+      await waitFor(() => mounted.log().includes('could not write unheard'));
+      expect((await mounted.run('sync unheard', { check: false })).stderr).toContain('No space left');
+      expect(await outcome(writer('closeSync'))).toBe('ENOSPC');
+    });
+
+    test.each([
+      ['buffered', O_WRONLY | O_APPEND],
+      ['direct', O_WRONLY | O_APPEND | O_DIRECT],
+    ])('an append after a refused %s stream and some freed space leaves no zeros', async (kind, flags) => {
+      await mounted.run(`echo first >${kind}`);
+      await server.run(`head -c 8M /dev/zero >spare; ${FILL_DISK}; truncate -s -3M filler`);
+      const file = await openIn(program, mounted, kind, flags);
+      expect(await file('fill', 1, 60 * MiB, 300_000)).toBe('ENOSPC');
+      await server.run('rm spare');
+      await waitFor(async () => (await outcome(file('writeSync', 'last'))) === 'ok');
+      await outcome(file('closeSync'));
+      const stored = await onDisk(server, kind);
+      expect([stored.indexOf(0), String(stored.subarray(-4))]).toEqual([-1, 'last']);
+      expect((await mounted.run(`stat -c %s ${kind}`)).stdout).toBe(`${stored.length}\n`);
+    });
+
+    test('appended data that lands behind a refused WRITE leaves the file with it', async () => {
+      const file = await openIn(program, mounted, 'overtaken', 'a');
+      await server.run('head -c 8M /dev/zero >spare');
+      const first = proxy.hold(writes);
+      await file('fill', 1, 2 * MiB, MiB);
+      await waitFor(async () => (await onDisk(server, 'overtaken')).length === 2 * MiB);
+      await server.run(FILL_DISK);
+      first.release();
+      expect(await outcome(file('fsyncSync'))).toBe('ENOSPC');
+      await server.run('rm spare');
+      await file('writeSync', 'last');
+      await file('closeSync');
+      expect((await onDisk(server, 'overtaken')).subarray(0, 10).toString()).toBe('last');
+    });
+  });
+}
