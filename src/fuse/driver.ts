@@ -2,7 +2,7 @@
 import type { Clock } from '../base/clock.ts';
 import type { Log } from '../base/log.ts';
 import type { MountFlag } from '../sys/mount.ts';
-import type { FileSystem } from '../vfs/file-system.ts';
+import type { FileSystem, Permissions } from '../vfs/file-system.ts';
 
 export type { MountFlag };
 
@@ -27,6 +27,7 @@ export interface DriverOptions {
   readonly flags: readonly MountFlag[];
   /** Whether other users may enter. The fuse-native driver never lets them. */
   readonly allowOther: boolean;
+  readonly permissions: Permissions;
   /** The locks that stay on this machine, as nfs(5)'s `local_lock`. Under fuse-native all do. */
   readonly localLock: 'none' | 'flock' | 'posix' | 'all';
   readonly clock: Clock;

@@ -1,4 +1,4 @@
-// Each user's rights, as the server's ACCESS gave them (RFC 8881 section 18.1). Mode bits decide nothing.
+// Each user's rights, as the server's ACCESS gave them (RFC 8881 section 18.1).
 import type { Credential } from '../base/credential.ts';
 import { ErrnoError } from '../base/errors.ts';
 import type { ResultOf } from '../protocol/operation.ts';
@@ -9,7 +9,7 @@ import type { Inode } from './inode.ts';
 import { ASK_ACCESS } from './questions.ts';
 
 export interface Grant {
-  readonly user: string;
+  readonly user: Credential;
   readonly rights: number;
   readonly time: number;
 }
@@ -26,13 +26,13 @@ export function rememberAccess(
 ): void {
   // A chmod, ours or another client's, may have overtaken the answer.
   if (!result || sent.order < inode.changedAt || sent.order < inode.rightsChangedAt) return;
-  const others = inode.grants?.filter(({ user }) => user !== credential.key).slice(1 - USERS_KEPT) ?? [];
-  inode.grants = others.concat({ user: credential.key, rights: result.access, time: sent.time });
+  const others = inode.grants?.filter(({ user }) => user.key !== credential.key).slice(1 - USERS_KEPT) ?? [];
+  inode.grants = others.concat({ user: credential, rights: result.access, time: sent.time });
 }
 
 /** The user's rights, if the cache can vouch for them. */
 export function cachedRights(mount: Mount, inode: Inode, credential: Credential): number | undefined {
-  const grant = inode.grants?.find(({ user }) => user === credential.key);
+  const grant = inode.grants?.find(({ user }) => user.key === credential.key);
   if (!grant || freshFor(mount, inode) === 0) return undefined;
   const { acdirmax, acregmax, kerberos } = mount.settings;
   // Rights also change with no change to the file: a ticket ends, or the server's groups change.
@@ -70,6 +70,12 @@ async function askRights(mount: Mount, inode: Inode, credential: Credential): Pr
   const [, result] = await noticingStale(mount, inode, call);
   rememberAccess(inode, credential, result, sent);
   return result.access;
+}
+
+/** A mode's three bits, for what ACCESS granted. */
+export function bitsOfRights(rights: number, isDirectory: boolean): number {
+  const search = isDirectory ? Access.LOOKUP : Access.EXECUTE;
+  return (rights & Access.READ ? 4 : 0) | (rights & WRITE_RIGHTS ? 2 : 0) | (rights & search ? 1 : 0);
 }
 
 /** The rights that access(2)'s R_OK, W_OK and X_OK stand for. */

@@ -10,6 +10,8 @@ import { type Inode, NO_DEVICE } from './inode.ts';
 import { dropData, takeSize } from './kernel-pages.ts';
 import { UNRESOLVED } from './name-cache.ts';
 import { ASK_ATTRIBUTES, THEN_ACCESS } from './questions.ts';
+import { doubtAcl, rememberAcl, thenAcl } from './rights/acl-cache.ts';
+import { outdateKernelRights } from './rights/kernel-attributes.ts';
 
 export function isDelegated(mount: Mount, inode: Inode): boolean {
   return inode.state?.delegation?.phase === 'held' && mount.client.leaseValid;
@@ -62,7 +64,9 @@ export function applyAttributes(
   else if (sent.time >= inode.checkedAt + inode.lifetime) inode.lifetime = Math.min(inode.lifetime * 2, most);
   if (!overtaken) inode.checkedAt = Math.max(inode.checkedAt, sent.time);
 
-  if (foreign || permissions !== inode.permissions || uid !== inode.uid || gid !== inode.gid) {
+  const modeOrOwnerChanged = permissions !== inode.permissions || uid !== inode.uid || gid !== inode.gid;
+  if (modeOrOwnerChanged && !first) outdateKernelRights(mount, inode);
+  if (foreign || modeOrOwnerChanged) {
     inode.grants = undefined;
     inode.rightsChangedAt = Math.max(inode.rightsChangedAt, sent.order);
   }
@@ -105,6 +109,7 @@ export function noteOwnChange(inode: Inode): void {
 export function changedElsewhere(mount: Mount, inode: Inode): void {
   inode.nameInDoubt = true;
   inode.grants = undefined;
+  doubtAcl(inode);
   inode.linkText = undefined;
   dropData(mount, inode);
   if (!inode.isDirectory) return;
@@ -147,13 +152,20 @@ export async function noticingStale<T>(mount: Mount, inode: Inode, call: Promise
 /** Fetches the attributes, and this user's rights with them. */
 export async function revalidate(mount: Mount, inode: Inode, credential: Credential): Promise<void> {
   const sent = stamp(mount);
-  const call = mount.client.send(credential, [PUTFH(inode.fileHandle), ASK_ATTRIBUTES, THEN_ACCESS]);
-  const [, attributes, access] = await noticingStale(mount, inode, call);
+  const call = mount.client.send(credential, [
+    PUTFH(inode.fileHandle),
+    ASK_ATTRIBUTES,
+    THEN_ACCESS,
+    ...thenAcl(mount, inode),
+  ]);
+  const [, attributes, access, acl] = await noticingStale(mount, inode, call);
   applyAttributes(mount, inode, attributes, sent);
   rememberAccess(inode, credential, access, sent);
+  rememberAcl(mount, inode, acl, sent);
 }
 
 export function statOf(mount: Mount, inode: Inode): Stat {
+  inode.kernelRightsOutdated = false;
   const { state } = inode;
   state?.kernelSize?.offer(inode.size);
   let { atime, mtime, ctime, spaceUsed } = inode;

@@ -13,6 +13,8 @@ import type { InodeTable } from './inode-table.ts';
 import type { NameCache } from './name-cache.ts';
 import type { OpenFile } from './open-file.ts';
 import type { Owners } from './owners.ts';
+import type { AclTable } from './rights/acl-table.ts';
+import type { PermissionsChoice } from './rights/choice.ts';
 import type { FileSystemSettings } from './settings.ts';
 
 /** What the parts of one mounted file system share. */
@@ -25,6 +27,8 @@ export interface Mount {
   readonly log: Log;
   readonly export: ExportInfo;
   readonly owners: Owners;
+  readonly permissions: PermissionsChoice;
+  readonly acls: AclTable;
   readonly inodes: InodeTable;
   readonly names: NameCache;
   readonly delegations: DelegationTable;

@@ -9,6 +9,9 @@ export type Soon<T> = T | Promise<T>;
 /** Numbers are never reused. */
 export const ROOT_NODE = 1;
 
+/** With `kernel`, the kernel checks modes and ACLs before it asks. The server always has the last word. */
+export type Permissions = 'kernel' | 'server';
+
 export interface Caller {
   readonly uid: number;
   readonly gid: number;
@@ -117,6 +120,8 @@ export interface KernelCache {
 /** `flags` are open(2)'s, and a `mode` comes with the umask applied unless one is given. */
 export interface FileSystem {
   attach(kernel: KernelCache): void;
+  /** With `kernel`, the driver must have the kernel check. */
+  readonly permissions: Permissions;
   /** Whether the server answers. While it does not, an exiting process is not kept waiting. */
   readonly responding: boolean;
 

@@ -5,6 +5,7 @@ import { type FileHandle, FileType } from '../protocol/types.ts';
 import type { Grant } from './access.ts';
 import type { FileState } from './file-state.ts';
 import type { Stat } from './file-system.ts';
+import type { CachedAcl } from './rights/acl-cache.ts';
 
 export const INODE_ATTRIBUTE_NAMES: readonly AttributeName[] = [
   'type',
@@ -83,6 +84,9 @@ export class Inode {
   /** References that the kernel holds. */
   lookups = 0;
   grants: Grant[] | undefined = undefined;
+  acl: CachedAcl | undefined = undefined;
+  /** Whether the kernel has yet to hear of a new mode, owner or ACL. */
+  kernelRightsOutdated = false;
   linkText: ByteString | undefined = undefined;
   /** Data, opens, locks and the delegation of a regular file that has been used. */
   state: FileState | undefined = undefined;

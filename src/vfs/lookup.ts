@@ -1,4 +1,5 @@
 // From a name to an inode.
+import { constants } from 'node:fs';
 import type { ByteString } from '../base/byte-string.ts';
 import type { Credential } from '../base/credential.ts';
 import { ErrnoError } from '../base/errors.ts';
@@ -21,6 +22,7 @@ import type { Entry, Soon } from './file-system.ts';
 import type { Inode } from './inode.ts';
 import { ABSENT } from './name-cache.ts';
 import { ASK_ACCESS, ASK_ATTRIBUTES, THEN_ACCESS } from './questions.ts';
+import { rememberAcl, thenAcl } from './rights/acl-cache.ts';
 
 /**
  * A LOOKUP does not say whether mkdir or O_EXCL is behind it, for which the kernel itself answers
@@ -34,21 +36,28 @@ export function checkName(mount: Mount, name: ByteString): void {
   if (name.length > mount.export.nameMax) throw new ErrnoError('ENAMETOOLONG');
 }
 
-/** The kernel walks a cached name for any user, so it may keep only those that anyone may look up. */
+/**
+ * The kernel walks a cached name without asking. So among several users it may keep names only if it checks
+ * them itself, and none in a private directory, where its check would pass a root whom the server squashes.
+ */
 export function kernelMayKeep(mount: Mount, folder: Inode): number {
   const { shared, kerberos, lookupCache } = mount.settings;
-  if (
-    mount.kernel.keepsNoNames ||
-    lookupCache === 'none' ||
-    (shared && (kerberos || !everyoneMaySearch(folder)))
-  )
-    return 0;
-  return freshFor(mount, folder);
+  if (mount.kernel.keepsNoNames || lookupCache === 'none') return 0;
+  const guarded = mount.permissions.checker === 'kernel' && !kerberos && everyoneMaySearch(folder);
+  return shared && !guarded ? 0 : freshFor(mount, folder);
+}
+
+/**
+ * Ganesha reaches a device or socket through the name that it last saw. Once that link is removed, a call by
+ * handle breaks the file for every client, and a LOOKUP repairs it. So each path to one is looked up again.
+ */
+function isReachedByName({ format }: Inode): boolean {
+  return format === constants.S_IFCHR || format === constants.S_IFBLK || format === constants.S_IFSOCK;
 }
 
 /** Hands an inode to the kernel, which holds a reference from now on. */
 export function entryOf(mount: Mount, folder: Inode, name: ByteString, inode: Inode): Entry {
-  const validFor = kernelMayKeep(mount, folder);
+  const validFor = isReachedByName(inode) ? 0 : kernelMayKeep(mount, folder);
   if (validFor > 0) mount.names.keep(folder, name, inode.isDirectory);
   inode.nameKeptUntil = mount.clock.now() + validFor;
   setName(mount, inode, folder, name);
@@ -158,6 +167,7 @@ export async function lookupOnServer(
         GETFH(),
         ASK_ATTRIBUTES,
         THEN_ACCESS,
+        ...thenAcl(mount, folder),
       ],
       {
         partial: (results: readonly unknown[]): void => {
@@ -169,6 +179,7 @@ export async function lookupOnServer(
     learnFolder(results);
     const inode = admit(mount, folder, name, results[4], results[5], sent, mayCache(results));
     rememberAccess(inode, credential, results[6], sent);
+    rememberAcl(mount, inode, results[7], sent);
     return inode;
   } catch (error) {
     if (!hasStatus(error, Status.NOENT)) throw error;

@@ -20,6 +20,9 @@ import { InodeTable } from './inode-table.ts';
 import { NameCache } from './name-cache.ts';
 import { Owners } from './owners.ts';
 import { Recovery } from './recovery.ts';
+import { AclTable } from './rights/acl-table.ts';
+import { choosePermissions } from './rights/choice.ts';
+import { addKernelChecks } from './rights/kernel-checks.ts';
 import type { FileSystemSettings } from './settings.ts';
 import { systemCalls } from './system-calls.ts';
 
@@ -52,6 +55,8 @@ export async function mountFileSystem({
   controls,
 }: FileSystemParts): Promise<FileSystem> {
   const found = await findExport(client, settings);
+  const owners = new Owners(settings.domain, { user: systemUsers, group: systemGroups });
+  const permissions = await choosePermissions(client, settings, found, owners);
   const mount: Mount = {
     client,
     dataCalls: new DataCalls(client, settings),
@@ -60,7 +65,9 @@ export async function mountFileSystem({
     clock,
     log,
     export: found,
-    owners: new Owners(settings.domain, { user: systemUsers, group: systemGroups }),
+    owners,
+    permissions,
+    acls: new AclTable(owners),
     inodes: new InodeTable(found.rootHandle, found.rootAttributes, (inode) => evicted(mount, inode)),
     names: new NameCache(),
     delegations: new DelegationTable(),
@@ -77,6 +84,7 @@ export async function mountFileSystem({
   applyAttributes(mount, mount.inodes.root, found.rootAttributes, stamp(mount));
   client.listen(new Recovery(mount));
   const fileSystem = systemCalls(mount);
+  if (permissions.checker === 'kernel') addKernelChecks(fileSystem, mount);
   return controls ? addControl(fileSystem, mount, controls) : fileSystem;
 }
 

@@ -1,5 +1,6 @@
 import type { Advice } from '../base/advice.ts';
 import type { ByteString } from '../base/byte-string.ts';
+import type { Permissions } from './file-system.ts';
 
 /** The mount options that the file system acts on. Times are in milliseconds. */
 export interface FileSystemSettings {
@@ -25,6 +26,11 @@ export interface FileSystemSettings {
   readonly ownerUid: number;
   /** Whether other users can reach the mount. */
   readonly shared: boolean;
-  /** Whether rights go by ticket, so that mode bits say nothing about who may search a folder. */
+  /** Whether rights go by ticket, so that mode bits say nothing about who may search a directory. */
   readonly kerberos: boolean;
+  /** Whether calls say nothing of who makes them. */
+  readonly anonymous: boolean;
+  /** `undefined` leaves the choice to the mount. */
+  readonly permissions: Permissions | undefined;
+  readonly transport: 'tcp' | 'rdma';
 }

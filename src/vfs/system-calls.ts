@@ -63,6 +63,7 @@ export function systemCalls(mount: Mount): FileSystem {
     attach(kernel) {
       mount.kernel = kernel;
     },
+    permissions: mount.permissions.checker,
     get responding() {
       return mount.client.responding;
     },

@@ -15,6 +15,7 @@ import { sendAfterFarewells } from './farewells.ts';
 import type { Soon } from './file-system.ts';
 import type { Inode } from './inode.ts';
 import { THEN_ATTRIBUTES } from './questions.ts';
+import { doubtAcl } from './rights/acl-cache.ts';
 import { setAttributes } from './set-attributes.ts';
 
 const USER = 'user.';
@@ -79,11 +80,7 @@ export async function setxattr(
   value: Buffer,
   flags: number,
 ): Promise<void> {
-  if (name === ACL_NAME) {
-    await setAttributes(mount, credential, inode, { acl: parseAcl(value) });
-    // An ACL changes the mode.
-    return mount.kernel.invalidateAttributes(inode.node);
-  }
+  if (name === ACL_NAME) return setAcl(mount, credential, inode, parseAcl(value));
   const option =
     flags & XATTR_CREATE
       ? SetXattrOption.CREATE
@@ -91,6 +88,21 @@ export async function setxattr(
         ? SetXattrOption.REPLACE
         : SetXattrOption.EITHER;
   return change(mount, credential, inode, SETXATTR({ option, name: userName(mount, name), value }));
+}
+
+export async function setAcl(
+  mount: Mount,
+  credential: Credential,
+  inode: Inode,
+  aces: readonly Ace[],
+): Promise<void> {
+  try {
+    await setAttributes(mount, credential, inode, { acl: aces });
+  } finally {
+    doubtAcl(inode);
+    // That drops the kernel's ACL, and the mode that an ACL changes.
+    mount.kernel.invalidateAttributes(inode.node);
+  }
 }
 
 function parseAcl(value: Buffer): readonly Ace[] {

@@ -43,6 +43,8 @@ export function statusText(status: MountStatus): string {
     ['version', status.version],
     ...status.paths.map((path) => ['transport', pathText(path)]),
     ['security', status.security],
+    // A daemon of an earlier release does not say.
+    ...(status.permissions ? [['permissions', `${status.permissions} (${status.permissionsReason})`]] : []),
     [
       'mount',
       `${status.readOnly ? 'ro' : 'rw'}, ${status.persistence}, rsize ${status.rsize}, wsize ${status.wsize}`,

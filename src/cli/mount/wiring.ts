@@ -74,6 +74,7 @@ export async function wire(request: MountRequest, log: Log): Promise<Wiring> {
         mountPoint,
         flags: flagsOf(options),
         allowOther: isShared(options),
+        permissions: fileSystem.permissions,
         localLock: options.localLock,
         clock,
         log,
@@ -129,6 +130,7 @@ function settingsOf({ source, options }: MountRequest, security: Layers['securit
     exportPath: source.exportPath,
     ownerUid: owner.uid,
     shared: isShared(options),
+    anonymous: security.flavor === 'none',
     // It turns true when a Kerberos export below the root is entered.
     get kerberos(): boolean {
       return security.kerberos;

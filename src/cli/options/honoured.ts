@@ -182,6 +182,13 @@ const security: readonly OptionRow[] = [
       options.domain = value;
     },
   ),
+  row(
+    'permissions=kernel|server',
+    "With `kernel`, this machine checks modes and ACLs before the server does, which also guards FIFOs, sockets and devices. With `server`, only the server checks. The default is `kernel` on root's mounts, unless the server knows users by other identities, as under Kerberos. `nfs41ctl status` shows the choice.",
+    (options, given) => {
+      options.permissions = choice(given, 'kernel', 'server');
+    },
+  ),
 ];
 
 const caching: readonly OptionRow[] = [

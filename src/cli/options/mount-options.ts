@@ -32,6 +32,7 @@ export interface MountOptions {
   transportSecurity: 'none' | 'tls' | 'mtls';
   tls: { ca?: string; cert?: string; key?: string; name?: string };
   domain: string | undefined;
+  permissions: 'kernel' | 'server' | undefined;
 
   rsize: number;
   wsize: number;
@@ -84,6 +85,7 @@ export function defaultOptions(): MountOptions {
     transportSecurity: 'none',
     tls: {},
     domain: undefined,
+    permissions: undefined,
 
     rsize: MIB,
     wsize: MIB,

@@ -69,7 +69,11 @@ const REFUSED: OptionGroup = {
       'only mount(8) itself acts on it; give it to `mount`',
     ),
     row(
-      'allow_other allow_root default_permissions uid=N gid=N umask=MODE',
+      'default_permissions',
+      'the mount chooses who checks permissions; remove it, or use `permissions=kernel`',
+    ),
+    row(
+      'allow_other allow_root uid=N gid=N umask=MODE',
       "the server decides owners and rights, and only root's mounts are open to other users; remove it",
     ),
   ],

@@ -20,7 +20,11 @@ const HELPER_REMEDIES: readonly (readonly [word: string, remedy: string])[] = [
 ];
 
 function fuseOptions(options: DriverOptions): string[] {
-  return [`max_read=${LARGEST_TRANSFER}`, ...(options.allowOther ? ['allow_other'] : [])];
+  return [
+    `max_read=${LARGEST_TRANSFER}`,
+    ...(options.allowOther ? ['allow_other'] : []),
+    ...(options.permissions === 'kernel' ? ['default_permissions'] : []),
+  ];
 }
 
 function attachAsRoot(path: string, options: DriverOptions): number {

@@ -59,7 +59,8 @@ export function negotiate(request: Request, body: Incoming, options: DriverOptio
       'mount with -o driver=fuse-native',
     );
   }
-  const flags = body.u32(INIT_IN.flags) & (WANTED | REMOTE_LOCKS[options.localLock]);
+  const acls = options.permissions === 'kernel' ? INIT_FLAG.POSIX_ACL : 0;
+  const flags = body.u32(INIT_IN.flags) & (WANTED | acls | REMOTE_LOCKS[options.localLock]);
   const flags2 = offeredFlags2(body) & INIT_FLAG2.DIRECT_IO_ALLOW_MMAP;
   request.reply((reply) => {
     reply.add(INIT_OUT.SIZE);

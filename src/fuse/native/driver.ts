@@ -34,13 +34,14 @@ function thisProcess(): Caller {
   return { uid, gid, pid: process.pid, credential: () => credential };
 }
 
-function libfuseOptions({ source, flags }: DriverOptions): string {
+function libfuseOptions({ source, flags, permissions }: DriverOptions): string {
   return joinFuseOptions([
     `fsname=${source}`,
     `subtype=${MOUNT_SUBTYPE}`,
     ...flags.filter((flag) => KNOWN_TO_LIBFUSE.includes(flag)),
     flags.includes('nosuid') ? 'nosuid' : 'suid',
     flags.includes('nodev') ? 'nodev' : 'dev',
+    ...(permissions === 'kernel' ? ['default_permissions'] : []),
     ...(isRoot() ? ['nonempty'] : []),
     ...['use_ino', 'atomic_o_trunc', 'big_writes', 'max_write=131072'],
     ...['entry_timeout=0', 'negative_timeout=0', 'attr_timeout=0'],

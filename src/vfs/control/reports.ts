@@ -5,6 +5,7 @@ import type { Client } from '../../client/client.ts';
 import type { ClientStats } from '../../client/statistics.ts';
 import type { ClientStatus } from '../../client/status.ts';
 import type { Mount } from '../context.ts';
+import type { Permissions } from '../file-system.ts';
 
 /** What the commands need of the layers around the file system. */
 export interface Controls {
@@ -23,6 +24,8 @@ export interface MountStatus extends ClientStatus {
   readonly driver: string;
   readonly driverLimits: readonly string[];
   readonly security: string;
+  readonly permissions: Permissions;
+  readonly permissionsReason: string;
   readonly readOnly: boolean;
   /** The most data in one READ and in one WRITE. */
   readonly rsize: number;
@@ -59,6 +62,8 @@ export function statusOf(mount: Mount, controls: Controls): MountStatus {
     driver,
     driverLimits,
     security: security.flavor,
+    permissions: mount.permissions.checker,
+    permissionsReason: mount.permissions.reason,
     readOnly: mount.settings.readOnly,
     rsize: Math.min(mount.export.readSize, mount.client.limits.readBytes),
     wsize: Math.min(mount.export.writeSize, mount.client.limits.writeBytes),

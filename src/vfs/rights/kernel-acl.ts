@@ -1,0 +1,104 @@
+// The POSIX ACLs that the kernel checks, and that getfacl, setfacl and cp see.
+import type { Credential } from '../../base/credential.ts';
+import { ErrnoError } from '../../base/errors.ts';
+import { hasStatus, Status } from '../../protocol/status.ts';
+import { bitsOfRights } from '../access.ts';
+import type { Mount } from '../context.ts';
+import type { Caller, Soon } from '../file-system.ts';
+import type { Inode } from '../inode.ts';
+import { setAcl } from '../xattrs.ts';
+import { cachedAcl, fetchAcl, mayHaveAcl } from './acl-cache.ts';
+import { type AclKind, hasHiddenEntries, withPosix } from './acl-mapping.ts';
+import type { MappedAcl } from './acl-table.ts';
+import {
+  aclOfMode,
+  bitsFor,
+  encodePosixAcl,
+  groupClassBits,
+  namedEntries,
+  type PosixAcl,
+} from './posix-acl.ts';
+
+/** The kernel has one page for an ACL. This leaves room for the users whom ACCESS has admitted. */
+const MOST_NAMED_ENTRIES = 480;
+/** Under `noac` too, an answer to ACCESS must last until the kernel has asked for the ACL. */
+const SHORTEST_GRANT = 1000;
+
+/** Whether the mode says all that the ACL does. */
+export function isTrivial(acl: PosixAcl | undefined, { permissions }: Inode): boolean {
+  return !acl || (namedEntries(acl) === 0 && ((acl.group << 3) | acl.other) === (permissions & 0o77));
+}
+
+/** Adds the users to whom the server grants more than `acl` does, as through groups that only it knows. */
+function withAdmitted(mount: Mount, inode: Inode, acl: PosixAcl): PosixAcl {
+  const since = mount.clock.now() - Math.max(mount.settings.acdirmax, SHORTEST_GRANT);
+  let users: Map<number, number> | undefined;
+  for (const { user, rights, time } of inode.grants ?? []) {
+    // An old grant does no harm to a regular file, whose opens the daemon checks.
+    if (user.uid === 0 || user.uid === inode.uid || (time < since && !inode.isRegular)) continue;
+    const bits = bitsOfRights(rights, inode.isDirectory);
+    if ((bits & ~bitsFor(acl, inode, user)) === 0) continue;
+    users ??= new Map(acl.users);
+    users.set(user.uid, bits | (users.get(user.uid) ?? 0));
+  }
+  return users ? { ...acl, users } : acl;
+}
+
+/** `undefined` where the mode tells all. An ACL that is unknown or too long admits only those whom ACCESS has. */
+export function accessAclValue(
+  mount: Mount,
+  inode: Inode,
+  mapped: MappedAcl | undefined,
+): Buffer | undefined {
+  const { permissions } = inode;
+  const real = mapped && (mapped.access ?? aclOfMode(permissions));
+  const usable = real && namedEntries(real) <= MOST_NAMED_ENTRIES ? real : aclOfMode(0);
+  const acl = withAdmitted(mount, inode, usable);
+  if (isTrivial(acl, inode)) return undefined;
+  return encodePosixAcl(
+    { ...acl, owner: (permissions >> 6) & 7 },
+    groupClassBits(acl) | ((permissions >> 3) & 7),
+  );
+}
+
+export function getPosixAcl(mount: Mount, caller: Caller, inode: Inode, kind: AclKind): Soon<Buffer> {
+  const answer = (mapped: MappedAcl | undefined): Buffer => {
+    const value =
+      kind === 'access'
+        ? accessAclValue(mount, inode, mapped)
+        : mapped?.default && encodePosixAcl(mapped.default, groupClassBits(mapped.default));
+    if (!value) throw new ErrnoError('ENODATA');
+    return value;
+  };
+  const cached = cachedAcl(mount, inode);
+  if (cached) return answer(cached);
+  return fetchAcl(mount, caller.credential(), inode).then((aces) =>
+    answer(aces && mount.acls.intern(aces).deref()),
+  );
+}
+
+/** Without `acl`, removes it. */
+export async function setPosixAcl(
+  mount: Mount,
+  credential: Credential,
+  inode: Inode,
+  kind: AclKind,
+  acl: PosixAcl | undefined,
+): Promise<void> {
+  if (!mayHaveAcl(mount, inode)) throw new ErrnoError('ENOTSUP');
+  // cp sets a mode this way. After ENOTSUP it uses chmod, which is cheaper and keeps inherited entries.
+  const onlyMode = kind === 'access' && acl !== undefined && namedEntries(acl) === 0;
+  if (onlyMode && isTrivial(cachedAcl(mount, inode)?.access, inode)) throw new ErrnoError('ENOTSUP');
+
+  const aces = await fetchAcl(mount, credential, inode);
+  if (!aces) throw new ErrnoError('EACCES');
+  if (aces.length === 0 || hasHiddenEntries(aces, mount.owners)) throw new ErrnoError('ENOTSUP');
+  if (kind === 'default' && !acl && !mount.acls.intern(aces).deref()?.default) return;
+  const wanted = acl ?? (kind === 'access' ? aclOfMode(inode.permissions) : undefined);
+  const send = (): Promise<void> =>
+    setAcl(mount, credential, inode, withPosix(aces, kind, wanted, inode.isDirectory, mount.owners));
+  await send().catch((error: unknown) => {
+    if (!hasStatus(error, Status.BADOWNER) || !mount.owners.switchToNames()) throw error;
+    return send();
+  });
+}

@@ -1,0 +1,64 @@
+// `permissions=kernel`: what the file system adds so that the kernel's checks agree with the server's.
+import { constants } from 'node:fs';
+import { ErrnoError } from '../../base/errors.ts';
+import type { Mount } from '../context.ts';
+import type { Caller, Entry, FileSystem } from '../file-system.ts';
+import type { Inode } from '../inode.ts';
+import type { AclKind } from './acl-mapping.ts';
+import { getPosixAcl, setPosixAcl } from './kernel-acl.ts';
+import { decodePosixAcl } from './posix-acl.ts';
+import { getattrBeforeRefusal, mayBeRefused } from './refusals.ts';
+
+const ACL_KINDS: ReadonlyMap<string, AclKind> = new Map([
+  ['system.posix_acl_access', 'access'],
+  ['system.posix_acl_default', 'default'],
+]);
+
+export function addKernelChecks(fileSystem: FileSystem, mount: Mount): FileSystem {
+  const toChange = (node: number): Inode => {
+    if (mount.settings.readOnly) throw new ErrnoError('EROFS');
+    return mount.inodes.get(node);
+  };
+  let warned = false;
+  const checkOwner = async <Made extends Entry>({ uid }: Caller, making: Promise<Made>): Promise<Made> => {
+    const made = await making;
+    if (warned || uid === 0 || made.stat.uid === uid) return made;
+    warned = true;
+    mount.log.warning(
+      `what user ${uid} creates shows as owned by ${made.stat.uid}, so the kernel will refuse that user an owner's rights; mount with -o permissions=server`,
+    );
+    return made;
+  };
+
+  const { getattr, getxattr, setxattr, removexattr, mkdir, create } = fileSystem;
+  const additions: Partial<FileSystem> = {
+    getattr(caller, node, handle) {
+      const inode = handle === undefined ? mount.inodes.find(node) : undefined;
+      return inode && mayBeRefused(mount, caller, inode)
+        ? getattrBeforeRefusal(mount, caller, inode, () => getattr(caller, node))
+        : getattr(caller, node, handle);
+    },
+    getxattr(caller, node, name) {
+      const kind = ACL_KINDS.get(name);
+      return kind ? getPosixAcl(mount, caller, mount.inodes.get(node), kind) : getxattr(caller, node, name);
+    },
+    async setxattr(caller, node, name, value, flags) {
+      const kind = ACL_KINDS.get(name);
+      if (kind) await setPosixAcl(mount, caller.credential(), toChange(node), kind, decodePosixAcl(value));
+      else await setxattr(caller, node, name, value, flags);
+    },
+    async removexattr(caller, node, name) {
+      const kind = ACL_KINDS.get(name);
+      if (kind) await setPosixAcl(mount, caller.credential(), toChange(node), kind, undefined);
+      else await removexattr(caller, node, name);
+    },
+    mkdir: (caller, parent, name, mode, umask) =>
+      checkOwner(caller, mkdir(caller, parent, name, mode, umask)),
+    create(caller, parent, name, flags, mode, umask) {
+      const making = create(caller, parent, name, flags, mode, umask);
+      // Without O_EXCL, the file may be one that another user has just made.
+      return flags & constants.O_EXCL ? checkOwner(caller, making) : making;
+    },
+  };
+  return Object.assign(fileSystem, additions);
+}

@@ -1,0 +1,56 @@
+// Before the kernel refuses a user, it asks for the attributes once more. That request looks like any stat, and
+// the cache's answer could refuse someone whom another client has just let in. So it goes to the server.
+import { hasErrno } from '../../base/errors.ts';
+import { cachedRights } from '../access.ts';
+import { freshFor, isDelegated, revalidate } from '../attribute-cache.ts';
+import type { Mount } from '../context.ts';
+import type { Caller, Stat } from '../file-system.ts';
+import type { Inode } from '../inode.ts';
+import { cachedAcl } from './acl-cache.ts';
+import { accessAclValue, isTrivial } from './kernel-acl.ts';
+import { aclOfMode, bitsFor } from './posix-acl.ts';
+
+/** Nearly every open is followed by an fstat, which must not cost a call of its own. */
+const OPEN_VOUCHES_FOR = 1000;
+
+/** Whether there is anything that the kernel would refuse this caller. */
+export function mayBeRefused(mount: Mount, caller: Caller, inode: Inode): boolean {
+  if (caller.uid === 0 || inode.nlink === 0) return false;
+  const recent = mount.clock.now() - inode.checkedAt < OPEN_VOUCHES_FOR;
+  for (const file of inode.state?.opens ?? []) {
+    if (file.credential.uid === caller.uid && (recent || file.writable)) return false;
+  }
+  const wanted = inode.isDirectory || inode.permissions & 0o111 ? 7 : 6;
+  if (caller.uid === inode.uid) return (wanted & ~(inode.permissions >> 6)) !== 0;
+  if (!isTrivial(cachedAcl(mount, inode)?.access, inode)) return true;
+  return (wanted & ~bitsFor(aclOfMode(inode.permissions), inode, caller.credential())) !== 0;
+}
+
+/** Runs `getattr` once the cache holds what the server says now. */
+export async function getattrBeforeRefusal(
+  mount: Mount,
+  caller: Caller,
+  inode: Inode,
+  getattr: () => Stat | Promise<Stat>,
+): Promise<Stat> {
+  const credential = caller.credential();
+  const { permissions, uid, gid } = inode;
+  const shownAcl = (): string | undefined =>
+    accessAclValue(
+      mount,
+      inode,
+      cachedAcl(mount, inode) ?? { access: undefined, default: undefined },
+    )?.toString('hex');
+  const before = shownAcl();
+  const vouched = isDelegated(mount, inode) && cachedRights(mount, inode, credential) !== undefined;
+  if (!vouched && freshFor(mount, inode) > 0) {
+    await revalidate(mount, inode, credential).catch((error: unknown) => {
+      if (!hasErrno(error, 'ESTALE')) throw error;
+    });
+  }
+  const stat = await getattr();
+  // Another process may have fetched the old ACL meanwhile. Dropping it also voids this reply, so it must bring no new mode.
+  if (permissions === inode.permissions && uid === inode.uid && gid === inode.gid && shownAcl() !== before)
+    mount.kernel.invalidateAttributes(inode.node);
+  return stat;
+}
