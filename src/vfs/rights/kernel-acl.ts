@@ -8,7 +8,7 @@ import type { Caller, Soon } from '../file-system.ts';
 import type { Inode } from '../inode.ts';
 import { setAcl } from '../xattrs.ts';
 import { cachedAcl, fetchAcl, mayHaveAcl } from './acl-cache.ts';
-import { type AclKind, hasHiddenEntries, withPosix } from './acl-mapping.ts';
+import { type AclKind, hasHiddenEntries, toPosix, withPosix } from './acl-mapping.ts';
 import type { MappedAcl } from './acl-table.ts';
 import {
   aclOfMode,
@@ -93,7 +93,8 @@ export async function setPosixAcl(
   const aces = await fetchAcl(mount, credential, inode);
   if (!aces) throw new ErrnoError('EACCES');
   if (aces.length === 0 || hasHiddenEntries(aces, mount.owners)) throw new ErrnoError('ENOTSUP');
-  if (kind === 'default' && !acl && !mount.acls.intern(aces).deref()?.default) return;
+  const removesDefault = kind === 'default' && !acl;
+  if (removesDefault && !toPosix(aces, kind, mount.owners)) return;
   const wanted = acl ?? (kind === 'access' ? aclOfMode(inode.permissions) : undefined);
   const send = (): Promise<void> =>
     setAcl(mount, credential, inode, withPosix(aces, kind, wanted, inode.isDirectory, mount.owners));
@@ -101,4 +102,7 @@ export async function setPosixAcl(
     if (!hasStatus(error, Status.BADOWNER) || !mount.owners.switchToNames()) throw error;
     return send();
   });
+  // knfsd reports success, and keeps a default ACL when it is given none.
+  if (removesDefault && toPosix((await fetchAcl(mount, credential, inode)) ?? [], kind, mount.owners))
+    throw new ErrnoError('ENOTSUP');
 }
