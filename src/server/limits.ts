@@ -19,7 +19,7 @@ export const LIMITS = {
   statesPerClient: 16384,
   states: 65536,
   delegationsPerClient: 4096,
-  rangesPerLockOwner: 4096,
+  rangesPerLockOwner: 16384,
   lockWaitersPerFile: 256,
   name: 255,
   fileSize: 2n ** 63n - 1n,

@@ -17,7 +17,7 @@ import {
 } from '../../src/protocol/operations/state.ts';
 import { Status } from '../../src/protocol/status.ts';
 import { ANONYMOUS_STATEID, CURRENT_STATEID, MAX_UINT64, type Stateid } from '../../src/protocol/types.ts';
-import { including, type LockRange, without } from '../../src/server/state/lock-ranges.ts';
+import { type LockRange, setRange } from '../../src/server/state/lock-ranges.ts';
 import { alice, at, b, outcome, settle, setUp } from './fixture.ts';
 
 const read = (stateid: Stateid) => READ({ stateid, offset: 0n, count: 100 });
@@ -196,12 +196,11 @@ describe('byte-range locks', () => {
     const step = fc.tuple(fc.nat(15), fc.integer({ min: 1, max: 8 }), fc.constantFrom('r', 'w', ' '));
     const property = fc.property(fc.array(step), (steps) => {
       const model = Array(24).fill(' ');
-      let ranges: LockRange[] = [];
+      const ranges: LockRange[] = [];
       for (const [start, length, kind] of steps) {
         model.fill(kind, start, start + length);
         const span = { start: BigInt(start), end: BigInt(start + length) };
-        ranges =
-          kind === ' ' ? without(ranges, span) : including(ranges, { ...span, exclusive: kind === 'w' });
+        setRange(ranges, span, kind === ' ' ? undefined : kind === 'w', Infinity);
       }
       const runs = [...model.join('').matchAll(/r+|w+/g)];
       expect(ranges).toEqual(

@@ -13,7 +13,7 @@ import { MAX_UINT64 } from '../../protocol/types.ts';
 import { type Context, type Handler, handler } from '../context.ts';
 import { May, may, mayReadData, owns } from '../files/permissions.ts';
 import { refuse } from '../refusal.ts';
-import { collide, including, type LockRange, without } from '../state/lock-ranges.ts';
+import { collision, type LockRange, setRange } from '../state/lock-ranges.ts';
 import { advance, type FileState } from '../state/states.ts';
 import { stateOf } from './io-admission.ts';
 
@@ -44,7 +44,7 @@ function conflictWith(
 ): LockDenied | undefined {
   for (const lock of server.states.on(file, 'lock')) {
     const isOwn = lock.client === client && lock.owner === owner;
-    const range = isOwn ? undefined : lock.ranges.find((held) => collide(held, wanted));
+    const range = isOwn ? undefined : collision(lock.ranges, wanted);
     if (!range) continue;
     return {
       offset: range.start,
@@ -59,10 +59,6 @@ function conflictWith(
 function addWaiter({ server, client }: Context, on: FileState, owner: ByteString): void {
   const others = on.waiters.filter((waiter) => waiter.client !== client || waiter.owner !== owner);
   on.waiters = [...others, { client, owner }].slice(-server.settings.limits.lockWaitersPerFile);
-}
-
-function withinLimit({ server }: Context, ranges: LockRange[]): LockRange[] {
-  return ranges.length > server.settings.limits.rangesPerLockOwner ? refuse(Status.DELAY) : ranges;
 }
 
 export const lockHandlers: readonly Handler[] = [
@@ -90,13 +86,14 @@ export const lockHandlers: readonly Handler[] = [
       .filter((lock) => lock.client === client && lock.owner === owner);
     let state = own.find((lock) => lock.open === open);
     if (!state && !server.states.hasRoom(client)) refuse(Status.DELAY);
-    const ranges = withinLimit(context, including(state?.ranges ?? [], range));
-    const downgrades =
-      !range.exclusive && own.some((lock) => lock.ranges.some((held) => collide(held, range)));
+    const downgrades = !range.exclusive && own.some((lock) => collision(lock.ranges, range));
+    const ranges = state?.ranges ?? [];
+    if (!setRange(ranges, range, range.exclusive, server.settings.limits.rangesPerLockOwner))
+      refuse(Status.DELAY);
     // One owner may lock through several opens, and its locks still replace each other.
-    for (const lock of own) lock.ranges = without(lock.ranges, range);
+    for (const lock of own)
+      if (lock !== state) setRange(lock.ranges, range, undefined, Number.POSITIVE_INFINITY);
     state ??= server.states.add(file, { kind: 'lock', client, owner, open, ranges });
-    state.ranges = ranges;
     if (downgrades) server.states.notifyWaiters(state.on);
     return context.yields(advance(state));
   }),
@@ -116,12 +113,12 @@ export const lockHandlers: readonly Handler[] = [
   }),
 
   handler(LOCKU, (context, args) => {
-    const { states } = context.server;
+    const { states, settings } = context.server;
     const range = rangeOf(args);
     const state = stateOf(context, args.stateid, 'lock');
     for (const lock of states.on(context.file, 'lock')) {
       if (lock.client !== state.client || lock.owner !== state.owner) continue;
-      lock.ranges = withinLimit(context, without(lock.ranges, range));
+      if (!setRange(lock.ranges, range, undefined, settings.limits.rangesPerLockOwner)) refuse(Status.DELAY);
     }
     states.notifyWaiters(state.on);
     return context.yields(advance(state));

@@ -8,29 +8,53 @@ export interface LockRange extends Span {
   readonly exclusive: boolean;
 }
 
-export function without(ranges: readonly LockRange[], gap: Span): LockRange[] {
-  return ranges.flatMap((range) => {
-    if (range.end <= gap.start || range.start >= gap.end) return [range];
-    const pieces = [
-      { ...range, end: gap.start },
-      { ...range, start: gap.end },
-    ];
-    return pieces.filter(({ start, end }) => start < end);
-  });
-}
-
-/** One owner's ranges after it takes another, split and merged as POSIX does. */
-export function including(ranges: readonly LockRange[], added: LockRange): LockRange[] {
-  const merged: LockRange[] = [];
-  for (const range of [...without(ranges, added), added].sort((a, b) => (a.start < b.start ? -1 : 1))) {
-    const last = merged.at(-1);
-    if (last?.end === range.start && last.exclusive === range.exclusive) {
-      merged[merged.length - 1] = { ...last, end: range.end };
-    } else merged.push(range);
+/** The index of the first range that ends at `offset` or later. One owner's ranges are sorted and disjoint. */
+function firstReaching(ranges: readonly LockRange[], offset: bigint): number {
+  let [low, high] = [0, ranges.length];
+  while (low < high) {
+    const middle = (low + high) >> 1;
+    if ((ranges[middle] as LockRange).end < offset) low = middle + 1;
+    else high = middle;
   }
-  return merged;
+  return low;
 }
 
-export function collide(a: LockRange, b: LockRange): boolean {
-  return (a.exclusive || b.exclusive) && a.start < b.end && b.start < a.end;
+/**
+ * Locks a range, or unlocks it if `exclusive` is undefined, splitting and merging as POSIX does. Changes
+ * nothing and yields false if more than `limit` ranges would be left.
+ */
+export function setRange(
+  ranges: LockRange[],
+  span: Span,
+  exclusive: boolean | undefined,
+  limit: number,
+): boolean {
+  const first = firstReaching(ranges, span.start);
+  const before: LockRange[] = [];
+  const after: LockRange[] = [];
+  let { start, end } = span;
+  let next = first;
+  for (let held = ranges[next]; held && held.start <= span.end; held = ranges[++next]) {
+    const merges = held.exclusive === exclusive;
+    if (held.start < span.start) {
+      if (merges) start = held.start;
+      else before.push({ ...held, end: span.start });
+    }
+    if (held.end > span.end) {
+      if (merges) end = held.end;
+      else after.push({ ...held, start: span.end });
+    }
+  }
+  const pieces = [...before, ...(exclusive === undefined ? [] : [{ start, end, exclusive }]), ...after];
+  if (ranges.length - (next - first) + pieces.length > limit) return false;
+  ranges.splice(first, next - first, ...pieces);
+  return true;
+}
+
+export function collision(ranges: readonly LockRange[], wanted: LockRange): LockRange | undefined {
+  let index = firstReaching(ranges, wanted.start + 1n);
+  for (let held = ranges[index]; held && held.start < wanted.end; held = ranges[++index]) {
+    if (held.exclusive || wanted.exclusive) return held;
+  }
+  return undefined;
 }

@@ -40,7 +40,7 @@ export interface Lock extends Common {
   readonly kind: 'lock';
   readonly owner: ByteString;
   readonly open: Open;
-  ranges: readonly LockRange[];
+  readonly ranges: LockRange[];
 }
 
 export interface Delegation extends Common {
@@ -97,8 +97,9 @@ export class States {
   }
 
   on<K extends State['kind']>(file: ExportFile, kind: K): Extract<State, { kind: K }>[] {
-    const held = this.files.get(file.key)?.held ?? [];
-    return [...held].filter((state): state is Extract<State, { kind: K }> => state.kind === kind);
+    const found: State[] = [];
+    for (const state of this.files.get(file.key)?.held ?? []) if (state.kind === kind) found.push(state);
+    return found as Extract<State, { kind: K }>[];
   }
 
   hasRoom(client: Client): boolean {
