@@ -87,8 +87,12 @@ export class Client implements CompoundSender {
     return this.parts.dispatcher.session as Session;
   }
 
-  defer(credential: Credential, requests: () => readonly Request[]): Promise<void> {
-    return this.parts.deferred.add(credential, requests);
+  defer(
+    credential: Credential,
+    requests: () => readonly Request[],
+    fallback?: () => Promise<void>,
+  ): Promise<void> {
+    return this.parts.deferred.add(credential, requests, fallback);
   }
 
   flushDeferred(): void {

@@ -1,6 +1,7 @@
 // What the layers above see of the client: COMPOUNDs go down, recalls and recovery come up.
 import type { ByteString } from '../base/byte-string.ts';
 import type { Credential } from '../base/credential.ts';
+import { ErrnoError } from '../base/errors.ts';
 import type { Attributes } from '../protocol/attributes.ts';
 import type { Request, Results } from '../protocol/operation.ts';
 import type { FileHandle, MinorVersion, Stateid } from '../protocol/types.ts';
@@ -26,6 +27,8 @@ export interface SendOptions {
    * where they can be state that must be undone (OPEN, LOCK).
    */
   readonly late?: ((results: readonly unknown[]) => void) | undefined;
+  /** The function yields the same stateids each time, so a rejected one is only reported, as for a list. */
+  readonly fixedStateids?: boolean | undefined;
 }
 
 /**
@@ -48,6 +51,8 @@ export interface Limits {
   /** The most data that one READ or READDIR reply, or one WRITE, has room for beside a few small operations. */
   readonly readBytes: number;
   readonly writeBytes: number;
+  /** The longest reply to a change, which the server has to cache. */
+  readonly cachedReplyBytes: number;
 }
 
 export interface CompoundSender {
@@ -55,7 +60,8 @@ export interface CompoundSender {
   /**
    * For what nobody waits on (CLOSE, DELEGRETURN). The requests start with a PUTFH. They ride at the
    * end of the next COMPOUND with this credential that has room, or go with their like after a
-   * moment. Never rejects: a failure is dropped. The function may yield an empty list.
+   * moment. Never rejects. The server's refusal is dropped. After a timeout or a lapsed ticket it
+   * resolves, and the requests are sent when they can be. The function may yield an empty list.
    */
   defer(credential: Credential, requests: () => readonly Request[]): Promise<void>;
   /** Sends all that is deferred now. */
@@ -97,3 +103,6 @@ export interface StateListener {
 }
 
 export class RecoveryInterrupted extends Error {}
+
+/** A soft mount has given up on a call, which may have run or not. */
+export class CallTimeout extends ErrnoError {}

@@ -14,19 +14,22 @@ const MOMENT = 50;
 /** No deferred operation has longer arguments than a PUTFH. */
 const ARGUMENT_BYTES = 140;
 const MOST_SETBACKS = 3;
-/** Failures that come from the company a request was in. */
+/** Failures that come from the company a request was in, or from overtaking a deferred LOCKU. */
 const CROWDED: ReadonlySet<number> = new Set([
   Status.REP_TOO_BIG,
   Status.REP_TOO_BIG_TO_CACHE,
   Status.REQ_TOO_BIG,
   Status.TOO_MANY_OPS,
   Status.RESOURCE,
+  Status.LOCKS_HELD,
 ]);
 
 export interface Rider {
   readonly credential: Credential;
   readonly build: () => readonly Request[];
   readonly done: () => void;
+  /** Another way to send it, for when this one fails. It never rejects. */
+  readonly fallback: (() => Promise<void>) | undefined;
   /** What it asked for last, and the part of that which was sent. */
   whole: readonly Request[];
   sent: readonly Request[];
@@ -63,7 +66,11 @@ export class Deferred {
     this.resting = new Sleepers(clock);
   }
 
-  add(credential: Credential, build: () => readonly Request[]): Promise<void> {
+  add(
+    credential: Credential,
+    build: () => readonly Request[],
+    fallback?: () => Promise<void>,
+  ): Promise<void> {
     if (this.stopped) return Promise.resolve();
     let done = (): void => {};
     const finished = new Promise<void>((resolve) => {
@@ -73,6 +80,7 @@ export class Deferred {
       credential,
       build,
       done,
+      fallback,
       whole: [],
       sent: [],
       progress: undefined,
@@ -129,7 +137,7 @@ export class Deferred {
   refused(riders: readonly Rider[]): void {
     for (const rider of riders) {
       if (++rider.setbacks < MOST_SETBACKS) this.wait(rider);
-      else this.finish(rider);
+      else this.giveUp(rider);
     }
   }
 
@@ -186,7 +194,8 @@ export class Deferred {
     const delayed = status === Status.DELAY || status === Status.GRACE;
     if (!delayed && !(CROWDED.has(status) && ++rider.setbacks < MOST_SETBACKS)) {
       this.log.debug?.(`a deferred request failed: ${failure.message}`);
-      this.finish(rider);
+      if (CROWDED.has(status) || status === Status.WRONGSEC) this.giveUp(rider);
+      else this.finish(rider);
       return;
     }
     if (changesAnything(rider.sent, results.length)) {
@@ -216,6 +225,11 @@ export class Deferred {
     if (left < 1) this.flush();
     else this.timer = this.clock.after(left, this.flushIfDue);
   };
+
+  private giveUp(rider: Rider): void {
+    if (rider.fallback && !this.stopped) void rider.fallback().then(() => this.finish(rider));
+    else this.finish(rider);
+  }
 
   private finish(rider: Rider): void {
     this.unfinished.delete(rider);

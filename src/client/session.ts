@@ -26,7 +26,8 @@ function dataRoom(messageSize: number): number {
   return room < PAGE ? room & ~3 : room - (room % PAGE);
 }
 
-function limitsOf({ maxOperations, maxRequests, maxRequestSize, maxResponseSize }: ChannelAttrs): Limits {
+function limitsOf(channel: ChannelAttrs): Limits {
+  const { maxOperations, maxRequests, maxRequestSize, maxResponseSize, maxResponseSizeCached } = channel;
   const size = Math.min(maxRequestSize, maxResponseSize);
   if (maxRequests < 1 || maxOperations < FEWEST_OPERATIONS || size < DATA_OVERHEAD + 512) {
     throw new XdrError(
@@ -37,6 +38,7 @@ function limitsOf({ maxOperations, maxRequests, maxRequestSize, maxResponseSize 
     operations: Math.min(maxOperations, Limit.operations) - 1,
     readBytes: dataRoom(maxResponseSize),
     writeBytes: dataRoom(maxRequestSize),
+    cachedReplyBytes: Math.min(maxResponseSizeCached, maxResponseSize),
   };
 }
 

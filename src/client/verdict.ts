@@ -9,7 +9,7 @@ export type Verdict =
 
 export const MOST_SETBACKS = 6;
 
-const REJECTED_STATEID: ReadonlySet<number> = new Set([
+export const REJECTED_STATEID: ReadonlySet<number> = new Set([
   Status.BAD_STATEID,
   Status.STALE_STATEID,
   Status.EXPIRED,
@@ -46,7 +46,7 @@ function remedyFor(attempt: Attempt, failedAt: number, status: number): Exclude<
     call.uncacheable = !changesAnything(own, failedAt);
     return 'again';
   }
-  if (typeof call.source !== 'function' || call.options.within) return 'fail';
+  if (typeof call.source !== 'function' || call.options.fixedStateids || call.options.within) return 'fail';
   if (status === Status.OLD_STATEID) return call.setbacks === 1 ? 'again' : 'wait';
   if (!REJECTED_STATEID.has(status)) return 'fail';
   // Most often the call only crossed the return of a delegation, and has a good stateid by now.

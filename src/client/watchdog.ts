@@ -1,8 +1,8 @@
 // The client's one recurring timer, so that no call needs its own. It notices silence, gives up on a
 // soft mount's calls, and keeps the lease and the backchannel.
 import type { Timer } from '../base/clock.ts';
-import { ErrnoError } from '../base/errors.ts';
 import type { Binding } from './binding.ts';
+import { CallTimeout } from './compound-sender.ts';
 import type { Dispatcher } from './dispatcher.ts';
 import type { Lease } from './lease.ts';
 import type { Settings } from './options.ts';
@@ -29,6 +29,7 @@ export class Watchdog {
   private renewals = 0;
   private renewalSentAt = Number.NEGATIVE_INFINITY;
   private complained = false;
+  private resumedAt = Number.NEGATIVE_INFINITY;
 
   constructor(watched: Watched) {
     this.watched = watched;
@@ -44,6 +45,7 @@ export class Watchdog {
       const now = clock.now();
       // If this process was held up, replies may be waiting unread: that is not the server's silence.
       const stalled = !afterStall && now - due > period;
+      if (now - due > LONGEST_TICK) this.resumedAt = now;
       this.start(stalled);
       if (!stalled) this.checkSilence(now, period);
       this.keepLease(now);
@@ -73,11 +75,12 @@ export class Watchdog {
     paths.dropSilent(now + period);
     const patience = timeout * (retrans + 1);
     dispatcher.replayOverdue(now, patience);
-    if (persistence === 'hard') return;
+    // The time for which the machine slept does not count against a call.
+    if (persistence === 'hard' || now - this.resumedAt < patience) return;
     const code = persistence === 'soft' ? 'EIO' : 'ETIMEDOUT';
     dispatcher.giveUpOlderThan(
       now - patience,
-      () => new ErrnoError(code, `server ${server} did not answer in ${patience / 1000} s`),
+      () => new CallTimeout(code, `server ${server} did not answer in ${patience / 1000} s`),
     );
   }
 

@@ -9,9 +9,10 @@ import type { Delegation } from './delegation-table.ts';
 import { bidFarewell } from './farewells.ts';
 import type { FileState } from './file-state.ts';
 import { dropData } from './kernel-pages.ts';
+import type { LockHolder } from './lock-holders.ts';
 import { locksOf } from './lock-table.ts';
 import { newest } from './open-file.ts';
-import { establishLocks, establishOpen, loseLocks } from './server-state.ts';
+import { transferState } from './server-state.ts';
 
 const DELEGATION_LIMIT = 4096;
 /** One that has not been used for this long goes back. */
@@ -123,31 +124,37 @@ export function distrust(mount: Mount, state: FileState): void {
 /** RFC 8881 section 10.4.4: the server must first have our data, opens and locks. */
 async function handOver(mount: Mount, delegation: Delegation): Promise<void> {
   const { state, stateid } = delegation;
-  const stillHeld = (): boolean => state.delegation === delegation;
   try {
     if (state.opens.size === 0) return;
+    // Before the data, which may take longer than the server waits.
+    await locksOf(state).turns.run(() => sendLocalState(mount, delegation));
     if (delegation.write) {
       // This also has the kernel write out mapped pages.
       await mount.kernel.invalidateData(state.inode.node);
       await state.data.flush();
     }
-    const locks = locksOf(state);
-    await locks.turns.run(async () => {
-      for (const file of state.opens) {
-        if (file.openStateid || !stillHeld()) continue;
-        await establishOpen(mount, mount.client.send, file, () =>
-          stillHeld() ? { kind: 'delegCurFh', stateid } : { kind: 'fh' },
-        );
-      }
-      for (const holder of locks.localHolders()) {
-        if (!stillHeld()) return;
-        if (!(await establishLocks(mount, mount.client.send, holder, false))) loseLocks(mount, holder);
-      }
-    });
   } finally {
     if (mount.delegations.remove(delegation))
       bidFarewell(mount, state, delegation.credential, DELEGRETURN(stateid));
   }
+}
+
+async function sendLocalState(mount: Mount, delegation: Delegation): Promise<void> {
+  const { client } = mount;
+  const { state, stateid } = delegation;
+  const stillHeld = (): boolean => state.delegation === delegation;
+  const granted: LockHolder[] = [];
+  await transferState(mount, [state], {
+    send: client.send,
+    reclaim: false,
+    current: stillHeld,
+    claim: () => ({ kind: 'delegCurFh', stateid }),
+    locked: (holder: LockHolder): void => void granted.push(holder),
+  });
+  // If the delegation was revoked first, another client may have held these locks in between. The
+  // replies have then started a check of our state, and any call waits for that.
+  if (granted.length > 0 && !client.leaseValid) await client.send(client.machine, []).catch(() => {});
+  for (const holder of granted) if (stillHeld() && holder.where === 'local') holder.where = 'server';
 }
 
 /** Before a change of ours that would have the delegation recalled. A write delegation can stay for a change of data. */

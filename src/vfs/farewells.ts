@@ -1,6 +1,7 @@
-// CLOSE, DELEGRETURN and FREE_STATEID. Nobody waits for them, so they ride in other COMPOUNDs.
+// CLOSE, DELEGRETURN, FREE_STATEID and a last LOCKU. Nobody waits for them, so they ride in other COMPOUNDs.
 import type { Credential } from '../base/credential.ts';
 import type { SendOptions } from '../client/compound-sender.ts';
+import { REJECTED_STATEID } from '../client/verdict.ts';
 import type { Request, Results } from '../protocol/operation.ts';
 import { PUTFH } from '../protocol/operations/names.ts';
 import { CLOSE, DELEGRETURN } from '../protocol/operations/state.ts';
@@ -41,16 +42,16 @@ export function closeLateOpen(
   if (!fileHandle || !result) return;
   const { stateid, delegation } = result as OpenResult;
   const { epoch } = mount;
-  const requests: Request[] = [PUTFH(fileHandle as FileHandle), CLOSE({ seqid: 0, stateid })];
+  const requests: Request[] = [CLOSE({ seqid: 0, stateid })];
   if ('stateid' in delegation && !mount.delegations.held.has(delegation.stateid.other)) {
     mount.delegations.ended.set(delegation.stateid.other, true);
     requests.push(DELEGRETURN(delegation.stateid));
   }
-  void inBackground(
-    mount,
-    'release state',
-    mount.client.defer(credential, () => (mount.epoch === epoch ? requests : [])),
-  );
+  // Separately, since a CLOSE that is sent a second time fails.
+  for (const request of requests) {
+    const build = (): Request[] => (mount.epoch === epoch ? [PUTFH(fileHandle as FileHandle), request] : []);
+    void inBackground(mount, 'release state', mount.client.defer(credential, build));
+  }
 }
 
 /** Resolves when the server has had the file's farewells. */
@@ -92,9 +93,14 @@ export async function sendAfterFarewells<const T extends readonly Request[]>(
     const results = await client.send(credential, [...lead, ...requests()], { ...options, partial });
     return results.slice(lead.length) as Results<T>;
   } catch (error) {
-    if (!(error instanceof NfsError) || (reached >= lead.length && mount.epoch === epoch)) throw error;
-    if (mount.epoch === epoch)
-      for (const { request } of pending.slice(reached)) bidFarewell(mount, state, credential, request);
+    const sameEpoch = mount.epoch === epoch;
+    // Whatever is not known to have run goes again, also after a timeout or a lapsed ticket. That does no harm.
+    if (sameEpoch) {
+      const settled = error instanceof NfsError && REJECTED_STATEID.has(error.status) ? reached : reached - 1;
+      for (const { request } of pending.slice(Math.max(settled, 0)))
+        bidFarewell(mount, state, credential, request);
+    }
+    if (!(error instanceof NfsError) || (reached >= lead.length && sameEpoch)) throw error;
     await finishFarewells(mount, state);
     return client.send(credential, requests, options);
   }

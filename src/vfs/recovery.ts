@@ -3,16 +3,16 @@ import type { ByteString } from '../base/byte-string.ts';
 import type { Send, StateListener } from '../client/compound-sender.ts';
 import type { Attributes } from '../protocol/attributes.ts';
 import { optional } from '../protocol/operation.ts';
-import { DelegationType, FREE_STATEID, TEST_STATEID } from '../protocol/operations/state.ts';
+import { DelegationType, FREE_STATEID, type OpenClaim, TEST_STATEID } from '../protocol/operations/state.ts';
 import { Status } from '../protocol/status.ts';
 import type { FileHandle, Stateid } from '../protocol/types.ts';
 import type { Mount } from './context.ts';
 import { acceptDelegation, distrust, recall, trimDelegations } from './delegations.ts';
 import type { FileState } from './file-state.ts';
-import type { LockHolder } from './lock-table.ts';
-import { establishLocks, establishOpen, loseLocks } from './server-state.ts';
+import type { LockHolder } from './lock-holders.ts';
+import type { OpenFile, OpenResult } from './open-file.ts';
+import { loseLocks, setLockStateid, transferState } from './server-state.ts';
 
-const FILES_AT_ONCE = 16;
 const STATEIDS_PER_TEST = 128;
 const REVOKED: readonly number[] = [Status.EXPIRED, Status.ADMIN_REVOKED, Status.DELEG_REVOKED];
 
@@ -42,7 +42,7 @@ export class Recovery implements StateListener {
     for (const state of this.openStates()) {
       for (const file of state.opens) file.openStateid = undefined;
       for (const holder of state.locks?.holders.values() ?? []) {
-        holder.stateid = undefined;
+        setLockStateid(holder, undefined);
         if (!restarted) loseLocks(mount, holder);
         if (holder.where === 'server') holder.where = 'local';
       }
@@ -50,35 +50,44 @@ export class Recovery implements StateListener {
   }
 
   reclaim(send: Send): Promise<void> {
-    const { mount } = this;
-    return this.forEachState(async (state) => {
-      for (const file of state.opens) {
-        if (file.openStateid) continue;
-        const delegationType = this.toReclaim.get(state) ?? DelegationType.NONE;
-        const opened = await establishOpen(mount, send, file, () => ({ kind: 'previous', delegationType }));
-        this.toReclaim.delete(state);
-        if (opened) acceptDelegation(mount, state, file.credential, opened.delegation);
-      }
-      for (const holder of state.locks?.localHolders() ?? []) {
-        if (!(await establishLocks(mount, send, holder, true))) loseLocks(mount, holder);
-      }
+    const { mount, toReclaim } = this;
+    /** The one open of each file that asks for its delegation back. */
+    const claimants = new Map<FileState, OpenFile>();
+    return transferState(mount, this.openStates(), {
+      send,
+      reclaim: true,
+      claim(file: OpenFile): OpenClaim {
+        const { state } = file;
+        if (!claimants.has(state)) claimants.set(state, file);
+        const held = claimants.get(state) === file ? toReclaim.get(state) : undefined;
+        return { kind: 'previous', delegationType: held ?? DelegationType.NONE };
+      },
+      opened(file: OpenFile, result: OpenResult | undefined): void {
+        if (claimants.get(file.state) === file) toReclaim.delete(file.state);
+        if (result) acceptDelegation(mount, file.state, file.credential, result.delegation);
+      },
+      locked(holder: LockHolder): void {
+        holder.where = 'server';
+      },
     });
   }
 
   reopen(send: Send): Promise<void> {
     const { mount } = this;
     this.toReclaim.clear();
-    return this.forEachState(async (state) => {
-      if (state.delegation) return;
+    const states = this.openStates().filter(({ delegation }) => !delegation);
+    for (const state of states)
       for (const holder of state.locks?.localHolders() ?? []) loseLocks(mount, holder);
-      for (const file of state.opens) {
-        if (file.openStateid || file.abandoned) continue;
-        const opened = await establishOpen(mount, send, file, () => ({ kind: 'fh' }));
+    return transferState(mount, states, {
+      send,
+      reclaim: false,
+      claim: (): OpenClaim => ({ kind: 'fh' }),
+      opened(file: OpenFile, result: OpenResult | undefined): void {
         // Its I/O goes on under the anonymous stateid, for the server to judge call by call.
-        if (!opened) file.abandoned = true;
-        distrust(mount, state);
-        if (opened) acceptDelegation(mount, state, file.credential, opened.delegation);
-      }
+        if (!result) file.abandoned = true;
+        distrust(mount, file.state);
+        if (result) acceptDelegation(mount, file.state, file.credential, result.delegation);
+      },
     });
   }
 
@@ -88,12 +97,14 @@ export class Recovery implements StateListener {
     for (let start = 0; start < claims.length; start += STATEIDS_PER_TEST) {
       const batch = claims.slice(start, start + STATEIDS_PER_TEST);
       const [statuses] = await send(machine, [TEST_STATEID(batch.map(([stateid]) => stateid))]);
+      const revoked: Stateid[] = [];
       for (const [index, [stateid, lost]] of batch.entries()) {
         const status = statuses[index] ?? Status.OK;
         if (status === Status.OK || status === Status.OLD_STATEID) continue;
         lost();
-        if (REVOKED.includes(status)) await send(machine, [optional(FREE_STATEID(stateid))]);
+        if (REVOKED.includes(status)) revoked.push(stateid);
       }
+      await Promise.all(revoked.map((stateid) => send(machine, [optional(FREE_STATEID(stateid))])));
     }
     await this.reopen(send);
   }
@@ -115,15 +126,17 @@ export class Recovery implements StateListener {
     return { change, size: inode.size };
   }
 
-  lockMayBeFree(fileHandle: FileHandle, _owner: ByteString): void {
-    this.mount.inodes.withHandle(fileHandle)?.state?.locks?.wake();
+  lockMayBeFree(fileHandle: FileHandle, owner: ByteString): void {
+    const locks = this.mount.inodes.withHandle(fileHandle)?.state?.locks;
+    const holder = locks?.holders.named(owner);
+    if (holder) locks?.waiters.notify(holder.kernelOwner);
   }
 
   private claims(): Claim[] {
     const { mount } = this;
     const claims: Claim[] = [];
     const dropLocks = (holder: LockHolder): void => {
-      holder.stateid = undefined;
+      setLockStateid(holder, undefined);
       if (holder.where === 'server') loseLocks(mount, holder);
     };
     // What was revoked before our DELEGRETURN or CLOSE arrived stays on the server until it is freed.
@@ -138,13 +151,12 @@ export class Recovery implements StateListener {
       claims.push([delegation.stateid, revoked]);
     }
     for (const state of this.openStates()) {
-      const holders = [...(state.locks?.holders.values() ?? [])];
-      for (const holder of holders)
+      for (const holder of state.locks?.holders.values() ?? [])
         if (holder.stateid) claims.push([holder.stateid, (): void => dropLocks(holder)]);
       for (const file of state.opens) {
         const closed = (): void => {
           file.openStateid = undefined;
-          for (const holder of holders) if (holder.carrier === file) dropLocks(holder);
+          for (const holder of state.locks?.holders.carriedBy(file) ?? []) dropLocks(holder);
         };
         if (file.openStateid) claims.push([file.openStateid, closed]);
       }
@@ -154,16 +166,5 @@ export class Recovery implements StateListener {
 
   private openStates(): FileState[] {
     return [...new Set([...this.mount.files.values()].map(({ state }) => state))];
-  }
-
-  /** Several files at once, since a grace period is short. All have stopped when it settles. */
-  private async forEachState(work: (state: FileState) => Promise<void>): Promise<void> {
-    const left = this.openStates();
-    const worker = async (): Promise<void> => {
-      for (let state = left.pop(); state; state = left.pop()) await work(state);
-    };
-    for (const outcome of await Promise.allSettled(Array.from({ length: FILES_AT_ONCE }, worker))) {
-      if (outcome.status === 'rejected') throw outcome.reason;
-    }
   }
 }

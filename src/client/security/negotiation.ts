@@ -99,6 +99,8 @@ export class Negotiation {
       resultsLimit: options?.resultsLimit,
       mayHaveRun: options?.mayHaveRun,
       late: options?.late,
+      // A list goes down as a function too, but must still be treated as a list.
+      fixedStateids: options?.fixedStateids ?? typeof requests !== 'function',
       partial(results: readonly unknown[]): void {
         attempt.succeeded = results.length;
         options?.partial?.(results);

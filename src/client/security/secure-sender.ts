@@ -6,6 +6,7 @@ import type { Request } from '../../protocol/operation.ts';
 import type { MinorVersion } from '../../protocol/types.ts';
 import type { Kerberos } from '../../rpc/gss/kerberos.ts';
 import type { CompoundSender, Limits, Send, StateListener } from '../compound-sender.ts';
+import { LoneReleases } from './lone-releases.ts';
 import type { Negotiation } from './negotiation.ts';
 import { TicketLapses } from './ticket-lapse.ts';
 
@@ -14,6 +15,12 @@ const DEFERRAL_MILLISECONDS = 5000;
 
 export interface ProtectedClient extends CompoundSender {
   machineMay(opcode: number): boolean;
+  /** `fallback` takes over if the requests cannot be piggybacked under this credential. */
+  defer(
+    credential: Credential,
+    requests: () => readonly Request[],
+    fallback?: () => Promise<void>,
+  ): Promise<void>;
 }
 
 export interface SecureSenderOptions {
@@ -28,6 +35,7 @@ export class SecureSender implements CompoundSender {
   private readonly client: ProtectedClient;
   private readonly options: SecureSenderOptions;
   private readonly lapses: TicketLapses;
+  private readonly loneReleases: LoneReleases;
 
   constructor(client: ProtectedClient, options: SecureSenderOptions) {
     this.client = client;
@@ -39,18 +47,23 @@ export class SecureSender implements CompoundSender {
       clock: options.clock,
       log: options.log,
     });
-    this.send = this.secured((credential, requests, rest) => client.send(credential, requests, rest), true);
+    const send = this.secured((credential, requests, rest) => client.send(credential, requests, rest), true);
+    this.loneReleases = new LoneReleases(send, options.clock, options.log);
+    this.send = (credential, requests, rest) => {
+      // A user who calls again may have a new ticket.
+      this.loneReleases.hurry(credential);
+      return send(credential, requests, rest);
+    };
   }
 
-  /** A rider's failure is dropped, so one that may meet WRONGSEC or a lapsed ticket goes by itself. */
+  /** A rider can neither negotiate a flavour nor use the machine's key, so one that may need to goes by itself. */
   defer(credential: Credential, requests: () => readonly Request[]): Promise<void> {
     const { negotiation, kerberos, clock } = this.options;
     const ticketHolds =
       !negotiation.kerberos || (kerberos.expiryOf(credential) ?? 0) > clock.now() + DEFERRAL_MILLISECONDS;
-    if (negotiation.uniform && ticketHolds)
-      return this.client.defer(negotiation.credentialFor(credential), requests);
-    const ignore = (): void => {};
-    return this.send(credential, requests).then(ignore, ignore);
+    const alone = (): Promise<void> => this.loneReleases.add(credential, requests);
+    if (!negotiation.uniform || !ticketHolds) return alone();
+    return this.client.defer(negotiation.credentialFor(credential), requests, alone);
   }
 
   listen(listener: StateListener): void {
@@ -68,6 +81,7 @@ export class SecureSender implements CompoundSender {
 
   flushDeferred(): void {
     this.client.flushDeferred();
+    this.loneReleases.hurry();
   }
 
   get machine(): Credential {

@@ -4,6 +4,7 @@ import type { Credential } from '../../base/credential.ts';
 import type { Log } from '../../base/log.ts';
 import type { Request, Results } from '../../protocol/operation.ts';
 import { COMMIT, READ, WRITE } from '../../protocol/operations/data.ts';
+import { READ_WITH_ADVICE, WRITE_WITH_ADVICE } from '../../protocol/operations/drafts.ts';
 import { GETATTR, PUTFH } from '../../protocol/operations/names.ts';
 import {
   CLOSE,
@@ -22,6 +23,7 @@ import { is } from './secinfo.ts';
 export const PATIENCE_MILLISECONDS = 120_000;
 const RETRY_MILLISECONDS = 500;
 const MOST_LAPSES = 4096;
+const FILE_IO = [READ, READ_WITH_ADVICE, WRITE, WRITE_WITH_ADVICE, COMMIT];
 const CLEAN_UP = [CLOSE, OPEN_DOWNGRADE, LOCKU, DELEGRETURN, TEST_STATEID, FREE_STATEID];
 
 export interface LapseOptions {
@@ -99,5 +101,5 @@ export class TicketLapses {
 }
 
 function isOpenFileIo(requests: readonly Request[]): boolean {
-  return requests.some((each) => is(each, READ, WRITE, COMMIT)) && !requests.some((each) => is(each, OPEN));
+  return requests.some((each) => is(each, ...FILE_IO)) && !requests.some((each) => is(each, OPEN));
 }

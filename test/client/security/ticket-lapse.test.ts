@@ -5,6 +5,7 @@ import { silentLog } from '../../../src/base/log.ts';
 import type { Send } from '../../../src/client/compound-sender.ts';
 import { PATIENCE_MILLISECONDS, TicketLapses } from '../../../src/client/security/ticket-lapse.ts';
 import { COMMIT } from '../../../src/protocol/operations/data.ts';
+import { READ_WITH_ADVICE, WRITE_WITH_ADVICE } from '../../../src/protocol/operations/drafts.ts';
 import { ACCESS, PUTFH } from '../../../src/protocol/operations/names.ts';
 import { CLOSE } from '../../../src/protocol/operations/state.ts';
 import { TicketError } from '../../../src/rpc/gss/mechanism.ts';
@@ -41,6 +42,15 @@ test('I/O on an open file waits for a new ticket, and says so once', async () =>
   await clock.advance(1000);
   expect(await sending).toEqual([who.key]);
   expect(warning.mock.calls).toEqual([['no ticket; run kinit']]);
+});
+
+test.for([READ_WITH_ADVICE, WRITE_WITH_ADVICE])('$opName waits for a new ticket too', async (operation) => {
+  const { send, clock, state } = setUp();
+  const sending = send(who, [file, operation({})]);
+  await clock.advance(1000);
+  state.error = undefined;
+  await clock.advance(1000);
+  expect(await sending).toEqual([who.key]);
 });
 
 test('the wait ends, and later calls do not start it again', async () => {
