@@ -3,42 +3,23 @@ import { existsSync, mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { sleep } from '../../src/base/clock.ts';
-import { machineCredential } from '../../src/base/credential.ts';
-import { PageCache } from '../../src/cache/page-cache.ts';
-import { Client } from '../../src/client/client.ts';
-import { authSys } from '../../src/rpc/auth-sys.ts';
-import { connector } from '../../src/rpc/endpoint.ts';
+import { parseRequest } from '../../src/cli/mount/request.ts';
+import { connectLayers } from '../../src/cli/mount/wiring.ts';
 import { instantDisk } from '../../src/server/files/disk.ts';
 import { startServer } from '../../src/server/server.ts';
-import { mountFileSystem } from '../../src/vfs/mount.ts';
 import { memoryDialer } from '../rpc/memory-transport.ts';
 import { Kernel } from './kernel.ts';
 import { seededRandom, virtualTime } from './virtual-time.ts';
 
 export const LEASE = 20_000;
 
-const SETTINGS = {
-  exportPath: [],
-  readOnly: false,
-  sync: false,
-  closeToOpen: true,
-  acregmin: 3000,
-  acregmax: 60_000,
-  acdirmin: 30_000,
-  acdirmax: 60_000,
-  lookupCache: 'all',
-  rsize: 8192,
-  wsize: 8192,
-  delegations: true,
-  extensions: true,
-  advice: 0,
-  domain: undefined,
-  ownerUid: process.getuid(),
-  shared: true,
-  kerberos: false,
-};
+/** Small, so that little data takes many calls. */
+const SIZES = { rsize: 8192, wsize: 8192 };
 
-/** Runs `scenario(world)`, then unmounts. `setup` has `seed`, and options for `server`, `client` and `settings`. */
+/**
+ * Runs `scenario(world)`, then unmounts. `setup` has `seed`, options for the `server`, and in `client` and
+ * `settings` fields of MountOptions. `client.maxResponse` is set as `nfs41ctl tune` does it.
+ */
 export async function inWorld(setup, scenario) {
   const { clock, until } = virtualTime();
   const random = seededRandom(setup.seed ?? 1);
@@ -91,22 +72,14 @@ export async function inWorld(setup, scenario) {
 
   async function mount(name) {
     const side = { name, silentUntil: 0 };
-    const path = { name, connector: connector(dialer(side), authSys(name), random.bytes) };
-    const machine = machineCredential(process.getuid(), process.getgid());
-    side.client = await Client.connect({
-      paths: Array(setup.connections ?? 1).fill(path),
-      hostname: name,
-      machine,
-      ...common(name),
-      ...setup.client,
-    });
-    const cache = new PageCache({ bytes: setup.cacheBytes ?? 1 << 20, clock });
-    side.fs = await mountFileSystem({
-      client: side.client,
-      cache,
-      settings: { ...SETTINGS, ...setup.settings },
-      ...common(name),
-    });
+    const request = parseRequest('server:/', `/${name}`, '', false);
+    const { maxResponse, ...options } = { ...SIZES, ...setup.client, ...setup.settings };
+    Object.assign(request.options, { cacheSize: setup.cacheBytes ?? 1 << 20 }, options);
+    const paths = Array(setup.connections ?? 1).fill({ name, dialer: dialer(side) });
+    const environment = { ...common(name), hostname: name, paths };
+    const { client, fileSystem } = await connectLayers(request, environment, new AbortController().signal);
+    if (maxResponse) await client.tune({ maxResponse });
+    Object.assign(side, { client, fs: fileSystem });
     side.kernel = new Kernel(side.fs, clock);
     return side;
   }

@@ -1,6 +1,7 @@
 // The one place where the layers are put together.
 import { randomBytes as random } from 'node:crypto';
 import { hostname } from 'node:os';
+import type { Clock, RandomBytes } from '../../base/clock.ts';
 import { systemClock as clock } from '../../base/clock.ts';
 import { machineCredential } from '../../base/credential.ts';
 import { RemedyError } from '../../base/errors.ts';
@@ -23,6 +24,14 @@ export interface Layers extends SecureClient<Client> {
   readonly fileSystem: FileSystem;
 }
 
+export interface Environment {
+  readonly paths: readonly DialedPath[];
+  readonly hostname: string;
+  readonly clock: Clock;
+  readonly random: RandomBytes;
+  readonly log: Log;
+}
+
 export interface Wiring {
   /** One try at all that lies below the driver. A failure leaves no session. */
   connect(stop: AbortSignal): Promise<Layers>;
@@ -38,36 +47,8 @@ export async function wire(request: MountRequest, log: Log): Promise<Wiring> {
   const driver: Driver =
     options.driver === 'kernel' ? mountKernel : (await import('../../fuse/native/driver.ts')).mountFuseNative;
   return {
-    async connect(stop: AbortSignal): Promise<Layers> {
-      const secured = await connectClient(request, paths, log, stop);
-      const abort = (): void => void secured.client.abort();
-      stop.addEventListener('abort', abort);
-      try {
-        const cache = new PageCache({ bytes: options.cacheSize, clock });
-        const settings = settingsOf(request, secured.security);
-        const fileSystem = await mountFileSystem({
-          client: secured.sender,
-          cache,
-          settings,
-          clock,
-          random,
-          log,
-          controls: {
-            client: secured.client,
-            security: secured.security,
-            source: source.text,
-            driver: options.driver,
-            driverLimits: options.driver === 'kernel' ? [] : FUSE_NATIVE_LIMITS,
-          },
-        });
-        return { ...secured, cache, fileSystem };
-      } catch (error) {
-        await secured.client.close();
-        throw withPortAdvice(error, options);
-      } finally {
-        stop.removeEventListener('abort', abort);
-      }
-    },
+    connect: (stop: AbortSignal): Promise<Layers> =>
+      connectLayers(request, { paths, hostname: hostname(), clock, random, log }, stop),
     mount: ({ fileSystem }: Layers, mountPoint: string): Promise<Mounted> =>
       driver(fileSystem, {
         source: source.text,
@@ -82,20 +63,57 @@ export async function wire(request: MountRequest, log: Log): Promise<Wiring> {
   };
 }
 
+/** All that lies below the driver. The model test runs this too, in an environment of its own. */
+export async function connectLayers(
+  request: MountRequest,
+  environment: Environment,
+  stop: AbortSignal,
+): Promise<Layers> {
+  const { source, options } = request;
+  const { clock, random, log } = environment;
+  const secured = await connectClient(request, environment, stop);
+  const abort = (): void => void secured.client.abort();
+  stop.addEventListener('abort', abort);
+  try {
+    const cache = new PageCache({ bytes: options.cacheSize, clock });
+    const settings = settingsOf(request, secured.security);
+    const fileSystem = await mountFileSystem({
+      client: secured.sender,
+      cache,
+      settings,
+      clock,
+      random,
+      log,
+      controls: {
+        client: secured.client,
+        security: secured.security,
+        source: source.text,
+        driver: options.driver,
+        driverLimits: options.driver === 'kernel' ? [] : FUSE_NATIVE_LIMITS,
+      },
+    });
+    return { ...secured, cache, fileSystem };
+  } catch (error) {
+    await secured.client.close();
+    throw withPortAdvice(error, options);
+  } finally {
+    stop.removeEventListener('abort', abort);
+  }
+}
+
 function connectClient(
   { source, options }: MountRequest,
-  paths: readonly DialedPath[],
-  log: Log,
+  { paths, hostname, clock, random, log }: Environment,
   signal: AbortSignal,
 ): Promise<SecureClient<Client>> {
   const { host, exportPath } = source;
-  const common = { hostname: hostname(), clock, log };
+  const common = { hostname, clock, log };
   return connectSecurely(
     { ...common, flavors: options.flavours, host, exportPath, ownerUid: owner.uid },
     (security, protectState) =>
       Client.connect({
         ...common,
-        paths: paths.map(({ name, dialer }) => ({ name, connector: connector(dialer, security) })),
+        paths: paths.map(({ name, dialer }) => ({ name, connector: connector(dialer, security, random) })),
         machine: owner,
         protectState,
         minorVersion: options.minorVersion,
