@@ -28,17 +28,18 @@ export async function readDirect<Who>(
   const size = largestFetch(file);
   const spaces: Space[] = [];
   const parts: Buffer[] = [];
-  const reads: Promise<number>[] = [];
   resources.readBegan();
   try {
     for (let at = 0; at < length; at += size) {
       const count = Math.min(size, length - at);
       const space = resources.pool.take('scratch', count, true) ?? heapSpace(count);
-      const part = bufferAt(space);
       spaces.push(space);
-      parts.push(part);
-      reads.push(readFully(io, who, offset + BigInt(at), part, advice, 'normal'));
+      parts.push(bufferAt(space));
     }
+    // Only now, since a failure to allocate gives back memory that no READ may be filling.
+    const reads = parts.map((part, index) =>
+      readFully(io, who, offset + BigInt(index * size), part, advice, 'normal'),
+    );
     const count = await (reads.length === 1 ? (reads[0] as Promise<number>) : unbrokenCount(reads, size));
     deliver(count === length ? parts : sliceParts(parts, 0, count));
   } finally {

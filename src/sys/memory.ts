@@ -5,7 +5,7 @@ import { libcFunction } from './libc.ts';
 const madvise = libcFunction<(address: bigint, length: number, advice: number) => number>(
   'int madvise(uintptr_t, size_t, int)',
 );
-const PAGE = BigInt(libcFunction<() => number>('int getpagesize()')());
+export const PAGE = BigInt(libcFunction<() => number>('int getpagesize()')());
 const MADV_DONTNEED = 4;
 const MADV_HUGEPAGE = 14;
 

@@ -6,7 +6,7 @@ import { PUTFH } from '../protocol/operations/names.ts';
 import { rememberAccess } from './access.ts';
 import { type Mount, type Stamp, stamp } from './context.ts';
 import type { Stat } from './file-system.ts';
-import { type Inode, NO_DEVICE } from './inode.ts';
+import { type Inode, NO_DEVICE, SET_ID_BITS } from './inode.ts';
 import { dropData, takeSize } from './kernel-pages.ts';
 import { UNRESOLVED } from './name-cache.ts';
 import { ASK_ATTRIBUTES, THEN_ACCESS } from './questions.ts';
@@ -70,6 +70,9 @@ export function applyAttributes(
     inode.grants = undefined;
     inode.rightsChangedAt = Math.max(inode.rightsChangedAt, sent.order);
   }
+  // After a write the kernel asks again for the size and the times, but not for the mode.
+  if (inode.isRegular && permissions & ~inode.permissions & SET_ID_BITS)
+    mount.kernel.invalidateAttributes(inode.node);
   if (foreign) changedElsewhere(mount, inode);
   if (inode.isDirectory && wasOpenToAll && !everyoneMaySearch(inode)) invalidateNames(mount, inode, true);
 }

@@ -180,6 +180,8 @@ export interface FileSystem {
   ): Promise<void> | undefined;
   /** Writes all of `data`, which is on loan until the promise settles, if there is one. `flags` is 0 for mapped pages. */
   write(handle: number, offset: bigint, data: Buffer, flags: number): Promise<void> | undefined;
+  /** After a write: whether the kernel's pages at its offset may now be wrong. */
+  outdatedPages(handle: number, bypassedPages: boolean): boolean;
   /** At each close(2). */
   flush(handle: number, lockOwner: bigint): Soon<void>;
   fsync(handle: number): Promise<void>;

@@ -24,6 +24,8 @@ export const INODE_ATTRIBUTE_NAMES: readonly AttributeName[] = [
   'timeModify',
 ];
 export const INODE_ATTRIBUTES = attributeMask(...INODE_ATTRIBUTE_NAMES);
+/** S_ISUID and S_ISGID. */
+export const SET_ID_BITS = 0o6000;
 export const NO_DEVICE: Stat['rdev'] = { major: 0, minor: 0 };
 
 const FORMATS: Readonly<Record<number, number>> = {

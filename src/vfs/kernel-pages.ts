@@ -1,4 +1,5 @@
 // Keeps the kernel's pages and size of a file in step with the daemon's.
+import { ShareAccess } from '../protocol/operations/state.ts';
 import type { Mount } from './context.ts';
 import { type FileState, stateOf } from './file-state.ts';
 import type { Inode } from './inode.ts';
@@ -66,6 +67,14 @@ export function outdateKernelPages(mount: Mount, state: FileState): void {
   if (state.opens.size === 0 || state.invalidationDue) return;
   // Not at once: the kernel discards the attributes in a reply that an invalidation has overtaken.
   state.invalidationDue = mount.clock.after(1, () => void refreshKernelPages(mount, state));
+}
+
+/** Stores through a mapping reach the daemon only at write-back, which dropping the pages brings about. */
+export async function collectMappedStores(mount: Mount, state: FileState | undefined): Promise<void> {
+  for (const file of state?.opens ?? []) {
+    if (file.shareAccess === ShareAccess.BOTH && !file.releasing)
+      return mount.kernel.invalidateData(file.inode.node);
+  }
 }
 
 /** Resolves when the kernel has no outdated page, and all of the size. No read or write may wait for this. */

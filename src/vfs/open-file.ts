@@ -76,6 +76,10 @@ export class OpenFile implements IoTarget {
   /** How many of the lock owners that locked through it have lost their locks. */
   lostLocks = 0;
   readonly writeErrors: WriteErrorCursor;
+  /** Whether its last write was an append that the kernel had put elsewhere. */
+  appendMoved = false;
+  /** The set-ID bits that the server left after a write through it. */
+  bitsKept = 0;
   openerPid: number | undefined = undefined;
   timesDue: Timer | undefined = undefined;
   reader: Reader | undefined = undefined;

@@ -121,6 +121,7 @@ export async function open(
     const named = nameCheck ?? (inode.nameInDoubt ? stillHasItsName(mount, credential, inode) : true);
     if (!(await named)) throw new ErrnoError('ESTALE');
     if (!local && readingRights(flags)) await demand(mount, inode, credential, readingRights(flags));
+    if (truncating && !writing) await demand(mount, inode, credential, Access.MODIFY);
     if (truncating) await truncateOpened(mount, file);
     else if (retriesStale && state.kernelSize?.likelyAbove(inode.size)) {
       // Nothing but a reply with attributes lowers the kernel's size, and a second walk brings one.

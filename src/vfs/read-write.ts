@@ -6,6 +6,7 @@ import { freshFor, revalidate } from './attribute-cache.ts';
 import type { Mount } from './context.ts';
 import { checkSize } from './export.ts';
 import type { FileState } from './file-state.ts';
+import { SET_ID_BITS } from './inode.ts';
 import { doubtKernelSize, noteKernelExtended, outdateKernelPages } from './kernel-pages.ts';
 import type { OpenFile } from './open-file.ts';
 import { resizeSoon } from './refused-data.ts';
@@ -71,7 +72,8 @@ function writeInTurn(
   const end = offset + BigInt(data.length);
   checkSize(mount.export, inode, end);
   // If the write fails, the kernel keeps the size that it has.
-  const writesThrough = (flags & (O_DIRECT | O_DSYNC)) !== 0 || mount.settings.sync;
+  const writesThrough =
+    (flags & (O_DIRECT | O_DSYNC)) !== 0 || mount.settings.sync || mayClearBits(file, flags);
   if (end > inode.size && writesThrough) doubtKernelSize(mount, state, inode.size);
   if (end > inode.size) inode.size = end;
   const quiet = state.changing === 0 && !state.data.unflushed;
@@ -79,13 +81,16 @@ function writeInTurn(
   if (quiet) state.appendedFrom = offset;
   if ((!appending || flags & O_DIRECT) && inode.size > state.appendedFrom) state.appendedFrom = inode.size;
   state.writtenAt = Date.now();
-  if (offset !== asked) outdateKernelPages(mount, state);
+  if (flags !== 0) file.appendMoved = offset !== asked;
+  if (offset > asked) outdateKernelPages(mount, state);
+  // No later invalidation, which could overtake the short read that lowers the kernel's size.
+  else if (offset < asked) state.generation++;
 
   let stored: Promise<void> | undefined;
   if (flags & O_DIRECT) stored = writeDirect(mount, file, offset, data);
   else {
     if (!file.direct && flags !== 0) dropPagesBehindWriter(mount, file, offset, end);
-    if (flags & O_DSYNC || mount.settings.sync) stored = writeThrough(file, offset, data);
+    if (writesThrough) stored = writeThrough(file, offset, data);
     else {
       state.deferredWrites++;
       stored = state.data.write(file, offset, data);
@@ -96,8 +101,12 @@ function writeInTurn(
     if (stored) stored = stored.then(extended);
     else extended();
   }
-  // Mapped pages, which come without flags, are locked while they are written.
-  return file.direct && flags !== 0 ? pastKernelPages(mount, file, offset, data.length, stored) : stored;
+  return stored;
+}
+
+/** The server clears set-ID bits at the first write. Until then the changed file would run with them. */
+function mayClearBits({ inode, bitsKept }: OpenFile, flags: number): boolean {
+  return flags !== 0 && (inode.permissions & SET_ID_BITS & ~bitsKept) !== 0;
 }
 
 /** An append comes at the size that the kernel has. RWF_NOAPPEND shows only by coming elsewhere. */
@@ -134,24 +143,15 @@ async function writeThrough(file: OpenFile, offset: bigint, data: Buffer): Promi
   if (writeErrors.count > count && alone && state.deferredWrites === deferredWrites)
     file.writeErrors.acknowledge();
   writeErrors.throwIfAfter(count);
+  file.bitsKept = state.inode.permissions & SET_ID_BITS;
 }
 
-/** Not every kernel drops the pages that a direct write covers. Such a write locks no page, so it may wait for that. */
-function pastKernelPages(
-  mount: Mount,
-  file: OpenFile,
-  offset: bigint,
-  length: number,
-  stored: Promise<void> | undefined,
-): Promise<void> | undefined {
-  const { state } = file;
-  for (const other of state.opens) {
-    // A direct file can be mapped, and its reads may then have filled pages.
-    if (!other.direct || other.reader)
-      return Promise.resolve(stored).then(() =>
-        mount.kernel.invalidateData(state.inode.node, offset, BigInt(length)),
-      );
-  }
-  state.generation++;
-  return stored;
+/** Not every kernel drops the pages that a direct write covers. */
+export function outdatedPages(file: OpenFile | undefined, bypassed: boolean): boolean {
+  if (!file) return false;
+  if (!bypassed) return file.appendMoved;
+  // A direct file can be mapped, and its reads may then have filled pages.
+  for (const other of file.state.opens) if (!other.direct || other.reader) return true;
+  file.state.generation++;
+  return false;
 }

@@ -1,9 +1,10 @@
 // chmod, chown, truncate and utimensat (RFC 8881 section 18.30).
 import type { Credential } from '../base/credential.ts';
 import type { Attributes, SetTime } from '../protocol/attributes.ts';
-import { PUTFH, SETATTR } from '../protocol/operations/names.ts';
+import { Access, PUTFH, SETATTR } from '../protocol/operations/names.ts';
 import { hasStatus, Status } from '../protocol/status.ts';
 import { ANONYMOUS_STATEID } from '../protocol/types.ts';
+import { demand } from './access.ts';
 import { applyOwnChange, expire, invalidateNames, noticingStale, revalidate } from './attribute-cache.ts';
 import { type Mount, stamp } from './context.ts';
 import { yieldDelegation } from './delegations.ts';
@@ -13,6 +14,7 @@ import { changeFile } from './file-io.ts';
 import type { FileState, RidingAttributes } from './file-state.ts';
 import type { AttributeChanges } from './file-system.ts';
 import type { Inode } from './inode.ts';
+import { collectMappedStores } from './kernel-pages.ts';
 import { anonymousTarget, type OpenFile } from './open-file.ts';
 import { THEN_ATTRIBUTES } from './questions.ts';
 import { flushAndResize } from './refused-data.ts';
@@ -41,6 +43,13 @@ export async function changeAttributes(
   file?: OpenFile,
 ): Promise<void> {
   checkSize(mount.export, inode, changes.size ?? 0n);
+  if (changes.size === undefined) {
+    // A store that came first must not move the times afterwards. In a truncate the kernel holds pages back.
+    if (Object.keys(changes).length > 0) await collectMappedStores(mount, inode.state);
+  } else if (!file?.writable) {
+    // Servers let the owner truncate whatever the mode, since they cannot tell truncate from ftruncate.
+    await demand(mount, inode, credential, Access.MODIFY);
+  }
   try {
     await setAttributes(mount, credential, inode, wireChanges(mount, changes), file);
   } catch (error) {

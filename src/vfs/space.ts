@@ -2,11 +2,15 @@
 import { ErrnoError } from '../base/errors.ts';
 import { changeSpace, copyOnServer, seek } from '../client/space-calls.ts';
 import { ALLOCATE, CLONE, COPY, DEALLOCATE, SEEK } from '../protocol/operations/data.ts';
-import { ShareAccess } from '../protocol/operations/state.ts';
 import { expire, noticingStale, revalidate } from './attribute-cache.ts';
 import type { Mount } from './context.ts';
 import { changeFile } from './file-io.ts';
-import { kernelSizeShort, noteKernelExtended, outdateKernelPages } from './kernel-pages.ts';
+import {
+  collectMappedStores,
+  kernelSizeShort,
+  noteKernelExtended,
+  outdateKernelPages,
+} from './kernel-pages.ts';
 import type { OpenFile } from './open-file.ts';
 import { flushAndResize } from './refused-data.ts';
 import { settleOwedTimes } from './set-attributes.ts';
@@ -84,8 +88,7 @@ export async function lseek(
   const { state, inode } = file;
   if (mount.dataCalls.capabilities.known(SEEK) !== false) {
     // To the server, data that we have not sent is a hole. That goes for the kernel's mapped pages too.
-    if ([...state.opens].some(({ shareAccess }) => shareAccess === ShareAccess.BOTH))
-      await mount.kernel.invalidateData(inode.node);
+    await collectMappedStores(mount, state);
     await state.data.flush();
     const found = await noticingStale(mount, inode, seek(mount.dataCalls, { file, offset }, what));
     if (found?.eof && what === 'data') throw new ErrnoError('ENXIO');

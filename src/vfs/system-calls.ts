@@ -19,7 +19,7 @@ import { entryOf, lookup } from './lookup.ts';
 import { fileOf } from './open-file.ts';
 import { OpenFolders } from './open-folders.ts';
 import { create, open } from './opening.ts';
-import { read, write } from './read-write.ts';
+import { outdatedPages, read, write } from './read-write.ts';
 import { readlink } from './readlink.ts';
 import { rename, rmdir, unlink } from './removal.ts';
 import { changeAttributes } from './set-attributes.ts';
@@ -139,6 +139,7 @@ export function systemCalls(mount: Mount): FileSystem {
     read: (handle, offset, length, flags, deliver) =>
       read(mount, fileOf(mount, handle), offset, length, flags, deliver),
     write: (handle, offset, data, flags) => write(mount, fileOf(mount, handle), offset, data, flags),
+    outdatedPages: (handle, bypassed) => outdatedPages(mount.files.get(handle), bypassed),
     flush: (handle, lockOwner) => flush(mount, fileOf(mount, handle), lockOwner),
     fsync: async (handle) => fsync(mount, fileOf(mount, handle)),
     async release(handle) {

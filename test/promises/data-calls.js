@@ -22,6 +22,11 @@ function collect(step) {
 
 export const bySendfile = (descriptor) => collect((sink, at) => sendfile(sink, descriptor, at, ROOM));
 
+export function appendAndSend(descriptor, bytes) {
+  fs.writeSync(descriptor, bytes);
+  return bySendfile(descriptor);
+}
+
 export function bySplice(descriptor) {
   const ends = new Int32Array(2);
   pipe(ends);

@@ -95,6 +95,19 @@ export function describeKernelSize(title: string, startServer, options = '') {
       expect(String(await onDisk(server, 'rotated'))).toBe('abc');
     });
 
+    test('pages that the kernel filled for an append at its old size are not read', async () => {
+      await rewriteOnB('misplaced', 65_536);
+      const file = await openIn(program, a, 'misplaced', 'a+');
+      for (let round = 0; round < 20; round++) {
+        const kept = await rewriteOnB('misplaced', 100);
+        await file('lock', 'write');
+        const added = randomBytes(200_000);
+        expect(Buffer.concat([kept, added]).equals(await file('appendAndSend', added))).toBe(true);
+        await file('lock', 'unlock');
+        await file('ftruncateSync', 65_536);
+      }
+    });
+
     test('RWF_NOAPPEND writes in place, and appends go on at the end', async () => {
       await a.run('printf 01234 >placed');
       await b.run('printf 56789 >>placed');

@@ -1,11 +1,12 @@
 // The descriptor of /dev/fuse: requests in, replies out.
 import { closeSync, writevSync } from 'node:fs';
 import { constants } from 'node:os';
-import type { Clock, Timer } from '../../base/clock.ts';
+import type { Clock } from '../../base/clock.ts';
 import { type Log, messageOf } from '../../base/log.ts';
 import { errno, lastError, read, write } from '../../sys/libc.ts';
 import { type Watch, watchReadable } from '../../sys/poll.ts';
 import { Incoming, Outgoing } from './message.ts';
+import { RequestBuffers } from './request-buffers.ts';
 
 /** The most file data in one request. The kernel allows no more by default. */
 export const LARGEST_TRANSFER = 1 << 20;
@@ -16,7 +17,6 @@ export const REPLY_CAPACITY = 128 << 10;
 /** After so much, the sockets get their turn even if more requests wait. */
 const REQUESTS_PER_TURN = 64;
 const BYTES_PER_TURN = 2 * LARGEST_TRANSFER;
-const SPARE_BUFFER_LIFETIME = 10_000;
 
 const { EAGAIN, EINTR, ENOENT, ENODEV, ECONNABORTED } = constants.errno;
 
@@ -28,19 +28,17 @@ export interface DeviceListener {
 
 export class Device {
   readonly descriptor: number;
-  private readonly clock: Clock;
+  readonly buffers: RequestBuffers;
   private readonly log: Log;
   private readonly reply = new Outgoing(REPLY_CAPACITY);
   private readonly dataReply = new Outgoing(0);
   private incoming = new Incoming(REQUEST_CAPACITY);
-  private spares: Incoming[] = [];
-  private sparesTimer: Timer | undefined;
   private watch: Watch | undefined;
   private bytesThisTurn = 0;
 
   constructor(descriptor: number, clock: Clock, log: Log) {
     this.descriptor = descriptor;
-    this.clock = clock;
+    this.buffers = new RequestBuffers(REQUEST_CAPACITY, clock);
     this.log = log;
   }
 
@@ -62,12 +60,11 @@ export class Device {
     closeSync(this.descriptor);
   }
 
-  /** Keeps the present request's bytes as they are, until `until` settles. */
-  lendRequest(until: Promise<unknown>): void {
+  /** Keeps the present request's bytes as they are, until the result is given back to `buffers`. */
+  lendRequest(): Incoming {
     const lent = this.incoming;
-    this.incoming = this.spares.pop() ?? new Incoming(REQUEST_CAPACITY);
-    const takeBack = (): void => this.keepSpare(lent);
-    until.then(takeBack, takeBack);
+    this.incoming = this.buffers.take();
+    return lent;
   }
 
   /** The one reply buffer, emptied. It must be sent before anything else runs. */
@@ -134,18 +131,9 @@ export class Device {
     return true;
   }
 
-  private keepSpare(buffer: Incoming): void {
-    if (!this.connected) return;
-    this.spares.push(buffer);
-    this.sparesTimer ??= this.clock.after(SPARE_BUFFER_LIFETIME, () => {
-      this.spares = [];
-      this.sparesTimer = undefined;
-    });
-  }
-
   private stop(): void {
     this.watch?.close();
     this.watch = undefined;
-    this.sparesTimer?.cancel();
+    this.buffers.stop();
   }
 }

@@ -17,8 +17,10 @@ import type { Incoming } from './message.ts';
 import { nameHandlers } from './name-requests.ts';
 import { negotiate, offeredFlags2 } from './negotiation.ts';
 import { type Connection, type Handler, type Handlers, Request } from './request.ts';
+import { SpillFile, temporaryDirectories } from './spill-file.ts';
 import { StaleWalks } from './stale-walks.ts';
 import { WaitingRequests } from './waiting-requests.ts';
+import { WriteRequests } from './write-requests.ts';
 
 /** How long an unmount waits for the kernel to hand over mapped pages that are dirty. */
 const MAPPED_PAGES_DEADLINE = 2000;
@@ -45,7 +47,13 @@ class KernelMount implements Mounted {
   private reportInitialized: (failure: RemedyError | undefined) => void = () => {};
   private reportEnded: () => void = () => {};
 
-  constructor(fileSystem: FileSystem, options: DriverOptions, descriptor: number, deviceNumber: string) {
+  constructor(
+    fileSystem: FileSystem,
+    options: DriverOptions,
+    descriptor: number,
+    deviceNumber: string,
+    spill: SpillFile,
+  ) {
     const { clock, log } = options;
     this.options = options;
     this.deviceNumber = deviceNumber;
@@ -73,10 +81,11 @@ class KernelMount implements Mounted {
       clock,
       () => this.phase === 'serving' && !fileSystem.responding,
     );
+    const writes = new WriteRequests(fileSystem, this.invalidations, device, spill, log);
     this.handlers = byOpcode({
       ...nameHandlers(fileSystem, this.invalidations),
       ...attributeHandlers(fileSystem),
-      ...fileHandlers(fileSystem, this.invalidations, device, this.mappable),
+      ...fileHandlers(fileSystem, this.invalidations, writes, this.mappable),
       ...lockHandlers(fileSystem),
       INIT: (request, body): void => {
         this.invalidations.flags2 = offeredFlags2(body);
@@ -145,9 +154,10 @@ class KernelMount implements Mounted {
 export async function mountKernel(fileSystem: FileSystem, options: DriverOptions): Promise<Mounted> {
   checkFuseDevice();
   const { path } = prepareMountPoint(options.mountPoint, options.log);
+  const spill = new SpillFile(temporaryDirectories());
   const descriptor = attach(path, options);
   const deviceNumber = mountAt(path)?.device ?? '';
-  const mounted = new KernelMount(fileSystem, options, descriptor, deviceNumber);
+  const mounted = new KernelMount(fileSystem, options, descriptor, deviceNumber, spill);
   const failure = await mounted.initialized;
   if (failure) {
     await mounted.unmount();

@@ -1,7 +1,7 @@
 // The file system's results as the kernel's structures.
 import type { Entry, Opened, Stat, Statfs } from '../../vfs/file-system.ts';
 import { encodeDevice } from '../device-number.ts';
-import { ATTR, ATTR_OUT, ENTRY_OUT, FOPEN, KSTATFS, OPEN_OUT } from './abi.ts';
+import { ATTR, ATTR_OUT, ENTRY_OUT, FOPEN, KSTATFS, OPEN_OUT, WRITE_OUT } from './abi.ts';
 import type { Outgoing } from './message.ts';
 
 export const NANOSECONDS = 1_000_000_000n;
@@ -58,6 +58,11 @@ export function encodeOpened(reply: Outgoing, { handle, keepCache, direct }: Ope
   reply.id(at + OPEN_OUT.fh, handle);
   const directFlags = direct ? FOPEN.DIRECT_IO | FOPEN.PARALLEL_DIRECT_WRITES : 0;
   reply.u32(at + OPEN_OUT.open_flags, directFlags | (keepCache ? FOPEN.KEEP_CACHE : 0));
+}
+
+export function encodeCount(reply: Outgoing, count: number): void {
+  reply.add(WRITE_OUT.SIZE);
+  reply.u32(WRITE_OUT.size, count);
 }
 
 export function encodeStatfs(reply: Outgoing, statfs: Statfs): void {

@@ -14,25 +14,16 @@ import {
   READ_LOCKOWNER,
   RELEASE_FLOCK_UNLOCK,
   RELEASE_IN,
-  WRITE_CACHE,
-  WRITE_IN,
-  WRITE_LOCKOWNER,
-  WRITE_OUT,
 } from './abi.ts';
-import type { Device } from './device.ts';
-import { encodeEntry, encodeOpened } from './encoders.ts';
+import { encodeCount, encodeEntry, encodeOpened } from './encoders.ts';
 import type { Invalidations } from './invalidations.ts';
 import type { Outgoing } from './message.ts';
 import { type Handlers, noBody } from './request.ts';
+import type { WriteRequests } from './write-requests.ts';
 
 const SEEK_DATA = 3;
 /** The reply counts in 32 bits. */
 const LONGEST_COPY = 0xffff_0000n;
-
-function encodeCount(reply: Outgoing, count: number): void {
-  reply.add(WRITE_OUT.SIZE);
-  reply.u32(WRITE_OUT.size, count);
-}
 
 function encodeOffset(reply: Outgoing, offset: bigint): void {
   reply.add(LSEEK_OUT.SIZE);
@@ -43,7 +34,7 @@ function encodeOffset(reply: Outgoing, offset: bigint): void {
 export function fileHandlers(
   fileSystem: FileSystem,
   kernel: Invalidations,
-  device: Device,
+  writes: WriteRequests,
   mappable: Map<number, number>,
 ): Handlers {
   const noteOpen = (handle: number, node: number, flags: number): void => {
@@ -105,23 +96,7 @@ export function fileHandlers(
       if (!(body.u32(READ_IN.read_flags) & READ_LOCKOWNER)) kernel.pageLocks.hold(request.node, reading);
       request.answer(reading, noBody);
     },
-    WRITE(request, body): void {
-      const size = body.u32(WRITE_IN.size);
-      const flags = body.u32(WRITE_IN.write_flags) & WRITE_CACHE ? 0 : body.u32(WRITE_IN.flags);
-      const data = body.bytes(WRITE_IN.SIZE, size);
-      const writing = fileSystem.write(body.id(WRITE_IN.fh), body.u64(WRITE_IN.offset), data, flags);
-      if (!writing) {
-        request.reply(encodeCount, size);
-        return;
-      }
-      if (!(body.u32(WRITE_IN.write_flags) & WRITE_LOCKOWNER)) kernel.pageLocks.hold(request.node, writing);
-      device.lendRequest(writing);
-      request.answer(
-        writing,
-        (reply) => encodeCount(reply, size),
-        () => fileSystem.unheard(request.node),
-      );
-    },
+    WRITE: (request, body): void => writes.handle(request, body),
     FLUSH(request, body): void {
       request.answer(fileSystem.flush(body.id(FLUSH_IN.fh), body.u64(FLUSH_IN.lock_owner)), noBody);
     },

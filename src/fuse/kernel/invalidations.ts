@@ -3,6 +3,7 @@
 import { write } from 'node:fs';
 import type { ByteString } from '../../base/byte-string.ts';
 import { type Clock, sleep } from '../../base/clock.ts';
+import { PAGE } from '../../sys/memory.ts';
 import { writeTorn } from '../../sys/torn-write.ts';
 import type { KernelCache } from '../../vfs/file-system.ts';
 import {
@@ -86,13 +87,18 @@ export class Invalidations implements KernelCache {
     }
     const done = this.aboutPages(node, () => {
       this.pendingDrops.delete(node);
-      const message = new Outgoing(NOTIFY_INVAL_INODE_OUT.SIZE);
-      encodeInode(message, node, drop.start, drop.end >= LARGEST_OFFSET ? 0n : drop.end - drop.start);
-      return this.notify(message, NOTIFY.INVAL_INODE);
+      return this.dropRange(node, drop.start, drop.end >= LARGEST_OFFSET ? 0n : drop.end - drop.start);
     });
     const drop = { start: offset, end, done };
     this.pendingDrops.set(node, drop);
     return done;
+  }
+
+  /** Drops the whole pages of a buffered WRITE that is still unanswered. It holds only a partial last page locked. */
+  invalidateWritten(node: number, offset: bigint, length: number): Promise<void> | undefined {
+    const end = ((offset + BigInt(length)) / PAGE) * PAGE;
+    if (end <= offset) return undefined;
+    return this.pages.run(() => this.whenSafe().then(() => this.dropRange(node, offset, end - offset)));
   }
 
   /**
@@ -155,6 +161,12 @@ export class Invalidations implements KernelCache {
     });
     this.latest.set(node, done);
     return done;
+  }
+
+  private dropRange(node: number, offset: bigint, length: bigint): Promise<void> {
+    const message = new Outgoing(NOTIFY_INVAL_INODE_OUT.SIZE);
+    encodeInode(message, node, offset, length);
+    return this.notify(message, NOTIFY.INVAL_INODE);
   }
 
   /** A thread that waits in the kernel cannot be killed, and would keep a killed daemon's mount hanging. */

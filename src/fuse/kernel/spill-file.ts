@@ -1,0 +1,102 @@
+// Holds the data of waiting writes that memory has no room for. The file has no name, and its bytes
+// are encrypted under a key that never leaves the process, since the mount's data may be secret.
+import { createCipheriv, randomBytes } from 'node:crypto';
+import { closeSync, constants, openSync, readSync, realpathSync, writeSync } from 'node:fs';
+import { join } from 'node:path';
+import { ErrnoError } from '../../base/errors.ts';
+import { abandon } from '../../sys/memory.ts';
+import { mountTable } from '../../sys/mount.ts';
+import { LARGEST_TRANSFER } from './device.ts';
+
+const PIECE = 256 << 10;
+const O_TMPFILE = 0o20000000 | constants.O_DIRECTORY;
+/** Using one of these on this thread could wait for ourselves, or for a server. */
+const REMOTE_TYPES = /^(fuse\.nfs41|nfs|cifs|smb|9p|ceph|autofs)/;
+
+/** Call it before mounting: resolving a link could enter the mount. */
+export function temporaryDirectories(): string[] {
+  return [process.env.TMPDIR, '/var/tmp', '/tmp'].flatMap((path) => {
+    try {
+      return path ? [realpathSync.native(path)] : [];
+    } catch {
+      return [];
+    }
+  });
+}
+
+function openNameless(directories: readonly string[]): number {
+  const remote = mountTable().filter(({ type }) => REMOTE_TYPES.test(type));
+  let failure: unknown = new ErrnoError('ENOENT', 'no temporary directory is on a local file system');
+  for (const directory of directories) {
+    if (remote.some(({ mountPoint }) => `${directory}/`.startsWith(join(mountPoint, '/')))) continue;
+    try {
+      return openSync(directory, O_TMPFILE | constants.O_RDWR | constants.O_EXCL, 0o600);
+    } catch (error) {
+      failure = error;
+    }
+  }
+  throw failure;
+}
+
+export class SpillFile {
+  private readonly directories: readonly string[];
+  private readonly key = randomBytes(16);
+  /** Open only while it holds something. */
+  private descriptor: number | undefined = undefined;
+  /** By slot, the nonce of what it holds. */
+  private readonly nonces = new Map<number, Buffer>();
+  private free: number[] = [];
+
+  constructor(directories: readonly string[]) {
+    this.directories = directories;
+  }
+
+  /** Yields the slot that now holds `data`, which is then garbled. */
+  put(data: Buffer): number {
+    this.descriptor ??= openNameless(this.directories);
+    const slot = this.free.pop() ?? this.nonces.size;
+    const nonce = randomBytes(16);
+    this.nonces.set(slot, nonce);
+    try {
+      this.crypt(nonce, data);
+      for (let done = 0; done < data.length; )
+        done += writeSync(this.descriptor, data, done, data.length - done, slot * LARGEST_TRANSFER + done);
+    } catch (error) {
+      this.crypt(nonce, data);
+      this.release(slot);
+      throw error;
+    }
+    return slot;
+  }
+
+  /** Fills `into`, and frees the slot. */
+  take(slot: number, into: Buffer): void {
+    try {
+      const count = readSync(this.descriptor as number, into, 0, into.length, slot * LARGEST_TRANSFER);
+      if (count < into.length) throw new ErrnoError('EIO', 'the temporary file has lost data');
+      this.crypt(this.nonces.get(slot) as Buffer, into);
+    } finally {
+      this.release(slot);
+    }
+  }
+
+  /** In place. In counter mode, one function serves both ways. */
+  private crypt(nonce: Buffer, data: Buffer): void {
+    const cipher = createCipheriv('aes-128-ctr', this.key, nonce);
+    for (let at = 0; at < data.length; at += PIECE) {
+      const piece = cipher.update(data.subarray(at, at + PIECE));
+      piece.copy(data, at);
+      // Left to the garbage collector, these would pile up as fast as the data comes.
+      abandon(piece);
+    }
+  }
+
+  private release(slot: number): void {
+    this.nonces.delete(slot);
+    this.free.push(slot);
+    if (this.nonces.size > 0) return;
+    closeSync(this.descriptor as number);
+    this.descriptor = undefined;
+    this.free = [];
+  }
+}
