@@ -56,14 +56,13 @@ async function close(mount: Mount, file: OpenFile): Promise<void> {
     // Mapped pages are written after the last FLUSH.
     if (file.writable || state.timesOwed) await store(mount, file.state);
     // The kernel sends no unlock for flock and open-file-description locks.
-    for (const [owner, holder] of state.locks?.holders ?? []) {
-      if (holder.carrier === file) await endLockOwner(mount, state, owner);
-    }
+    for (const { kernelOwner } of state.locks?.holders.carriedBy(file) ?? [])
+      await endLockOwner(mount, state, kernelOwner);
   } finally {
     // A recall may be turning this very file into server state.
     while (state.locks?.turns.busy) await state.locks.turns.busy;
-    for (const [owner, holder] of state.locks?.holders ?? [])
-      if (holder.carrier === file) state.locks?.holders.delete(owner);
+    for (const { kernelOwner } of state.locks?.holders.carriedBy(file) ?? [])
+      state.locks?.holders.delete(kernelOwner);
     if (file.openStateid) {
       mount.lastReleased.set(file.openStateid.other, true);
       bidFarewell(mount, state, file.credential, CLOSE({ seqid: 0, stateid: file.openStateid }));
