@@ -8,6 +8,7 @@ import type { Caller, Stat } from '../file-system.ts';
 import type { Inode } from '../inode.ts';
 import { cachedAcl } from './acl-cache.ts';
 import { accessAclValue, isTrivial } from './kernel-acl.ts';
+import { postponeInvalidation } from './kernel-attributes.ts';
 import { aclOfMode, bitsFor } from './posix-acl.ts';
 
 /** Nearly every open is followed by an fstat, which must not cost a call of its own. */
@@ -49,8 +50,9 @@ export async function getattrBeforeRefusal(
     });
   }
   const stat = await getattr();
-  // Another process may have fetched the old ACL meanwhile. Dropping it also voids this reply, so it must bring no new mode.
-  if (permissions === inode.permissions && uid === inode.uid && gid === inode.gid && shownAcl() !== before)
-    mount.kernel.invalidateAttributes(inode.node);
+  if (permissions !== inode.permissions || uid !== inode.uid || gid !== inode.gid)
+    postponeInvalidation(mount, inode);
+  // Another process may have fetched the old ACL meanwhile. Dropping it voids this reply, which brings no new mode.
+  else if (shownAcl() !== before) mount.kernel.invalidateAttributes(inode.node);
   return stat;
 }
