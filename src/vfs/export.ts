@@ -25,6 +25,8 @@ export interface ExportInfo {
 /** The longest COMPOUND that the file system cannot split. */
 const OPERATIONS_NEEDED = 6;
 const MAX_SYMLINKS = 40;
+/** Programs size their buffers by Linux's limit, whatever the server allows. */
+const NAME_MAX = 255;
 const LARGEST_OFFSET = 0x7fff_ffff_ffff_ffffn;
 const BASICS = attributeMask(...INODE_ATTRIBUTE_NAMES, 'supportedAttrs');
 const LIMITS = attributeMask(
@@ -73,7 +75,7 @@ export async function findExport(client: CompoundSender, settings: FileSystemSet
     exclusiveCreate: limits.suppattrExclcreat ?? [],
     readSize: Math.min(settings.rsize, Number(limits.maxread) || Infinity),
     writeSize: Math.min(settings.wsize, Number(limits.maxwrite) || Infinity),
-    nameMax: Math.min(limits.maxname || 255, 1024),
+    nameMax: Math.min(limits.maxname || NAME_MAX, NAME_MAX),
     maxFileSize: maxFileSize < LARGEST_OFFSET ? maxFileSize : LARGEST_OFFSET,
     caseInsensitive: limits.caseInsensitive ?? false,
   };
