@@ -51,6 +51,7 @@ export function applyAttributes(
   const wasOpenToAll = everyoneMaySearch(inode);
   copyAttributes(mount, inode, attributes);
   inode.change = change;
+  if (inode.removal === 'presumed' && !overtaken && inode.nlink > 0) inode.removal = undefined;
   // The server does not have all our data yet. A reply that no write overtook can still show a truncate.
   const ours = !writing ? 0n : overtaken || state.writtenEnd > inode.size ? inode.size : state.writtenEnd;
   takeSize(mount, inode, size > ours ? size : ours);
@@ -88,6 +89,8 @@ function copyAttributes(mount: Mount, inode: Inode, attributes: Attributes): voi
   inode.mtime = attributes.timeModify ?? 0n;
   inode.atime = attributes.timeAccess ?? inode.mtime;
   inode.ctime = attributes.timeMetadata ?? inode.mtime;
+  // A server whose disk keeps no birth time may say 0.
+  inode.btime = attributes.timeCreate || undefined;
 }
 
 /** After a call that changed the inode. `attributes` are those that followed the change, if any came. */
@@ -184,7 +187,7 @@ export function statOf(mount: Mount, inode: Inode): Stat {
   return {
     ino: inode.ino,
     mode: inode.format | inode.permissions,
-    nlink: Math.max(0, inode.nlink - (state?.hiddenNames.length ?? 0)),
+    nlink: inode.removal === 'gone' ? 0 : Math.max(0, inode.nlink - (state?.hiddenNames.length ?? 0)),
     uid: inode.uid,
     gid: inode.gid,
     rdev: inode.rdev,
@@ -194,6 +197,7 @@ export function statOf(mount: Mount, inode: Inode): Stat {
     atime,
     mtime,
     ctime,
+    btime: inode.btime,
     validFor: unflushed || state?.timesOwed ? 0 : freshFor(mount, inode),
   };
 }

@@ -16,6 +16,7 @@ import type { Owners } from './owners.ts';
 import type { AclTable } from './rights/acl-table.ts';
 import type { PermissionsChoice } from './rights/choice.ts';
 import type { FileSystemSettings } from './settings.ts';
+import type { SillyRenames } from './silly-renames.ts';
 
 /** What the parts of one mounted file system share. */
 export interface Mount {
@@ -31,6 +32,7 @@ export interface Mount {
   readonly acls: AclTable;
   readonly inodes: InodeTable;
   readonly names: NameCache;
+  readonly sillyRenames: SillyRenames;
   readonly delegations: DelegationTable;
   readonly poller: AttributePoller;
   /** By handle. A file stays here until its release has flushed it. */

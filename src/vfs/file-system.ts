@@ -38,6 +38,8 @@ export interface Stat {
   readonly atime: bigint;
   readonly mtime: bigint;
   readonly ctime: bigint;
+  /** The birth time, where the server has one. */
+  readonly btime?: bigint | undefined;
   /** Milliseconds for which the kernel may keep this. */
   readonly validFor: number;
 }
@@ -73,7 +75,7 @@ export interface Listed {
   /** The S_IFMT bits, or 0. */
   readonly type: number;
   /** The position from which to go on after this name. */
-  readonly next: number;
+  readonly next: bigint;
   /** For READDIRPLUS: takes a reference. `undefined` for `.` and `..`, and where this caller may not stat it. */
   entry(): Entry | undefined;
 }
@@ -199,7 +201,7 @@ export interface FileSystem {
 
   opendir(caller: Caller, node: number): Promise<number>;
   /** Offers names from `position` (0 is the start) until `accept` says false. Offering none is the end. */
-  readdir(handle: number, position: number, accept: (listed: Listed) => boolean): Promise<void>;
+  readdir(handle: number, position: number | bigint, accept: (listed: Listed) => boolean): Promise<void>;
   releasedir(handle: number): void;
 
   /** Yields the lock in the way, if any. */

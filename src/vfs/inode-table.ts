@@ -87,9 +87,14 @@ export class InodeTable {
     this.evictIfUnused(inode);
   }
 
+  /** The file is gone, so if the server shows its handle again, that is another file. */
+  retireHandle(inode: Inode): void {
+    if (this.byHandle.get(inode.fileHandle) === inode) this.byHandle.delete(inode.fileHandle);
+  }
+
   private evictIfUnused(inode: Inode): void {
     if (inode.lookups > 0 || !this.byNode.delete(inode.node)) return;
-    if (this.byHandle.get(inode.fileHandle) === inode) this.byHandle.delete(inode.fileHandle);
+    this.retireHandle(inode);
     this.evicted(inode);
   }
 }

@@ -20,6 +20,7 @@ export const INODE_ATTRIBUTE_NAMES: readonly AttributeName[] = [
   'rawdev',
   'spaceUsed',
   'timeAccess',
+  'timeCreate',
   'timeMetadata',
   'timeModify',
 ];
@@ -64,6 +65,7 @@ export class Inode {
   atime = 0n;
   mtime = 0n;
   ctime = 0n;
+  btime: bigint | undefined = undefined;
   /** When the call that last showed the attributes was sent; -Infinity once they are in doubt. */
   checkedAt = -Infinity;
   /** How long they are trusted. It doubles while they stay the same, as nfs(5) describes. */
@@ -82,6 +84,11 @@ export class Inode {
   nameInDoubt = false;
   /** Until when the kernel keeps that name without asking. */
   nameKeptUntil = 0;
+  /**
+   * Our removal of its last link: under way, done, or confirmed by a stale handle. Until then it is only
+   * presumed to be the last, since another client may have made one more.
+   */
+  removal: Promise<void> | 'presumed' | 'gone' | undefined = undefined;
 
   /** References that the kernel holds. */
   lookups = 0;

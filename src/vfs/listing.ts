@@ -2,7 +2,7 @@
 import { type ByteString, printable } from '../base/byte-string.ts';
 import type { Credential } from '../base/credential.ts';
 import { ErrnoError } from '../base/errors.ts';
-import { attributeMask } from '../protocol/attributes.ts';
+import { attributeMask, attributeNames } from '../protocol/attributes.ts';
 import { type DirectoryEntry, PUTFH, READDIR } from '../protocol/operations/names.ts';
 import { hasStatus, Status } from '../protocol/status.ts';
 import { ZERO_VERIFIER } from '../protocol/types.ts';
@@ -13,11 +13,20 @@ import { formatOf, INODE_ATTRIBUTE_NAMES, type Inode } from './inode.ts';
 import { admit } from './lookup.ts';
 import { UNRESOLVED } from './name-cache.ts';
 import { ASK_ACCESS, ASK_ATTRIBUTES } from './questions.ts';
+import { rememberAcl, wantsAcls } from './rights/acl-cache.ts';
 
 export interface ListedName {
   readonly name: ByteString;
   readonly ino: bigint;
   readonly type: number;
+  readonly cookie: bigint;
+}
+
+/** Where a pass goes on whose entries were dropped. */
+export interface Resumption {
+  readonly cookie: bigint;
+  readonly cookieVerifier: ByteString;
+  readonly replyBytes: number;
 }
 
 const ENTRY_ATTRIBUTES = attributeMask(
@@ -26,9 +35,14 @@ const ENTRY_ATTRIBUTES = attributeMask(
   'filehandle',
   'mountedOnFileid',
 );
+const WITH_ACL = attributeMask(...attributeNames(ENTRY_ATTRIBUTES), 'acl');
 /** For a user who may read a folder but not search it. */
 const NAMES_ONLY = attributeMask('rdattrError');
 const REPLY_BYTES = 256 * 1024;
+const SMALLEST_REPLY = 8192;
+/** The memory that a listing takes, and each of its entries beside the name. */
+const LISTING_OVERHEAD = 512;
+const ENTRY_OVERHEAD = 136;
 /** A longer listing forgets its start. */
 const WINDOW = 32768;
 const MAX_RESCANS = 8;
@@ -38,28 +52,45 @@ function isValidName(name: ByteString): boolean {
 }
 
 /**
- * Positions are indexes into the pass, not cookies. A reader keeps its pass when the folder changes,
- * and goes on from the last cookie, so it sees each name that stays exactly once.
+ * A reader keeps its pass when the directory changes, and goes on from the last cookie, so it sees each
+ * name that stays exactly once. A pass that has all its entries can be cached, and survives a refused cookie.
  */
 export class Listing {
   readonly startedAt: number;
   /** The index of the first entry that is still here. */
   start = 0;
   ended = false;
+  /** Roughly the memory that it takes. */
+  bytes = LISTING_OVERHEAD;
+  cookieVerifier: ByteString;
   private entries: ListedName[] = [];
   private readonly mount: Mount;
   private readonly folder: Inode;
-  private cookie = 0n;
-  private cookieVerifier = ZERO_VERIFIER;
+  private readonly replyBytes: number;
+  /** The cookie that the first entry which is still here follows. */
+  private startCookie: bigint;
+  private cookie: bigint;
   private fetching: Promise<void> | undefined = undefined;
   /** After the server refused a cookie: the names to pass over in the new scan. */
   private seen: Set<ByteString> | undefined = undefined;
   private rescans = 0;
 
-  constructor(mount: Mount, folder: Inode) {
+  constructor(mount: Mount, folder: Inode, from?: Resumption) {
     this.mount = mount;
     this.folder = folder;
     this.startedAt = mount.clock.now();
+    this.cookie = this.startCookie = from?.cookie ?? 0n;
+    this.cookieVerifier = from?.cookieVerifier ?? ZERO_VERIFIER;
+    this.replyBytes = Math.max(SMALLEST_REPLY, Math.min(from?.replyBytes ?? Infinity, REPLY_BYTES));
+  }
+
+  get hasStart(): boolean {
+    return this.startCookie === 0n;
+  }
+
+  /** Whether the server has refused a cookie, so that those of the earlier entries are void. */
+  get rescanned(): boolean {
+    return this.seen !== undefined;
   }
 
   get length(): number {
@@ -68,6 +99,22 @@ export class Listing {
 
   at(index: number): ListedName | undefined {
     return this.entries[index - this.start];
+  }
+
+  /** The index that follows the entry with this cookie, if that is here. It is mostly just before `near`. */
+  indexAfter(cookie: bigint, near: number): number | undefined {
+    for (let index = near; index > this.start; index--)
+      if (this.at(index - 1)?.cookie === cookie) return index;
+    if (cookie === this.startCookie) return this.start;
+    const found = this.entries.findIndex((entry) => entry.cookie === cookie);
+    return found < 0 ? undefined : this.start + found + 1;
+  }
+
+  dropEntries(): void {
+    this.start += this.entries.length;
+    this.startCookie = this.entries.at(-1)?.cookie ?? this.startCookie;
+    this.entries = [];
+    this.bytes = LISTING_OVERHEAD + ENTRY_OVERHEAD * (this.seen?.size ?? 0);
   }
 
   fetchMore(credential: Credential): Promise<void> {
@@ -80,13 +127,14 @@ export class Listing {
 
   private async fetch(credential: Credential, withAttributes: boolean): Promise<void> {
     const { mount, folder, cookie, cookieVerifier } = this;
-    const maxcount = Math.min(REPLY_BYTES, mount.client.limits.readBytes);
+    const maxcount = Math.min(this.replyBytes, mount.client.limits.readBytes);
+    const entryAttributes = wantsAcls(mount, folder) ? WITH_ACL : ENTRY_ATTRIBUTES;
     const request = READDIR({
       cookie,
       cookieVerifier,
       dircount: maxcount,
       maxcount,
-      attributes: withAttributes ? ENTRY_ATTRIBUTES : NAMES_ONLY,
+      attributes: withAttributes ? entryAttributes : NAMES_ONLY,
     });
     const sent = stamp(mount);
     const unedited = mount.names.watch(folder);
@@ -101,24 +149,25 @@ export class Listing {
       applyAttributes(mount, folder, attributes, sent);
       rememberAccess(folder, credential, access, sent);
       const current = unedited() && attributes.change === folder.change;
-      if (current && cookie === 0n && this.entries.length === 0) mount.names.of(folder).listing = this;
+      if (current && cookie === 0n && this.hasStart && this.entries.length === 0)
+        mount.names.of(folder).listing = this;
       const last = page.entries.at(-1)?.cookie ?? cookie;
       if (!page.eof && last === cookie)
         throw new ErrnoError('EIO', `the listing of ${folder.path} does not advance`);
-      this.makeRoom();
+      if (!this.hasStart || this.entries.length > WINDOW) this.dropEntries();
       for (const entry of page.entries) this.add(entry, sent, current);
       this.cookie = last;
       this.cookieVerifier = page.cookieVerifier;
       this.ended = page.eof;
       const names = mount.names.peek(folder);
-      if (names?.listing === this && (!current || this.start > 0)) names.listing = undefined;
+      if (names?.listing === this && (!current || !this.hasStart)) names.listing = undefined;
       if (names?.listing === this && page.eof) names.complete = true;
       mount.names.weigh(folder);
     } catch (error) {
       if (withAttributes && hasStatus(error, Status.ACCESS)) return this.fetch(credential, false);
       if (
         !hasStatus(error, Status.BAD_COOKIE, Status.NOT_SAME) ||
-        this.start > 0 ||
+        !this.hasStart ||
         ++this.rescans > MAX_RESCANS
       )
         throw error;
@@ -128,13 +177,7 @@ export class Listing {
     }
   }
 
-  private makeRoom(): void {
-    if (this.entries.length <= WINDOW) return;
-    this.start += this.entries.length - WINDOW / 2;
-    this.entries = this.entries.slice(-WINDOW / 2);
-  }
-
-  private add({ name, attributes }: DirectoryEntry, sent: Stamp, current: boolean): void {
+  private add({ name, cookie, attributes }: DirectoryEntry, sent: Stamp, current: boolean): void {
     const { mount, folder } = this;
     if (!isValidName(name)) {
       if (name !== '.' && name !== '..')
@@ -147,10 +190,12 @@ export class Listing {
     const whole = filehandle !== undefined && type !== undefined && change !== undefined && !rdattrError;
     const inode =
       whole && current ? admit(mount, folder, name, filehandle, attributes, sent, true) : undefined;
+    if (inode && wantsAcls(mount, folder)) rememberAcl(mount, inode, attributes, sent);
     if (!inode && current) mount.names.set(folder, name, UNRESOLVED);
     if (this.seen?.has(name)) return;
     // Programs skip an entry whose inode number is 0.
     const ino = inode?.ino ?? mount.inodes.numbers.of(fsid, fileid ?? mountedOnFileid ?? 0xffffffffn);
-    this.entries.push({ name, ino, type: type === undefined ? 0 : formatOf(type) });
+    this.entries.push({ name, ino, type: type === undefined ? 0 : formatOf(type), cookie });
+    this.bytes += ENTRY_OVERHEAD + name.length;
   }
 }

@@ -20,10 +20,12 @@ import { InodeTable } from './inode-table.ts';
 import { NameCache } from './name-cache.ts';
 import { Owners } from './owners.ts';
 import { Recovery } from './recovery.ts';
+import { keepRemovedInodes } from './removed-inodes.ts';
 import { AclTable } from './rights/acl-table.ts';
 import { choosePermissions } from './rights/choice.ts';
 import { addKernelChecks } from './rights/kernel-checks.ts';
 import type { FileSystemSettings } from './settings.ts';
+import { SillyRenames } from './silly-renames.ts';
 import { systemCalls } from './system-calls.ts';
 
 export interface FileSystemParts {
@@ -70,6 +72,7 @@ export async function mountFileSystem({
     acls: new AclTable(owners),
     inodes: new InodeTable(found.rootHandle, found.rootAttributes, (inode) => evicted(mount, inode)),
     names: new NameCache(),
+    sillyRenames: new SillyRenames(),
     delegations: new DelegationTable(),
     poller: new AttributePoller(() => mount),
     files: new Map(),
@@ -85,6 +88,7 @@ export async function mountFileSystem({
   client.listen(new Recovery(mount));
   const fileSystem = systemCalls(mount);
   if (permissions.checker === 'kernel') addKernelChecks(fileSystem, mount);
+  keepRemovedInodes(fileSystem, mount);
   return controls ? addControl(fileSystem, mount, controls) : fileSystem;
 }
 

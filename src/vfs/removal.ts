@@ -10,12 +10,13 @@ import { expire } from './attribute-cache.ts';
 import { type Mount, stamp } from './context.ts';
 import { yieldDelegation } from './delegations.ts';
 import { finishFarewells, sendAfterFarewells } from './farewells.ts';
-import type { FileState } from './file-state.ts';
+import type { FileState, HiddenName } from './file-state.ts';
 import { changeName, folderChanged, link } from './folder-changes.ts';
 import type { Inode } from './inode.ts';
 import { checkName, childOf, kernelMayKeep, lookupOnServer, setName } from './lookup.ts';
 import { ABSENT, UNRESOLVED } from './name-cache.ts';
 import { THEN_ATTRIBUTES } from './questions.ts';
+import { droppingLink } from './removed-inodes.ts';
 
 /** close(2) returns before the kernel has told us, so rmdir gives a release this long to arrive. */
 const RELEASE_WAIT = 50;
@@ -47,19 +48,31 @@ async function noteHidden(
   name: ByteString,
 ): Promise<void> {
   state.hiddenNames = [...state.hiddenNames, { folder, name, credential }];
+  mount.sillyRenames.add(folder, name, state);
   if (state.opens.size === 0) await removeHiddenNames(mount, state);
 }
 
 export async function removeHiddenNames(mount: Mount, state: FileState): Promise<void> {
-  for (let hidden = state.hiddenNames[0]; hidden; hidden = state.hiddenNames[0]) {
-    state.hiddenNames = state.hiddenNames.slice(1);
-    await removeName(mount, hidden.credential, hidden.folder, hidden.name, state.inode).catch(
-      (error: Error) => {
-        if (!hasErrno(error, 'ENOENT'))
-          mount.log.warning(`could not remove ${hidden?.folder.path}/${hidden?.name}: ${error.message}`);
-      },
-    );
+  let removing: Promise<void> | undefined;
+  for (const hidden of state.hiddenNames) {
+    const remove = (): Promise<void> => removeHiddenName(mount, state, hidden);
+    removing = removing?.then(remove) ?? remove();
+    mount.sillyRenames.deleteAfter(hidden.folder, hidden.name, removing);
   }
+  await removing;
+}
+
+async function removeHiddenName(mount: Mount, state: FileState, hidden: HiddenName): Promise<void> {
+  const { credential, folder, name } = hidden;
+  const { inode } = state;
+  if (!state.hiddenNames.includes(hidden)) return;
+  state.hiddenNames = state.hiddenNames.filter((each) => each !== hidden);
+  await removeName(mount, credential, folder, name, inode).catch((error: Error) => {
+    if (!hasErrno(error, 'ENOENT'))
+      mount.log.warning(`could not remove ${folder.path}/${name}: ${error.message}`);
+  });
+  // The kernel has the name if somebody listed it, and has not seen it go.
+  if (inode.nameKeptUntil > mount.clock.now()) void mount.kernel.invalidateName(folder.node, name);
 }
 
 function lostALink(mount: Mount, inode: Inode | undefined, folder: Inode, name: ByteString): void {
@@ -79,9 +92,10 @@ async function removeName(
   await yieldDelegation(mount, inode?.state);
   const sent = stamp(mount);
   const requests = [PUTFH(folder.fileHandle), REMOVE(name), THEN_ATTRIBUTES] as const;
-  const results = await changeName(mount, folder, name, Status.NOENT, (options) =>
+  const call = changeName(mount, folder, name, Status.NOENT, (options) =>
     sendAfterFarewells(mount, inode?.state, credential, () => requests, requests.length, options),
   );
+  const results = await droppingLink(mount, inode, folder, name, call);
   if (results) folderChanged(mount, folder, results[1], results[2], sent);
   mount.names.set(folder, name, ABSENT);
   lostALink(mount, inode, folder, name);
@@ -93,7 +107,11 @@ export async function unlink(
   folder: Inode,
   name: ByteString,
 ): Promise<void> {
+  const ending = mount.sillyRenames.ending(folder, name);
+  await ending;
   const inode = await childOf(mount, credential, folder, name);
+  // The caller found the name of a closed file, and wanted just what has happened.
+  if (ending && !inode) return;
   refuseHidden(inode, folder, name);
   const open = await stillOpen(inode);
   if (!open) return removeName(mount, credential, folder, name, inode);
@@ -192,7 +210,8 @@ export async function rename(
   await yieldDelegation(mount, replaced?.state);
   await finishFarewells(mount, replaced?.state);
   try {
-    await moveName(mount, credential, inode, folder, name, newFolder, newName);
+    const moving = moveName(mount, credential, inode, folder, name, newFolder, newName);
+    await droppingLink(mount, replaced === inode ? undefined : replaced, newFolder, newName, moving);
   } catch (error) {
     await undo?.().catch(() => {});
     // RENAME says EXIST where rename(2) says that the folder is not empty (RFC 8881 section 18.26.3).
@@ -222,6 +241,7 @@ async function keepAlive(
   await noteHidden(mount, credential, state, folder, hidden);
   return () => {
     state.hiddenNames = state.hiddenNames.filter((each) => each.name !== hidden);
+    mount.sillyRenames.delete(folder, hidden);
     return linked
       ? removeName(mount, credential, folder, hidden, inode)
       : moveName(mount, credential, inode, folder, hidden, folder, name);

@@ -153,7 +153,7 @@ export function systemCalls(mount: Mount): FileSystem {
       copyFileRange(mount, fileOf(mount, source), sourceOffset, fileOf(mount, target), targetOffset, length),
 
     opendir: async (caller, node) => folders.opendir(caller.credential(), inodes.get(node)),
-    readdir: (handle, position, accept) => folders.readdir(handle, position, accept),
+    readdir: (handle, position, accept) => folders.readdir(handle, BigInt(position), accept),
     releasedir: (handle) => folders.releasedir(handle),
 
     getlk: async (handle, owner, lock) => testLock(mount, fileOf(mount, handle), owner, lock),

@@ -31,7 +31,7 @@ function direntSize(name: ByteString): number {
 function encodeDirent(reply: Outgoing, listed: Listed): void {
   const at = reply.add(direntSize(listed.name));
   reply.u64(at + DIRENT.ino, listed.ino);
-  reply.id(at + DIRENT.off, listed.next);
+  reply.u64(at + DIRENT.off, listed.next);
   reply.u32(at + DIRENT.namelen, listed.name.length);
   reply.u32(at + DIRENT.type, listed.type >>> TYPE_SHIFT);
   reply.name(at + DIRENT.SIZE, listed.name);
@@ -49,7 +49,7 @@ function list(fileSystem: FileSystem, request: Request, body: Incoming, plus: bo
     return true;
   };
   // Names that came before a failure hold references, so they go out; the next request meets the failure.
-  const listing = fileSystem.readdir(body.id(READ_IN.fh), body.id(READ_IN.offset), accept).catch((error) => {
+  const listing = fileSystem.readdir(body.id(READ_IN.fh), body.u64(READ_IN.offset), accept).catch((error) => {
     if (names.length === 0) throw error;
   });
   const encode = (reply: Outgoing): void => {
@@ -132,6 +132,7 @@ export function nameHandlers(fileSystem: FileSystem, kernel: KernelCache): Handl
     RENAME: (request, body): void => rename(request, body, RENAME_IN.SIZE, 0),
     RENAME2: (request, body): void => rename(request, body, RENAME2_IN.SIZE, body.u32(RENAME2_IN.flags)),
     OPENDIR(request): void {
+      request.endWalk();
       request.answer(
         fileSystem.opendir(request, request.node),
         (reply, handle) => encodeOpened(reply, { handle, keepCache: false, direct: false }),

@@ -196,7 +196,7 @@ function nameOperations({ fileSystem, caller, paths, descriptors }: Context): Re
     async readdir(call): Promise<Outcome> {
       const { handle } = descriptors.get(handleOf(call));
       const [names, stats]: [string[], Uint32Array[]] = [[], []];
-      let position = 0;
+      let position = 0n;
       const accept = (listed: Listed): boolean => {
         names.push(textOf(listed.name));
         stats.push(listedWords(listed.type, listed.ino));
