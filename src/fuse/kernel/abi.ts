@@ -49,6 +49,7 @@ export const OPCODE = {
   RENAME2: 45,
   LSEEK: 46,
   COPY_FILE_RANGE: 47,
+  STATX: 52,
 } as const;
 
 export const NOTIFY = { INVAL_INODE: 2, INVAL_ENTRY: 3, STORE: 4 } as const;
@@ -85,6 +86,7 @@ export const FATTR = {
 export const FOPEN = { DIRECT_IO: 1 << 0, KEEP_CACHE: 1 << 1, PARALLEL_DIRECT_WRITES: 1 << 6 } as const;
 export const EXPIRE_ONLY = 1 << 0;
 export const GETATTR_FH = 1 << 0;
+export const STATX_MASK = { BASIC_STATS: 0x7ff, BTIME: 0x800 } as const;
 export const WRITE_CACHE = 1 << 0;
 export const WRITE_LOCKOWNER = 1 << 1;
 export const READ_LOCKOWNER = 1 << 1;
@@ -151,6 +153,32 @@ export const ENTRY_OUT = layout({
 });
 export const ATTR_OUT = layout({ attr_valid: 8, attr_valid_nsec: 4, _: 4, attr: ATTR.SIZE });
 export const GETATTR_IN = layout({ getattr_flags: 4, _: 4, fh: 8 });
+export const SX_TIME = layout({ tv_sec: 8, tv_nsec: 4, _: 4 });
+export const STATX = layout({
+  mask: 4,
+  blksize: 4,
+  attributes: 8,
+  nlink: 4,
+  uid: 4,
+  gid: 4,
+  mode: 2,
+  _1: 2,
+  ino: 8,
+  size: 8,
+  blocks: 8,
+  attributes_mask: 8,
+  atime: SX_TIME.SIZE,
+  btime: SX_TIME.SIZE,
+  ctime: SX_TIME.SIZE,
+  mtime: SX_TIME.SIZE,
+  rdev_major: 4,
+  rdev_minor: 4,
+  dev_major: 4,
+  dev_minor: 4,
+  _2: 112,
+});
+export const STATX_IN = layout({ getattr_flags: 4, _: 4, fh: 8, sx_flags: 4, sx_mask: 4 });
+export const STATX_OUT = layout({ attr_valid: 8, attr_valid_nsec: 4, flags: 4, _: 16, stat: STATX.SIZE });
 export const SETATTR_IN = layout({
   valid: 4,
   _1: 4,

@@ -9,8 +9,9 @@ import {
   GETXATTR_OUT,
   SETATTR_IN,
   SETXATTR_IN,
+  STATX_IN,
 } from './abi.ts';
-import { encodeAttributes, encodeStatfs, NANOSECONDS } from './encoders.ts';
+import { encodeAttributes, encodeStatfs, encodeStatx, NANOSECONDS } from './encoders.ts';
 import type { Incoming, Outgoing } from './message.ts';
 import { type Handlers, noBody, type Request } from './request.ts';
 
@@ -47,6 +48,11 @@ export function attributeHandlers(fileSystem: FileSystem): Handlers {
     GETATTR(request, body): void {
       const handle = body.u32(GETATTR_IN.getattr_flags) & GETATTR_FH ? body.id(GETATTR_IN.fh) : undefined;
       request.answer(fileSystem.getattr(request, request.node, handle), encodeAttributes);
+    },
+    /** Linux 6.6 sends it in place of GETATTR when the caller wants the birth time. */
+    STATX(request, body): void {
+      const handle = body.u32(STATX_IN.getattr_flags) & GETATTR_FH ? body.id(STATX_IN.fh) : undefined;
+      request.answer(fileSystem.getattr(request, request.node, handle), encodeStatx);
     },
     SETATTR(request, body): void {
       const handle = body.u32(SETATTR_IN.valid) & FATTR.FH ? body.id(SETATTR_IN.fh) : undefined;

@@ -1,7 +1,19 @@
 // The file system's results as the kernel's structures.
 import type { Entry, Opened, Stat, Statfs } from '../../vfs/file-system.ts';
 import { encodeDevice } from '../device-number.ts';
-import { ATTR, ATTR_OUT, ENTRY_OUT, FOPEN, KSTATFS, OPEN_OUT, WRITE_OUT } from './abi.ts';
+import {
+  ATTR,
+  ATTR_OUT,
+  ENTRY_OUT,
+  FOPEN,
+  KSTATFS,
+  OPEN_OUT,
+  STATX,
+  STATX_MASK,
+  STATX_OUT,
+  SX_TIME,
+  WRITE_OUT,
+} from './abi.ts';
 import type { Outgoing } from './message.ts';
 
 export const NANOSECONDS = 1_000_000_000n;
@@ -40,6 +52,28 @@ export function encodeAttributes(reply: Outgoing, stat: Stat): void {
   reply.add(ATTR_OUT.SIZE);
   putValidity(reply, ATTR_OUT.attr_valid, ATTR_OUT.attr_valid_nsec, stat.validFor);
   putStat(reply, ATTR_OUT.attr, stat);
+}
+
+export function encodeStatx(reply: Outgoing, stat: Stat): void {
+  const at = reply.add(STATX_OUT.SIZE) + STATX_OUT.stat;
+  const putSxTime = (field: number, time: bigint): void =>
+    putTime(reply, at + field + SX_TIME.tv_sec, at + field + SX_TIME.tv_nsec, time);
+  putValidity(reply, STATX_OUT.attr_valid, STATX_OUT.attr_valid_nsec, stat.validFor);
+  reply.u32(at + STATX.mask, STATX_MASK.BASIC_STATS | (stat.btime === undefined ? 0 : STATX_MASK.BTIME));
+  reply.u32(at + STATX.blksize, stat.blksize);
+  reply.u32(at + STATX.nlink, stat.nlink);
+  reply.u32(at + STATX.uid, stat.uid);
+  reply.u32(at + STATX.gid, stat.gid);
+  reply.u16(at + STATX.mode, stat.mode);
+  reply.u64(at + STATX.ino, stat.ino);
+  reply.u64(at + STATX.size, stat.size);
+  reply.u64(at + STATX.blocks, stat.blocks);
+  putSxTime(STATX.atime, stat.atime);
+  putSxTime(STATX.btime, stat.btime ?? 0n);
+  putSxTime(STATX.ctime, stat.ctime);
+  putSxTime(STATX.mtime, stat.mtime);
+  reply.u32(at + STATX.rdev_major, stat.rdev.major);
+  reply.u32(at + STATX.rdev_minor, stat.rdev.minor);
 }
 
 /** A number stands for no entry: node 0, which the kernel remembers for that many milliseconds. */

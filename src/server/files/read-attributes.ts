@@ -77,7 +77,8 @@ const GETTERS: { readonly [K in AttributeName]?: (subject: Subject) => Attribute
   spaceTotal: ({ space }) => space().blocks * space().bsize,
   spaceUsed: ({ stats }) => stats.blocks * 512n,
   timeAccess: ({ stats }) => stats.atimeNs,
-  timeCreate: ({ stats }) => stats.birthtimeNs,
+  // It is 0 on a disk that keeps none.
+  timeCreate: ({ stats }) => stats.birthtimeNs || undefined,
   timeDelta: () => 1n,
   timeMetadata: ({ stats }) => stats.ctimeNs,
   timeModify: ({ stats }) => stats.mtimeNs,
