@@ -30,6 +30,7 @@ export function takeSize(mount: Mount, inode: Inode, size: bigint): void {
 /** For a size that the kernel has, or may still have, though it is no longer the inode's. */
 export function doubtKernelSize(mount: Mount, state: FileState, size: bigint): KernelSize | undefined {
   if (mount.kernel.raiseSize) state.kernelSize ??= new KernelSize(size);
+  state.kernelSize?.remember(size);
   return state.kernelSize;
 }
 

@@ -44,7 +44,7 @@ export class KernelSize {
 
   mayBe(offset: bigint, size: bigint): boolean {
     if (offset <= size) return offset >= this.least;
-    return this.earlier === 'any' || this.earlier.includes(offset);
+    return offset === this.likely || this.earlier === 'any' || this.earlier.includes(offset);
   }
 
   mayBeBelow(size: bigint): boolean {
@@ -56,7 +56,8 @@ export class KernelSize {
   }
 
   isSurely(size: bigint): boolean {
-    return this.least === size && this.earlier !== 'any' && this.earlier.every((each) => each <= size);
+    if (this.least !== size || this.likely > size) return false;
+    return this.earlier !== 'any' && this.earlier.every((each) => each <= size);
   }
 
   /**
@@ -74,7 +75,8 @@ export class KernelSize {
     return reading.finally(() => this.reads.delete(reading));
   }
 
-  private remember(size: bigint): void {
+  /** It has this size, or had it. */
+  remember(size: bigint): void {
     if (this.earlier === 'any' || this.earlier.includes(size)) return;
     this.earlier = [...this.earlier.slice(1 - SIZES_KEPT), size];
   }

@@ -85,14 +85,17 @@ export function describeKernelSize(title: string, startServer, options = '') {
       expect(String(await onDisk(server, name))).toBe(`${text}!`);
     });
 
-    test('O_APPEND goes to the end of a file that B has shrunk, after a lock', async () => {
+    test('O_APPEND goes to the end of a file that B shrinks again and again, after a lock', async () => {
       await a.run('printf 1234567890 >rotated');
       const file = await openIn(program, a, 'rotated', 'a+');
-      await b.run('printf a >rotated');
-      await file('lock', 'write');
-      for (const text of ['b', 'c']) await file('writeSync', text);
-      await file('closeSync');
-      expect(String(await onDisk(server, 'rotated'))).toBe('abc');
+      for (const [round, text] of ['bbbbbbbbbbbb', 'ccccccc', 'ddd', 'e'].entries()) {
+        await b.run('printf a >rotated');
+        await file('lock', 'write');
+        if (round % 2 === 0) await file('fstatSync');
+        for (const piece of [text, '!']) await file('writeSync', piece);
+        await file('lock', 'unlock');
+        expect(String(await onDisk(server, 'rotated'))).toBe(`a${text}!`);
+      }
     });
 
     test('pages that the kernel filled for an append at its old size are not read', async () => {
