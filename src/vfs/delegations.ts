@@ -143,18 +143,21 @@ async function sendLocalState(mount: Mount, delegation: Delegation): Promise<voi
   const { client } = mount;
   const { state, stateid } = delegation;
   const stillHeld = (): boolean => state.delegation === delegation;
-  const granted: LockHolder[] = [];
+  // If the delegation was revoked first, another client may have held these locks in between. The reply
+  // that granted them says so, and starts a check of our state, for which any call waits.
+  const doubtful: LockHolder[] = [];
   await transferState(mount, [state], {
     send: client.send,
     reclaim: false,
     current: stillHeld,
     claim: () => ({ kind: 'delegCurFh', stateid }),
-    locked: (holder: LockHolder): void => void granted.push(holder),
+    locked(holder: LockHolder): void {
+      if (client.leaseValid) holder.where = 'server';
+      else doubtful.push(holder);
+    },
   });
-  // If the delegation was revoked first, another client may have held these locks in between. The
-  // replies have then started a check of our state, and any call waits for that.
-  if (granted.length > 0 && !client.leaseValid) await client.send(client.machine, []).catch(() => {});
-  for (const holder of granted) if (stillHeld() && holder.where === 'local') holder.where = 'server';
+  if (doubtful.length > 0) await client.send(client.machine, []).catch(() => {});
+  for (const holder of doubtful) if (stillHeld() && holder.where === 'local') holder.where = 'server';
 }
 
 /** Before a change of ours that would have the delegation recalled. A write delegation can stay for a change of data. */
