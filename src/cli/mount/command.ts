@@ -1,8 +1,10 @@
 // The command line of nfs41-mount, which is also mount(8)'s helper mount.nfs41.
 import { Command, Option } from 'commander';
+import { systemClock } from '../../base/clock.ts';
 import { withExamples } from '../command-line.ts';
 import { optionHelp } from '../options/help.ts';
 import { packageVersion } from '../package-files.ts';
+import { FLUSH_UNIT, lacksFlushUnit } from '../shutdown/unit.ts';
 import { streamLog } from '../stream-log.ts';
 import { UsageError } from '../usage-error.ts';
 import { fstabOptions, withheldFromHelper, wouldStallBoot } from './fstab.ts';
@@ -21,6 +23,8 @@ interface Flags {
   readonly verbose?: boolean;
   /** Whether mount(8) runs us, as mount.nfs41. */
   readonly helper?: boolean;
+  /** Whether nfs41-flush.service runs us. */
+  readonly flushAll?: boolean;
   readonly namespace?: string;
 }
 
@@ -43,6 +47,7 @@ export function mountCommand(): Command {
     .option('-n, --no-mtab', 'without effect: /etc/mtab is never written')
     .option('-v, --verbose', 'show each step and each COMPOUND for as long as the command runs')
     .addOption(new Option('--helper').hideHelp())
+    .addOption(new Option('--flush-all').hideHelp())
     .addOption(new Option('-t, --types <TYPE>').hideHelp())
     .addOption(new Option('-N, --namespace <NAMESPACE>').hideHelp())
     .version(packageVersion(), '-V, --version', 'show the version')
@@ -66,16 +71,22 @@ function collect(value: string, earlier: readonly string[] = []): readonly strin
 }
 
 async function run(first: string | undefined, second: string | undefined, flags: Flags): Promise<void> {
+  const log = streamLog('nfs41-mount', 'info');
+  if (flags.flushAll) return (await import('../shutdown/flush-all.ts')).flushAll(systemClock, log);
   const request = requestOf(
     [first, second].filter((word) => word !== undefined),
     flags,
   );
-  const log = streamLog('nfs41-mount', 'info');
   for (const warning of request.warnings) log.warning(warning);
   const inFstab = fstabOptions(request.source.text, request.mountPoint);
   if (inFstab !== undefined && wouldStallBoot(inFstab)) {
     log.warning(
       `the fstab line for ${request.mountPoint} lacks _netdev, so a boot would stall on it before the network is up; add _netdev`,
+    );
+  }
+  if (flags.helper && lacksFlushUnit()) {
+    log.warning(
+      `${FLUSH_UNIT} is not installed, so a shutdown could lose unflushed data; run nfs41ctl setup`,
     );
   }
   if (flags.fake) {

@@ -7,6 +7,7 @@ import type { Mounted } from '../../fuse/driver.ts';
 import { checkFuseDevice } from '../../fuse/mount-point.ts';
 import { deferOtherThreads } from '../../sys/scheduling.ts';
 import { retryTimeOf } from '../options/mount-options.ts';
+import { DAEMON_NAME } from '../shutdown/daemons.ts';
 import { EXIT_MOUNT_FAILED } from '../usage-error.ts';
 import { mountingAlone, vacantMountPoint } from './claim.ts';
 import { type DaemonMode, Overseer } from './overseer.ts';
@@ -48,8 +49,7 @@ async function live(request: MountRequest, overseer: Overseer): Promise<boolean>
 
   const layers = await reachServer(request, overseer, path, wiring);
   const finish = (): Promise<boolean> => {
-    const requestsBefore = Math.max(overseer.stopRequests, 1);
-    const hurried = (): boolean => overseer.stopRequests > requestsBefore;
+    const hurried = (): boolean => overseer.hurried;
     return windDown({ ...layers, mountPoint: path, clock, log, linger: options.linger, hurried });
   };
   let mounted: Mounted;
@@ -66,7 +66,7 @@ async function live(request: MountRequest, overseer: Overseer): Promise<boolean>
   tuneV8(clock);
 
   const fault = await Promise.race([mounted.ended, aborted(stop), unexpectedFault(overseer)]);
-  overseer.notify('STOPPING', 'flushing');
+  overseer.notifyStopping();
   if (stop.aborted) log.info(`unmounting ${path} on ${stop.reason}`);
   if (stop.aborted || fault !== undefined) await mounted.unmount();
   const whole = await finish();
@@ -134,11 +134,11 @@ function unexpectedFault({ log }: Overseer): Promise<Error> {
   });
 }
 
-/** The name that `top` shows. `process.title` would take the arguments out of `ps`. */
+/** The name that `top` shows, and that a shutdown looks for. `process.title` would take the arguments out of `ps`. */
 function nameProcess(): void {
   try {
-    writeFileSync('/proc/self/comm', 'nfs41-mount');
+    writeFileSync('/proc/self/comm', DAEMON_NAME);
   } catch {
-    // It is only a name.
+    // Without /proc nobody can look for it either.
   }
 }

@@ -1,13 +1,19 @@
 // Whoever waits for the daemon and reads its log: the launcher, a terminal or systemd.
 import { oneLine } from '../../base/byte-string.ts';
+import { systemClock as clock } from '../../base/clock.ts';
 import { leaveTerminal } from '../../sys/daemon-calls.ts';
 import { sendDatagram } from '../../sys/unix-datagram.ts';
 import { LevelledLog, type LogLevel, type LogWriter, PRIORITY, standardErrorWriter } from '../stream-log.ts';
 import { fileWriter, syslogWriter } from './daemon-log.ts';
 import { LAUNCHER_MAY_LEAVE } from './launcher.ts';
 import type { MountRequest } from './request.ts';
+import { StopSignals } from './stop-signals.ts';
 
 export type DaemonMode = 'foreground' | 'launched';
+
+/** The time that systemd is asked for at each reminder, which outlasts any stall of a loaded machine. */
+const EXTENSION_MICROSECONDS = 90_000_000;
+const REMIND_EVERY = 1000;
 
 export class Overseer {
   readonly log: LevelledLog;
@@ -15,9 +21,9 @@ export class Overseer {
   readonly #mode: DaemonMode;
   readonly #standardError: LogWriter = standardErrorWriter('nfs41-mount');
   readonly #stop = new AbortController();
+  readonly #signals: StopSignals;
   #file: LogWriter | undefined;
   #launcherWaits: boolean;
-  #stopRequests = 0;
 
   constructor(request: MountRequest, mode: DaemonMode) {
     this.#request = request;
@@ -35,12 +41,7 @@ export class Overseer {
       if (PRIORITY[level] <= PRIORITY[kept]) this.#file?.(level, line);
     });
     process.stderr.on('error', () => {});
-    for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) {
-      process.on(signal, () => {
-        this.#stopRequests++;
-        this.#stop.abort(signal);
-      });
-    }
+    this.#signals = new StopSignals(clock, this.log, (signal) => this.#stop.abort(signal));
     // Node would open its debugger's port, and with it the daemon's rights, to every local user.
     process.on('SIGUSR1', () => {});
     if (this.#launcherWaits) {
@@ -56,8 +57,9 @@ export class Overseer {
     return this.#stop.signal;
   }
 
-  get stopRequests(): number {
-    return this.#stopRequests;
+  /** Whether the user has asked a second time for the end. */
+  get hurried(): boolean {
+    return this.#signals.hurried;
   }
 
   openLogFile(): void {
@@ -75,10 +77,23 @@ export class Overseer {
     process.stdin.destroy();
   }
 
+  notify(state: 'READY' | undefined, status: string): void {
+    this.#tellSystemd(`${state === undefined ? '' : `${state}=1\n`}STATUS=${oneLine(status)}`);
+  }
+
+  /** From now until the process ends, systemd's stop timeout is kept from running out. */
+  notifyStopping(): void {
+    this.#tellSystemd('STOPPING=1\nSTATUS=flushing');
+    const remind = (): void => {
+      this.#tellSystemd(`EXTEND_TIMEOUT_USEC=${EXTENSION_MICROSECONDS}`);
+      clock.after(REMIND_EVERY, remind);
+    };
+    remind();
+  }
+
   /** sd_notify(3). A launched daemon has merely inherited the socket of some other service. */
-  notify(state: 'READY' | 'STOPPING' | undefined, status: string): void {
+  #tellSystemd(message: string): void {
     const socket = process.env.NOTIFY_SOCKET;
-    if (socket === undefined || this.#mode !== 'foreground') return;
-    sendDatagram(socket, `${state === undefined ? '' : `${state}=1\n`}STATUS=${oneLine(status)}`);
+    if (socket !== undefined && this.#mode === 'foreground') sendDatagram(socket, message);
   }
 }

@@ -39,7 +39,8 @@ export async function windDown(how: WindingDown): Promise<boolean> {
   return lost.length === 0;
 }
 
-function finishes(how: WindingDown, work: Promise<void>): Promise<boolean> {
+/** Waits for `work` while that is worth it, and yields whether it ended. */
+export function finishes(how: WindingDown, work: Promise<void>): Promise<boolean> {
   const { fileSystem, clock, log } = how;
   let lastHeard = clock.now();
   let lastDirty = lastHeard;

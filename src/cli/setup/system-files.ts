@@ -5,12 +5,12 @@ import { dirname, join } from 'node:path';
 import { RemedyError } from '../../base/errors.ts';
 import { messageOf } from '../../base/log.ts';
 import { packagePath } from '../package-files.ts';
+import { FLUSH_UNIT, lacksFlushUnit, runsSystemd } from '../shutdown/unit.ts';
 
 /** Only a file with these words in it is ever replaced or removed. */
 const MARK = 'Written by nfs41ctl setup';
 
 const COMMANDS = ['nfs41-mount', 'nfs41ctl', 'nfs41-serve'];
-
 interface SystemFile {
   readonly path: string;
   readonly mode?: number;
@@ -21,6 +21,8 @@ const FILES: readonly SystemFile[] = [
   // mount(8) looks in /sbin only, and clears PATH.
   { path: 'sbin/mount.nfs41', mode: 0o755, content: helperScript },
   unit('system/nfs41-mount@.service', 'nfs41-mount@.service'),
+  unit(`system/${FLUSH_UNIT}`, FLUSH_UNIT),
+  copy('usr/local/lib/systemd/system/sysinit.target.d/nfs41-flush.conf', 'systemd/nfs41-flush.conf', '#'),
   unit('system/nfs41-serve@.service', 'nfs41-serve@.service'),
   unit('user/nfs41-mount@.service', 'user/nfs41-mount@.service'),
   ...COMMANDS.flatMap((name) => [
@@ -95,11 +97,16 @@ function ownerOf(path: string): 'nobody' | 'setup' | 'other' {
   return stats.isFile() && readFileSync(path, 'utf8').includes(MARK) ? 'setup' : 'other';
 }
 
+function tellSystemd(): void {
+  spawnSync('systemctl', ['daemon-reload'], { stdio: 'inherit' });
+  // Only a unit that was started is stopped, and the next shutdown comes before the next boot.
+  if (!lacksFlushUnit()) spawnSync('systemctl', ['start', '--no-block', FLUSH_UNIT], { stdio: 'inherit' });
+}
+
 function changing(root: string, change: () => string[]): string[] {
   try {
     const lines = change();
-    if (root === '/' && existsSync('/run/systemd/system'))
-      spawnSync('systemctl', ['daemon-reload'], { stdio: 'inherit' });
+    if (root === '/' && runsSystemd()) tellSystemd();
     return lines;
   } catch (error) {
     if (error instanceof RemedyError) throw error;

@@ -12,9 +12,9 @@ beforeAll(async () => {
   const machine = await guest();
   server = await startKnfsd();
   results = mkdtempSync(`${machine.shared}/boot-`);
-  await server.run('echo hello >greeting');
+  await server.run('echo hello >greeting; chmod 777 .');
   await machine.run([`${projectRoot}/test/interop/cli/boot`, server.path, results], { timeout: 840_000 });
-  if (!existsSync(`${results}/late`)) throw new Error(`${seen('work.log')}\n${seen('journal.txt')}`);
+  if (!existsSync(`${results}/ready`)) throw new Error(`${seen('work.log')}\n${seen('journal.txt')}`);
   journal = seen('journal.json')
     .trim()
     .split('\n')
@@ -63,9 +63,35 @@ test('the journal has the lines with their priorities, also from a daemon that m
   expect(logged(/^\/srv\/by fstab: .*OPEN/)[0]).toMatchObject(from('syslog', '7'));
 });
 
-test('what was written just before shutdown is whole on the server, even in a file never closed', async () => {
-  const script = `for name in 'by service' 'by fstab' data; do cmp "last $name" "${results}/last $name"; done`;
-  expect((await server.run(`${script}; cat last* | wc -c; cat 'held open'`)).stdout).toBe(
-    `${3 << 20}\nnever closed`,
-  );
+const compare = (name: string) => server.run(['cmp', name, `${results}/${name}`], { check: false });
+const SAME = { status: 0, stdout: '', stderr: '' };
+
+test('what a unit wrote and closed as it stopped is whole on the server', async () => {
+  for (const name of ['by service', 'by fstab', 'data']) expect(await compare(`last ${name}`)).toEqual(SAME);
+});
+
+test('a unit that is not ordered against a busy mount can still write to it as it stops', async () => {
+  expect((await server.run('cat unordered')).stdout).toBe('saved\n');
+});
+
+test.each([
+  ['an fstab line', 'by fstab'],
+  ['an automount unit', 'data'],
+  ['the template service', 'by service'],
+  ["a user's unit", 'nas'],
+  ['a command in a session', 'by hand'],
+])(
+  'a power-off waits for a file that is open on the mount of %s, past the stop timeouts',
+  async (_, name) => {
+    expect(await compare(`held ${name}`)).toEqual(SAME);
+    const timeOf = (pattern: RegExp) => Number(logged(pattern).at(-1)?.__MONOTONIC_TIMESTAMP) / 1e6;
+    const ended = timeOf(new RegExp(`^unmounted .* from /srv/(ann/)?${name}$`));
+    // The slowed cable sees to this. Without it the test would prove nothing about the timeouts.
+    expect(ended - timeOf(/^Stopped work\.service/)).toBeGreaterThan(120);
+    expect(ended).toBeLessThan(timeOf(/^the cable is pulled/));
+  },
+);
+
+test('the units have no ordering cycle, and no daemon gives up on a file', () => {
+  expect(logged(/ordering cycle|could not flush|cannot move process|is not installed/)).toEqual([]);
 });

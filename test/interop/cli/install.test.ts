@@ -54,7 +54,7 @@ test.each(['', '--ignore-scripts', '--omit=optional'])(
      PATH="$PWD/it's 100%/bin:$PATH"
      copy_a_file nfs41-mount
      nfs41ctl setup >wrote; copy_a_file env -i /bin/mount -t nfs41
-     man -w nfs41-mount; systemd-analyze verify nfs41-mount@srv-data.service nfs41-serve@srv.service 2>&1
+     man -w nfs41-mount; systemd-analyze verify nfs41-flush.service nfs41-mount@srv-data.service nfs41-serve@srv.service 2>&1
      nfs41ctl setup --remove | sed s/^removed/wrote/ | cmp - wrote; test ! -e /sbin/mount.nfs41`,
     );
     expect(stdout).toMatch(/^\/usr\/local\/(share\/)?man\/man8\/nfs41-mount\.8\n$/);
@@ -86,7 +86,7 @@ test('the Debian package brings the helper, manuals, completion and sound units,
      for command in nfs41-mount nfs41ctl nfs41-serve; do
        $command --help >/dev/null; LC_ALL=C.UTF-8 man --warnings=w -l /usr/share/man/man8/$command.8.gz 2>&1 >/dev/null
      done
-     systemd-analyze verify nfs41-mount@srv-data.service nfs41-serve@srv.service /usr/share/doc/nfs41-mount/examples/*mount 2>&1
+     systemd-analyze verify nfs41-flush.service nfs41-mount@srv-data.service nfs41-serve@srv.service /usr/share/doc/nfs41-mount/examples/*mount 2>&1
      XDG_RUNTIME_DIR=$PWD systemd-analyze --user verify nfs41-mount@home-ann-nas.service 2>&1
      printf 'x:/ /x nfs41 _netdev\\n' >/etc/fstab; mount -fa 2>&1
      nfs41ctl setup 2>&1 || true
