@@ -9,6 +9,8 @@ export interface Clock {
   /** Milliseconds from an arbitrary start; never steps back. */
   now(): number;
   after(milliseconds: number, action: () => void): Timer;
+  /** A clock that counts the machine's sleep tells of each, with its length in milliseconds. */
+  onWake?(listener: (slept: number) => void): void;
 }
 
 /** `size` unpredictable bytes; seeded in tests. */
@@ -16,6 +18,7 @@ export type RandomBytes = (size: number) => Buffer;
 
 const LONGEST_TIMEOUT = 2 ** 31 - 1;
 
+/** It stands still while the machine sleeps. A mount runs on sys/boot-clock.ts, which does not. */
 export const systemClock: Clock = {
   now: (): number => performance.now(),
   after(milliseconds: number, action: () => void): Timer {
