@@ -43,8 +43,9 @@ export interface Mounted {
   /**
    * Takes the mount away even if it is busy or the server is silent, and resolves with `ended`.
    * Programs that still use it get ENOTCONN; all that they wrote has reached the file system.
+   * Dirty mapped pages may need room in the cache, so `waitFor` decides how long they are waited for.
    */
-  unmount(): Promise<void>;
+  unmount(waitFor?: (mappedPages: Promise<void>) => Promise<unknown>): Promise<void>;
 }
 
 /** Resolves once the mount is usable. Rejects with a RemedyError, and then leaves no mount. */

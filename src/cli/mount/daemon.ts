@@ -14,7 +14,7 @@ import { type DaemonMode, Overseer } from './overseer.ts';
 import type { MountRequest } from './request.ts';
 import { retrying } from './retry.ts';
 import { tuneV8 } from './v8-settings.ts';
-import { windDown } from './wind-down.ts';
+import { finishes, windDown } from './wind-down.ts';
 import { type Layers, type Wiring, wire } from './wiring.ts';
 
 /** An attempt that a signal interrupts gets this long to end by itself, and so to leave no session. */
@@ -48,16 +48,14 @@ async function live(request: MountRequest, overseer: Overseer): Promise<boolean>
   deferOtherThreads();
 
   const layers = await reachServer(request, overseer, path, wiring);
-  const finish = (): Promise<boolean> => {
-    const hurried = (): boolean => overseer.hurried;
-    return windDown({ ...layers, mountPoint: path, clock, log, linger: options.linger, hurried });
-  };
+  const hurried = (): boolean => overseer.hurried;
+  const ending = { ...layers, mountPoint: path, clock, log, linger: options.linger, hurried };
   let mounted: Mounted;
   try {
     if (stop.aborted) throw interrupted(request, stop);
     mounted = await mountingAlone(path, clock, log, () => wiring.mount(layers, path));
   } catch (error) {
-    await finish();
+    await windDown(ending);
     throw error;
   }
   overseer.detach(path);
@@ -68,8 +66,9 @@ async function live(request: MountRequest, overseer: Overseer): Promise<boolean>
   const fault = await Promise.race([mounted.ended, aborted(stop), unexpectedFault(overseer)]);
   overseer.notifyStopping();
   if (stop.aborted) log.info(`unmounting ${path} on ${stop.reason}`);
-  if (stop.aborted || fault !== undefined) await mounted.unmount();
-  const whole = await finish();
+  if (stop.aborted || fault !== undefined)
+    await mounted.unmount((mappedPages) => finishes(ending, mappedPages));
+  const whole = await windDown(ending);
   log.info(`unmounted ${source.text} from ${path}`);
   return whole && fault === undefined;
 }

@@ -22,9 +22,6 @@ import { StaleWalks } from './stale-walks.ts';
 import { WaitingRequests } from './waiting-requests.ts';
 import { WriteRequests } from './write-requests.ts';
 
-/** How long an unmount waits for the kernel to hand over mapped pages that are dirty. */
-const MAPPED_PAGES_DEADLINE = 2000;
-
 const WITHOUT_REPLY: readonly number[] = [OPCODE.FORGET, OPCODE.BATCH_FORGET, OPCODE.INTERRUPT];
 
 function byOpcode(handlers: Handlers): (Handler | undefined)[] {
@@ -99,11 +96,11 @@ class KernelMount implements Mounted {
     device.start({ request: (message) => this.dispatch(message), disconnected: () => void this.end() });
   }
 
-  unmount(): Promise<void> {
+  unmount(waitFor = (mappedPages: Promise<void>): Promise<unknown> => mappedPages): Promise<void> {
     if (this.phase === 'serving') {
       this.phase = 'unmounting';
       removeMounts(this.deviceNumber, 'live', this.options.log);
-      void this.collectMappedPages().then(() => this.end());
+      void waitFor(this.collectMappedPages()).then(() => this.end());
     }
     return this.ended;
   }
@@ -122,15 +119,9 @@ class KernelMount implements Mounted {
   }
 
   /** The kernel writes a dirty page out before it drops it. */
-  private collectMappedPages(): Promise<void> {
+  private async collectMappedPages(): Promise<void> {
     const drops = [...new Set(this.mappable.values())].map((node) => this.invalidations.invalidateData(node));
-    return new Promise((resolve) => {
-      const deadline = this.options.clock.after(MAPPED_PAGES_DEADLINE, resolve);
-      void Promise.all(drops).then(() => {
-        deadline.cancel();
-        resolve();
-      });
-    });
+    await Promise.all(drops);
   }
 
   private async end(): Promise<void> {
