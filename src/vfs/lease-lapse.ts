@@ -49,5 +49,6 @@ export function confirmingLocks(mount: Mount, calls: FileSystem): FileSystem {
 
 /** Resolves when the server has been heard, and each lock that it dropped is marked as lost. */
 async function confirmLease({ client }: Mount): Promise<void> {
-  for (let sent = 0; sent < MOST_RENEWALS && !client.leaseValid; sent++) await client.send(client.machine, []);
+  for (let sent = 0; sent < MOST_RENEWALS && !client.leaseValid; sent++)
+    await client.send(client.machine, []);
 }

@@ -17,6 +17,7 @@ import { findExport } from './export.ts';
 import type { FileSystem, KernelCache } from './file-system.ts';
 import type { Inode } from './inode.ts';
 import { InodeTable } from './inode-table.ts';
+import { afterSleep, confirmingLocks } from './lease-lapse.ts';
 import { NameCache } from './name-cache.ts';
 import { Owners } from './owners.ts';
 import { Recovery } from './recovery.ts';
@@ -85,8 +86,9 @@ export async function mountFileSystem({
     serial: 0,
   };
   applyAttributes(mount, mount.inodes.root, found.rootAttributes, stamp(mount));
+  clock.onWake?.((slept) => afterSleep(mount, slept));
   client.listen(new Recovery(mount));
-  const fileSystem = systemCalls(mount);
+  const fileSystem = confirmingLocks(mount, systemCalls(mount));
   if (permissions.checker === 'kernel') addKernelChecks(fileSystem, mount);
   keepRemovedInodes(fileSystem, mount);
   return controls ? addControl(fileSystem, mount, controls) : fileSystem;

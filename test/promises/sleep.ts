@@ -7,7 +7,11 @@ import { mount, projectRoot, startProxy, temporaryFolder, waitFor } from '../sup
 
 const LEASE = 4;
 
-export function describeSleep(title: string, startServer: (settings: object) => Promise<object>) {
+export function describeSleep(
+  title: string,
+  startServer: (settings: object) => Promise<object>,
+  { delegates = false } = {},
+) {
   async function setUp(options: string) {
     const server = await startServer({ lease: LEASE });
     await server.run('echo old >f');
@@ -40,18 +44,20 @@ export function describeSleep(title: string, startServer: (settings: object) => 
   }
 
   describe(title, () => {
-    test('a delegation is not trusted past the lease', async () => {
-      const { proxy, a, b, suspend, leaseIsValid } = await setUp('');
-      await waitFor(async () => {
-        proxy.reset();
-        await a.run('cat f');
-        return proxy.count() === 0;
+    if (delegates) {
+      test('a delegation is not trusted past the lease', async () => {
+        const { proxy, a, b, suspend, leaseIsValid } = await setUp('');
+        await waitFor(async () => {
+          proxy.reset();
+          await a.run('cat f');
+          return proxy.count() === 0;
+        });
+        await suspend(LEASE + 1, () => b.run('echo new >f'));
+        expect(await leaseIsValid()).toBe(false);
+        expect(await whileNetworkIsDown(a, proxy, output(a, 'cat f'))).toBe('new\n');
+        await waitFor(leaseIsValid);
       });
-      await suspend(LEASE + 1, () => b.run('echo new >f'));
-      expect(await leaseIsValid()).toBe(false);
-      expect(await whileNetworkIsDown(a, proxy, output(a, 'cat f'))).toBe('new\n');
-      await waitFor(leaseIsValid);
-    });
+    }
 
     test.each([
       ['read', (file) => file.call('readFileSync', 'utf8')],

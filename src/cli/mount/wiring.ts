@@ -2,7 +2,6 @@
 import { randomBytes as random } from 'node:crypto';
 import { hostname } from 'node:os';
 import type { Clock, RandomBytes } from '../../base/clock.ts';
-import { systemClock as clock } from '../../base/clock.ts';
 import { machineCredential } from '../../base/credential.ts';
 import { RemedyError } from '../../base/errors.ts';
 import type { Log } from '../../base/log.ts';
@@ -12,6 +11,7 @@ import { connectSecurely, type SecureClient } from '../../client/security/connec
 import { type Driver, FUSE_NATIVE_LIMITS, type Mounted, type MountFlag } from '../../fuse/driver.ts';
 import { mountKernel } from '../../fuse/kernel/driver.ts';
 import { connector } from '../../rpc/endpoint.ts';
+import { BootClock } from '../../sys/boot-clock.ts';
 import type { FileSystem } from '../../vfs/file-system.ts';
 import { mountFileSystem } from '../../vfs/mount.ts';
 import type { FileSystemSettings } from '../../vfs/settings.ts';
@@ -43,6 +43,7 @@ const owner = machineCredential(process.geteuid?.() ?? 0, process.getegid?.() ??
 /** Loads all the code that the mount will run: afterwards the mount may cover it. */
 export async function wire(request: MountRequest, log: Log): Promise<Wiring> {
   const { source, options } = request;
+  const clock = new BootClock();
   const paths = await pathsOf(request);
   const driver: Driver =
     options.driver === 'kernel' ? mountKernel : (await import('../../fuse/native/driver.ts')).mountFuseNative;
