@@ -46,6 +46,10 @@ export function isSystemService(pid: number): boolean {
   return /:\/system\.slice\/[^/]+\/nfs41-mount@[^/]+\.service$/m.test(procFile(pid, 'cgroup'));
 }
 
+export function runsInUnit(unit: string): boolean {
+  return procFile(process.pid, 'cgroup').includes(`/${unit}\n`);
+}
+
 /** Moves a process into our control group, where the stop timeout of its old unit cannot kill it. */
 export function adopt(pid: number): boolean {
   const ours = procFile(process.pid, 'cgroup');

@@ -3,13 +3,15 @@
 import { spawnSync } from 'node:child_process';
 import { type Clock, sleep } from '../../base/clock.ts';
 import type { Log } from '../../base/log.ts';
-import { adopt, findDaemons, isLiveDaemon, isSystemService } from './daemons.ts';
+import { UsageError } from '../usage-error.ts';
+import { adopt, findDaemons, isLiveDaemon, isSystemService, runsInUnit } from './daemons.ts';
 import { FLUSH_UNIT } from './unit.ts';
 
 const LOOK_EVERY = 250;
 
 /** Ends every daemon, after the programs that may still write, and resolves when all have flushed. */
 export async function flushAll(clock: Clock, log: Log): Promise<void> {
+  if (!runsInUnit(FLUSH_UNIT)) throw new UsageError(`--flush-all is for ${FLUSH_UNIT} alone`, 'use umount');
   const seen = new Set<number>();
   const gather = (): number[] => {
     const daemons = findDaemons();
