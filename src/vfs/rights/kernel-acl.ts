@@ -92,9 +92,13 @@ export async function setPosixAcl(
 
   const aces = await fetchAcl(mount, credential, inode);
   if (!aces) throw new ErrnoError('EACCES');
-  if (aces.length === 0 || hasHiddenEntries(aces, mount.owners)) throw new ErrnoError('ENOTSUP');
+  const present = toPosix(aces, kind, mount.owners);
+  // setfacl writes back what it was shown, and would drop the rest.
+  const shownInPart =
+    hasHiddenEntries(aces, mount.owners) || (present && namedEntries(present) > MOST_NAMED_ENTRIES);
+  if (aces.length === 0 || shownInPart) throw new ErrnoError('ENOTSUP');
   const removesDefault = kind === 'default' && !acl;
-  if (removesDefault && !toPosix(aces, kind, mount.owners)) return;
+  if (removesDefault && !present) return;
   const wanted = acl ?? (kind === 'access' ? aclOfMode(inode.permissions) : undefined);
   const send = (): Promise<void> =>
     setAcl(mount, credential, inode, withPosix(aces, kind, wanted, inode.isDirectory, mount.owners));
