@@ -120,30 +120,30 @@ export class FileReader<Who> implements Reader {
     const pinned: Segment[] = [];
     const own: Loading[] = [];
     const shared: Loading[] = [];
-    for (let at = start; at < end; ) {
-      const extent = file.extents.from(at);
-      if (extent === undefined || extent.start > at) {
-        const length = Math.min(Number(lesser(extent?.start ?? end, end) - at), largestFetch(file));
-        const use = advice & DONTCACHE ? 'scratch' : useFor(advice, 'read');
-        const space = pool.take(use, length, true) ?? heapSpace(length);
-        pool.pin(space.segment);
-        pinned.push(space.segment);
-        parts.push(bufferAt(space));
-        own.push(fetchInto(file, this.who, at, space, 'normal'));
-        at += BigInt(length);
-      } else if (extent.state.kind === 'loading' && (extent.state.idle || !mayShare)) {
-        file.extents.drop(extent);
-      } else {
-        pool.pin(extent.segment);
-        pinned.push(extent.segment);
-        parts.push(extent.bytes(at, lesser(extent.end, end)));
-        if (extent.state.kind === 'loading') shared.push(extent.state);
-        at = extent.end;
-      }
-    }
-    if (own.length > 0) counters.misses++;
-    else counters.hits++;
     try {
+      for (let at = start; at < end; ) {
+        const extent = file.extents.from(at);
+        if (extent === undefined || extent.start > at) {
+          const length = Math.min(Number(lesser(extent?.start ?? end, end) - at), largestFetch(file));
+          const use = advice & DONTCACHE ? 'scratch' : useFor(advice, 'read');
+          const space = pool.take(use, length, true) ?? heapSpace(length);
+          pool.pin(space.segment);
+          pinned.push(space.segment);
+          parts.push(bufferAt(space));
+          own.push(fetchInto(file, this.who, at, space, 'normal'));
+          at += BigInt(length);
+        } else if (extent.state.kind === 'loading' && (extent.state.idle || !mayShare)) {
+          file.extents.drop(extent);
+        } else {
+          pool.pin(extent.segment);
+          pinned.push(extent.segment);
+          parts.push(extent.bytes(at, lesser(extent.end, end)));
+          if (extent.state.kind === 'loading') shared.push(extent.state);
+          at = extent.end;
+        }
+      }
+      if (own.length > 0) counters.misses++;
+      else counters.hits++;
       for (const loading of own) await loading.done;
       for (const loading of shared) await loading.done;
       for (const { failure } of own) if (failure) throw failure.error;

@@ -1,4 +1,5 @@
 import type { Clock } from '../base/clock.ts';
+import { type Log, silentLog } from '../base/log.ts';
 import type { CachedFile, FileIo } from './cached-file.ts';
 import type { CacheStats } from './counters.ts';
 import { FileCache } from './file-cache.ts';
@@ -10,14 +11,15 @@ export interface PageCacheOptions {
   /** For data and the records of it together. Memory is taken as it is needed, and 64 KiB is the least. */
   readonly bytes: number;
   readonly clock: Clock;
+  readonly log?: Log;
 }
 
 /** The file data of one mount. It knows no protocol: each file brings its own I/O functions. */
 export class PageCache {
   private readonly resources: Resources;
 
-  constructor({ bytes, clock }: PageCacheOptions) {
-    this.resources = new Resources(bytes, clock);
+  constructor({ bytes, clock, log = silentLog }: PageCacheOptions) {
+    this.resources = new Resources(bytes, clock, log);
   }
 
   file<Who>(io: FileIo<Who>): CachedFile<Who> {

@@ -1,12 +1,15 @@
 // The cache's memory. A few large slabs are cut into segments, and a segment is filled from front to
 // back and evicted as a whole. So there is always room in one piece for a READ to land in, however
 // small the reads and writes before it were, and nothing is left for the garbage collector.
+import { couldAllocate } from '../sys/address-space.ts';
 import { abandon, preferHugePages } from '../sys/memory.ts';
 
 const MIB = 1 << 20;
 const SMALLEST_SLAB = 32 * MIB;
 const LARGEST_SLAB = 1024 * MIB;
 const FEWEST_SEGMENTS = 16;
+/** The cache leaves this much for the rest of the daemon, since V8 aborts when it finds no memory. */
+const HEADROOM = 128 * MIB;
 const PAGE = 4096;
 /** A segment takes one allocation per page, and the records for that many fit in this share of it. */
 const BOOKKEEPING_SHARE = 1 / 12;
@@ -64,15 +67,29 @@ export function bufferAt({ segment, at, length }: Space): Buffer {
   return segment.memory.subarray(at, at + length);
 }
 
+/** Whoever gets it can wait until the cache has room. */
+export class OutOfMemory extends Error {}
+
+function allocate(bytes: number): Buffer | undefined {
+  try {
+    return Buffer.allocUnsafeSlow(bytes);
+  } catch {
+    return undefined;
+  }
+}
+
 export function heapSpace(length: number): Space {
-  const segment = new Segment(Buffer.allocUnsafeSlow(length));
+  const memory = allocate(length);
+  if (memory === undefined) throw new OutOfMemory(`${length} bytes cannot be allocated`);
+  const segment = new Segment(memory);
   segment.pins = 1;
   return { segment, at: 0, length };
 }
 
 export class SegmentPool {
   readonly segmentBytes: number;
-  readonly segmentCount: number;
+  /** It is lowered when the system has no more memory to give. */
+  segmentCount: number;
   readonly allocationsPerSegment: number;
   unflushedSegments = 0;
   evictions = 0;
@@ -81,19 +98,23 @@ export class SegmentPool {
   private slabs: Slab[] = [];
   private readonly filling: Map<Use, Segment> = new Map();
   private readonly released: () => void;
+  private readonly shrunk: () => void;
   private heldSegments = 0;
   private keptSegments = 0;
   private ticks = 0;
   private hand = 0;
 
-  /** `released` hears of each segment that could be taken again. It must not call back at once. */
-  constructor(bytes: number, released: () => void) {
+  /** `released` hears of each segment that could be taken again. `shrunk` hears of a lower capacity. Neither may call back at once. */
+  constructor(bytes: number, released: () => void, shrunk: () => void) {
     const usable = bytes * (1 - BOOKKEEPING_SHARE);
     const fitting = 2 ** Math.floor(Math.log2(usable / FEWEST_SEGMENTS));
     this.segmentBytes = Math.max(PAGE, Math.min(MIB, fitting));
     this.segmentCount = Math.max(FEWEST_SEGMENTS, Math.floor(usable / this.segmentBytes));
     this.allocationsPerSegment = Math.max(16, this.segmentBytes / PAGE);
     this.released = released;
+    this.shrunk = shrunk;
+    // The first slab is never given back, so there is always one to work with. Untouched pages cost nothing.
+    if (!this.grow()) this.addSlab(Buffer.allocUnsafeSlow(FEWEST_SEGMENTS * this.segmentBytes));
   }
 
   get capacity(): number {
@@ -188,8 +209,11 @@ export class SegmentPool {
   /** The one freed last, since the processor's cache may still hold it. */
   private emptySegment(use: Use, mayEvict: boolean): Segment | undefined {
     if (this.free.length === 0) {
-      if (this.segments.length < this.segmentCount) this.addSlab();
-      else if (mayEvict && this.heldSegments < this.segmentCount) this.evictOne();
+      if (this.segments.length < this.segmentCount && !this.grow()) {
+        this.segmentCount = this.segments.length;
+        this.shrunk();
+      }
+      if (this.free.length === 0 && mayEvict && this.heldSegments < this.segmentCount) this.evictOne();
     }
     const segment = this.free.pop();
     if (segment === undefined) return undefined;
@@ -199,13 +223,25 @@ export class SegmentPool {
     return segment;
   }
 
-  private addSlab(): void {
+  /** Adds a slab, or a smaller one if that is all that can be had. */
+  private grow(): boolean {
     const slabBytes = Math.min(LARGEST_SLAB, Math.max(SMALLEST_SLAB, this.capacity / 16));
-    const count = Math.min(
-      Math.ceil(slabBytes / this.segmentBytes),
-      this.segmentCount - this.segments.length,
-    );
-    const slab = { memory: Buffer.allocUnsafeSlow(count * this.segmentBytes), segmentsInUse: 0 };
+    const missing = this.segmentCount - this.segments.length;
+    let count = Math.min(Math.ceil(slabBytes / this.segmentBytes), missing);
+    do {
+      const bytes = count * this.segmentBytes;
+      const memory = couldAllocate(bytes + HEADROOM) ? allocate(bytes) : undefined;
+      if (memory !== undefined) {
+        this.addSlab(memory);
+        return true;
+      }
+      count = Math.floor(count / 2);
+    } while (count >= FEWEST_SEGMENTS);
+    return false;
+  }
+
+  private addSlab(memory: Buffer): void {
+    const slab = { memory, segmentsInUse: 0 };
     preferHugePages(slab.memory);
     this.slabs.push(slab);
     for (let end = slab.memory.length; end > 0; end -= this.segmentBytes) {

@@ -76,7 +76,7 @@ export async function connectLayers(
   const abort = (): void => void secured.client.abort();
   stop.addEventListener('abort', abort);
   try {
-    const cache = new PageCache({ bytes: options.cacheSize, clock });
+    const cache = new PageCache({ bytes: options.cacheSize, clock, log });
     const settings = settingsOf(request, secured.security);
     const fileSystem = await mountFileSystem({
       client: secured.sender,
