@@ -22,6 +22,12 @@ export interface Caller {
   credential(): Credential;
 }
 
+export interface CheckedMode {
+  readonly uid: number;
+  readonly gid: number;
+  readonly permissions: number;
+}
+
 /** Times are nanoseconds since 1970. */
 export interface Stat {
   readonly ino: bigint;
@@ -132,6 +138,8 @@ export interface FileSystem {
   forget(node: number, count: number): void;
   /** The caller of a change to this file was let go, so the kernel never heard of the outcome. */
   unheard(node: number): void;
+  /** What the kernel checks this user against; `undefined` if it does not check, or an ACL has a say. */
+  checkedMode(node: number, uid: number): CheckedMode | undefined;
   getattr(caller: Caller, node: number, handle?: number): Soon<Stat>;
   setattr(caller: Caller, node: number, changes: AttributeChanges, handle?: number): Promise<Stat>;
   /** `mask` is of R_OK, W_OK and X_OK. */

@@ -22,6 +22,7 @@ import { create, open } from './opening.ts';
 import { outdatedPages, read, write } from './read-write.ts';
 import { readlink } from './readlink.ts';
 import { rename, rmdir, unlink } from './removal.ts';
+import { checkedMode } from './rights/checked-mode.ts';
 import { changeAttributes } from './set-attributes.ts';
 import { copyFileRange, fallocate, lseek } from './space.ts';
 import { statfs } from './statfs.ts';
@@ -74,6 +75,7 @@ export function systemCalls(mount: Mount): FileSystem {
       if (inode) inodes.forget(inode, count);
     },
     unheard: (node) => forgetKernelSize(mount, inodes.find(node)),
+    checkedMode: (node, uid) => checkedMode(mount, inodes.find(node), uid),
     getattr: (caller, node, handle) => getattr(mount, caller, inodes.get(node), mount.files.get(handle ?? 0)),
     async setattr(caller, node, changes, handle) {
       const inode = toChange(node);

@@ -18,8 +18,17 @@ test.each([
   ['SIGTSTP', 'running', { ShdPnd: bit(20) }],
   ['no memory left', 'exiting', { VmSize: undefined }],
   ['the kernel as its program', 'running', { VmSize: undefined, Kthread: 1 }],
+  ['SIGKILL ignored, as only the kernel can', 'running', { VmSize: undefined, SigIgn: 'f'.repeat(16) }],
 ])('a thread with %s is %s', (_, fate, fields) => {
   expect(parseThreadState(status(fields))).toEqual({ processId: 7, fate });
+});
+
+test('in a container, a child of process 2 is no kernel thread', () => {
+  expect(parseThreadState(status({ VmSize: undefined, PPid: 2 })).fate).toBe('exiting');
+});
+
+test("a kernel thread's asynchronous I/O lasts as long as its parent", () => {
+  expect(parseThreadState(status({ VmSize: undefined, Kthread: 1, PPid: 2 })).processId).toBe(2);
 });
 
 test("a caller's groups are read anew each time, however many, and are lent to no other user", async () => {

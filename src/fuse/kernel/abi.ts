@@ -70,7 +70,11 @@ export const INIT_FLAG = {
   HANDLE_KILLPRIV_V2: 1 << 28,
   INIT_EXT: 1 << 30,
 } as const;
-export const INIT_FLAG2 = { HAS_EXPIRE_ONLY: 1 << 3, DIRECT_IO_ALLOW_MMAP: 1 << 4 } as const;
+export const INIT_FLAG2 = {
+  CREATE_SUPP_GROUP: 1 << 2,
+  HAS_EXPIRE_ONLY: 1 << 3,
+  DIRECT_IO_ALLOW_MMAP: 1 << 4,
+} as const;
 
 export const FATTR = {
   MODE: 1 << 0,
@@ -104,7 +108,19 @@ function layout<Field extends string>(
   return Object.fromEntries([...offsets, ['SIZE', end]]);
 }
 
-export const IN_HEADER = layout({ len: 4, opcode: 4, unique: 8, nodeid: 8, uid: 4, gid: 4, pid: 4, _: 4 });
+export const IN_HEADER = layout({
+  len: 4,
+  opcode: 4,
+  unique: 8,
+  nodeid: 8,
+  uid: 4,
+  gid: 4,
+  pid: 4,
+  total_extlen: 2,
+  _: 2,
+});
+/** A fuse_ext_header and a fuse_supp_groups of one group. */
+export const SUPP_GROUP_EXTENSION = layout({ size: 4, type: 4, nr_groups: 4, group: 4 });
 export const OUT_HEADER = layout({ len: 4, error: 4, unique: 8 });
 
 export const INIT_IN = layout({ major: 4, minor: 4, max_readahead: 4, flags: 4, flags2: 4, _: 44 });

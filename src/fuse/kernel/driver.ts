@@ -11,11 +11,13 @@ import { attach, widenReadAhead } from './attach.ts';
 import { attributeHandlers } from './attribute-requests.ts';
 import { Device } from './device.ts';
 import { fileHandlers } from './file-requests.ts';
+import { GroupProofs } from './group-proofs.ts';
 import { Invalidations } from './invalidations.ts';
 import { lockHandlers } from './lock-requests.ts';
 import type { Incoming } from './message.ts';
 import { nameHandlers } from './name-requests.ts';
 import { negotiate, offeredFlags2 } from './negotiation.ts';
+import { RepeatedCalls } from './repeated-calls.ts';
 import { type Connection, type Handler, type Handlers, Request } from './request.ts';
 import { SpillFile, temporaryDirectories } from './spill-file.ts';
 import { StaleWalks } from './stale-walks.ts';
@@ -69,8 +71,10 @@ class KernelMount implements Mounted {
     this.connection = {
       device,
       waiting,
-      credentials: new CallerCredentials(),
       staleWalks: new StaleWalks(),
+      credentials: new CallerCredentials(log),
+      groupProofs: new GroupProofs(fileSystem),
+      repeats: new RepeatedCalls(clock),
       log,
     };
     this.invalidations = new Invalidations(
@@ -111,6 +115,7 @@ class KernelMount implements Mounted {
     const request = new Request(this.connection, message);
     try {
       if (this.phase === 'refusing' && !WITHOUT_REPLY.includes(opcode)) request.refuse('ENOTCONN');
+      else if (this.connection.repeats.intercept(request, message)) return;
       else if (handler) handler(request, message);
       else request.refuse('ENOSYS');
     } catch (error) {
@@ -127,9 +132,10 @@ class KernelMount implements Mounted {
   private async end(): Promise<void> {
     if (this.phase === 'refusing') return;
     this.phase = 'refusing';
-    const { device, waiting, credentials, log } = this.connection;
+    const { device, waiting, credentials, repeats, log } = this.connection;
     // Refusing requests frees any thread that waits for them in an invalidation.
     waiting.refuseAll();
+    repeats.abandonAll();
     await this.invalidations.stop();
     device.close();
     credentials.close();

@@ -61,7 +61,7 @@ export function negotiate(request: Request, body: Incoming, options: DriverOptio
   }
   const acls = options.permissions === 'kernel' ? INIT_FLAG.POSIX_ACL : 0;
   const flags = body.u32(INIT_IN.flags) & (WANTED | acls | REMOTE_LOCKS[options.localLock]);
-  const flags2 = offeredFlags2(body) & INIT_FLAG2.DIRECT_IO_ALLOW_MMAP;
+  const flags2 = offeredFlags2(body) & (INIT_FLAG2.DIRECT_IO_ALLOW_MMAP | INIT_FLAG2.CREATE_SUPP_GROUP);
   request.reply((reply) => {
     reply.add(INIT_OUT.SIZE);
     reply.u32(INIT_OUT.major, MAJOR_VERSION);

@@ -5,9 +5,12 @@ import type { Log } from '../../base/log.ts';
 import type { CallerCredentials } from '../../sys/proc-status.ts';
 import type { Caller, Soon } from '../../vfs/file-system.ts';
 import { errnoFor } from '../failure.ts';
-import { IN_HEADER, type OPCODE } from './abi.ts';
+import { IN_HEADER, OPCODE } from './abi.ts';
+import { type Change, changeIn } from './changes.ts';
 import type { Device } from './device.ts';
+import { type Evidence, evidenceIn, type GroupProofs } from './group-proofs.ts';
 import type { Incoming, Outgoing } from './message.ts';
+import type { RepeatedCalls, Resumable } from './repeated-calls.ts';
 import type { StaleWalks } from './stale-walks.ts';
 import type { Waiter, WaitingRequests } from './waiting-requests.ts';
 
@@ -16,6 +19,8 @@ export interface Connection {
   readonly waiting: WaitingRequests;
   readonly credentials: CallerCredentials;
   readonly staleWalks: StaleWalks;
+  readonly groupProofs: GroupProofs;
+  readonly repeats: RepeatedCalls;
   readonly log: Log;
 }
 
@@ -25,18 +30,24 @@ export type Handlers = Partial<Record<keyof typeof OPCODE, Handler>>;
 export type Encoder<Result> = (reply: Outgoing, result: Result) => void;
 export const noBody: Encoder<unknown> = () => {};
 
-export class Request implements Caller, Waiter {
-  readonly unique: number;
+export class Request implements Caller, Waiter, Resumable {
+  /** The kernel's number for it, or for the repeat that has taken it over. */
+  unique: number;
   readonly node: number;
   readonly uid: number;
   readonly gid: number;
   readonly pid: number;
+  readonly closes: boolean;
+  readonly change: Change | undefined;
   /** Set for a wait that any signal ends. */
   onSignal: (() => void) | undefined = undefined;
   retriesStale = false;
   private readonly connection: Connection;
+  private readonly evidence: Evidence | undefined;
   private identity: Credential | undefined = undefined;
-  private state: 'new' | 'waiting' | 'answered' = 'new';
+  private state: 'new' | 'waiting' | 'suspended' | 'answered' = 'new';
+  /** What the call's end leads to, if it came while the request was suspended. */
+  private held: (() => void) | undefined = undefined;
 
   constructor(connection: Connection, message: Incoming) {
     this.connection = connection;
@@ -45,6 +56,9 @@ export class Request implements Caller, Waiter {
     this.uid = message.header32(IN_HEADER.uid);
     this.gid = message.header32(IN_HEADER.gid);
     this.pid = message.header32(IN_HEADER.pid);
+    this.closes = message.header32(IN_HEADER.opcode) === OPCODE.FLUSH;
+    this.change = changeIn(message);
+    this.evidence = evidenceIn(message);
   }
 
   get answered(): boolean {
@@ -52,13 +66,17 @@ export class Request implements Caller, Waiter {
   }
 
   credential(): Credential {
-    this.identity ??= this.connection.credentials.of(this.pid, this.uid, this.gid);
+    this.identity ??= this.connection.credentials.of(this.pid, this.uid, this.gid, this);
     return this.identity;
   }
 
   /** For OPEN and CREATE. */
   endWalk(): void {
     this.retriesStale = this.connection.staleWalks.endsFirstWalk(this.pid);
+  }
+
+  provenGroups(): number[] {
+    return this.evidence ? this.connection.groupProofs.of(this, this.evidence) : [];
   }
 
   /**
@@ -83,15 +101,33 @@ export class Request implements Caller, Waiter {
       this.connection.waiting.add(this);
     }
     call.then(
-      (result) => {
-        try {
-          proceed(result);
-        } catch (error) {
-          this.fail(error);
-        }
-      },
-      (error: unknown) => this.fail(error),
+      (result) => this.conclude(proceed, result),
+      (error: unknown) => this.conclude(this.fail, error),
     );
+  }
+
+  /**
+   * Programs repeat a call after EINTR, so it is given only where that is harmless. Many also take
+   * a `close` with EINTR for a success.
+   */
+  cutShort(): void {
+    const { change } = this;
+    this.refuse(this.closes || change?.repeat === 'harmful' ? 'EIO' : 'EINTR');
+    if (change?.repeat !== 'joins') return;
+    this.state = 'suspended';
+    this.connection.repeats.expect(this);
+  }
+
+  resume(unique: number): void {
+    this.unique = unique;
+    this.state = 'waiting';
+    this.connection.waiting.add(this);
+    this.held?.();
+  }
+
+  abandon(): void {
+    this.state = 'answered';
+    this.held?.();
   }
 
   reply<Result>(encode: Encoder<Result>, result: Result): void {
@@ -118,6 +154,22 @@ export class Request implements Caller, Waiter {
     this.replyErrno(errnoFor(error, this.connection.log));
   }
 
+  private conclude<Outcome>(proceed: (this: Request, outcome: Outcome) => void, outcome: Outcome): void {
+    if (this.state === 'suspended') {
+      this.held = (): void => {
+        this.held = undefined;
+        this.conclude(proceed, outcome);
+      };
+      this.connection.repeats.ended(this);
+      return;
+    }
+    try {
+      proceed.call(this, outcome);
+    } catch (error) {
+      this.fail(error);
+    }
+  }
+
   private replyErrno(errno: number): void {
     const { device, staleWalks } = this.connection;
     if (errno === constants.errno.ESTALE) staleWalks.note(this.pid);
@@ -126,6 +178,8 @@ export class Request implements Caller, Waiter {
 
   /** Whether the one reply is still to be sent; it then must be. */
   private claim(): boolean {
+    // A reply that bypasses `conclude` cannot be kept for a repeat.
+    if (this.state === 'suspended') this.connection.repeats.abandon(this);
     if (this.state === 'answered') return false;
     if (this.state === 'waiting') this.connection.waiting.remove(this);
     this.state = 'answered';

@@ -6,31 +6,51 @@ import type { ThreadState } from '../../sys/proc-status.ts';
 
 export interface Waiter {
   readonly unique: number;
-  /** The calling thread; 0 for the kernel's own write-back. */
+  /** The calling thread; 0 for the kernel's own write-back, and for a thread outside our PID namespace. */
   readonly pid: number;
+  readonly uid: number;
+  /** Whether it is the FLUSH of a `close` or of an exit. */
+  readonly closes: boolean;
   readonly onSignal: (() => void) | undefined;
   refuse(code: 'EINTR' | 'ENOTCONN'): void;
+  /** Ends the wait of a caller that may live on. */
+  cutShort(): void;
 }
 
 export interface Surroundings {
   readonly clock: Clock;
   serverResponding(): boolean;
-  threadState(threadId: number): ThreadState | undefined;
+  /** `undefined` if the thread is gone. */
+  threadState(threadId: number): Sighting;
 }
+
+type Sighting = ThreadState | 'unknown' | undefined;
 
 interface Wait {
   readonly waiter: Waiter;
-  interrupted: boolean;
+  interruptedAt: number | undefined;
+  /** Whether it is a close that may be part of the exit of a caller whose wait was just cut short. */
+  readonly mayBeExit: boolean;
   /** Whether it was there at the last look. Most requests end sooner, and cost no read of /proc. */
   seen: boolean;
   processId: number | undefined;
 }
 
 const LOOK_INTERVAL = 100;
+/**
+ * How long a caller that /proc does not show goes on waiting after a signal. Nothing else tells a fatal
+ * signal from a handled one: INTERRUPT is the same for both, and a killed caller no longer looks whether
+ * NOTIFY_RESEND has put its request back. A server that answers gets longer, as the call is likely to end.
+ */
+const PATIENCE = { silent: 3000, answering: 10_000 } as const;
+/** A killed process closes its files within this time. */
+const EXIT_TIME = 1000;
 
 export class WaitingRequests {
   private readonly waits = new FlightMap<Wait>();
   private readonly surroundings: Surroundings;
+  /** By user, since such callers cannot be told apart. Each timer removes its own entry. */
+  private readonly justCutShort = new Map<number, Timer>();
   private timer: Timer | undefined;
 
   constructor(surroundings: Surroundings) {
@@ -38,7 +58,9 @@ export class WaitingRequests {
   }
 
   add(waiter: Waiter): void {
-    this.waits.add(waiter.unique, { waiter, interrupted: false, seen: false, processId: undefined });
+    const mayBeExit = waiter.closes && this.justCutShort.has(waiter.uid);
+    const wait = { waiter, interruptedAt: undefined, mayBeExit, seen: false, processId: undefined };
+    this.waits.add(waiter.unique, wait);
     this.lookLater();
   }
 
@@ -53,7 +75,7 @@ export class WaitingRequests {
   interrupt(unique: number): void {
     const wait = this.waits.get(unique);
     if (!wait) return;
-    wait.interrupted = true;
+    wait.interruptedAt ??= this.surroundings.clock.now();
     wait.waiter.onSignal?.();
   }
 
@@ -61,6 +83,7 @@ export class WaitingRequests {
   refuseAll(): void {
     this.timer?.cancel();
     this.timer = undefined;
+    for (const timer of this.justCutShort.values()) timer.cancel();
     for (const { waiter } of this.waits.values()) letGo(waiter, 'ENOTCONN');
   }
 
@@ -74,16 +97,43 @@ export class WaitingRequests {
 
   private look(): void {
     const silent = !this.surroundings.serverResponding();
-    const states = new Map<number, ThreadState | undefined>();
-    const stateOf = (threadId: number): ThreadState | undefined => {
+    const states = new Map<number, Sighting>();
+    const stateOf = (threadId: number): Sighting => {
       if (!states.has(threadId)) states.set(threadId, this.surroundings.threadState(threadId));
       return states.get(threadId);
     };
     for (const wait of this.waits.values()) {
-      const suspect = wait.seen && wait.waiter.pid !== 0 && (wait.interrupted || silent);
+      const { pid } = wait.waiter;
+      const interrupted = wait.interruptedAt !== undefined;
+      const suspect = wait.seen && (interrupted || wait.mayBeExit || (silent && pid !== 0));
       wait.seen = true;
-      if (suspect && isDying(wait, stateOf, silent)) letGo(wait.waiter, 'EINTR');
+      if (!suspect) continue;
+      // Asynchronous I/O outlives the thread that began it; what counts then is its process.
+      const state = stateOf(pid) ?? stateOf(wait.processId ?? pid);
+      if (state === 'unknown') {
+        if (this.mayBeDying(wait, silent)) this.cutShort(wait.waiter);
+        continue;
+      }
+      wait.processId ??= state?.processId;
+      if (isDying(state, silent, interrupted)) letGo(wait.waiter, 'EINTR');
     }
+  }
+
+  private mayBeDying({ interruptedAt, mayBeExit }: Wait, silent: boolean): boolean {
+    if (mayBeExit && silent) return true;
+    if (interruptedAt === undefined) return false;
+    return this.surroundings.clock.now() - interruptedAt >= PATIENCE[silent ? 'silent' : 'answering'];
+  }
+
+  private cutShort(waiter: Waiter): void {
+    const { uid } = waiter;
+    this.justCutShort.get(uid)?.cancel();
+    this.justCutShort.set(
+      uid,
+      this.surroundings.clock.after(EXIT_TIME, () => this.justCutShort.delete(uid)),
+    );
+    waiter.cutShort();
+    waiter.onSignal?.();
   }
 }
 
@@ -91,16 +141,9 @@ export class WaitingRequests {
  * No INTERRUPT comes for the FLUSH of an exiting process, or for asynchronous I/O, which exit waits
  * for. While the server answers, an exit does wait: a script's next step expects the data there.
  */
-function isDying(
-  wait: Wait,
-  stateOf: (threadId: number) => ThreadState | undefined,
-  silent: boolean,
-): boolean {
-  // Asynchronous I/O outlives the thread that began it; what counts then is its process.
-  const state = stateOf(wait.waiter.pid) ?? stateOf(wait.processId ?? wait.waiter.pid);
-  wait.processId ??= state?.processId;
+function isDying(state: ThreadState | undefined, silent: boolean, interrupted: boolean): boolean {
   if (state?.fate === 'running') return false;
-  return state?.fate === 'killed' || silent || wait.interrupted;
+  return state?.fate === 'killed' || silent || interrupted;
 }
 
 function letGo(waiter: Waiter, code: 'EINTR' | 'ENOTCONN'): void {

@@ -1,0 +1,24 @@
+// Whether the mode alone decides the kernel's check of a user, so that passing it proves something.
+import { bitsOfRights } from '../access.ts';
+import type { Mount } from '../context.ts';
+import type { CheckedMode } from '../file-system.ts';
+import type { Inode } from '../inode.ts';
+import { mayHaveAcl } from './acl-cache.ts';
+import { isTrivial } from './kernel-acl.ts';
+import { aclOfMode, bitsFor } from './posix-acl.ts';
+
+export function checkedMode(mount: Mount, inode: Inode | undefined, uid: number): CheckedMode | undefined {
+  if (!inode || mount.permissions.checker !== 'kernel' || inode.kernelRightsOutdated) return undefined;
+  if (inode.uid === uid) return inode;
+  if (mayHaveAcl(mount, inode)) {
+    const acl = inode.acl?.acl.deref();
+    if (!acl || !isTrivial(acl.access, inode)) return undefined;
+  }
+  // The kernel's ACL also names the users to whom the server grants more than the mode does.
+  const ofMode = aclOfMode(inode.permissions);
+  const admitted = inode.grants?.some(
+    ({ user, rights }) =>
+      user.uid === uid && bitsOfRights(rights, inode.isDirectory) & ~bitsFor(ofMode, inode, user),
+  );
+  return admitted ? undefined : inode;
+}
