@@ -71,9 +71,11 @@ export class AttributePoller {
     for (const file of this.readers().filter(({ state }) => dueAt(state) <= now)) {
       file.state.polledAt = now;
       if (isDelegated(mount, file.inode)) continue;
-      const files = byUser.get(file.credential.key);
+      // A COMPOUND has one security flavour, and the top of an inode number tells file systems apart.
+      const key = `${file.credential.key} ${file.inode.ino >> 48n}`;
+      const files = byUser.get(key);
       if (files) files.push(file);
-      else byUser.set(file.credential.key, [file]);
+      else byUser.set(key, [file]);
     }
     const size = Math.min(FILES_PER_CALL, mount.client.limits.operations >> 1);
     const batches: OpenFile[][] = [];
