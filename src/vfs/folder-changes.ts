@@ -30,6 +30,7 @@ import { yieldDelegation } from './delegations.ts';
 import { sendAfterFarewells } from './farewells.ts';
 import type { Stat } from './file-system.ts';
 import type { Inode } from './inode.ts';
+import { collectMappedStores } from './kernel-pages.ts';
 import { admit, checkName, lookupOnServer } from './lookup.ts';
 import { UNRESOLVED } from './name-cache.ts';
 import { ASK_ATTRIBUTES, THEN_ACCESS, THEN_ATTRIBUTES } from './questions.ts';
@@ -183,6 +184,7 @@ export async function link(
   checkName(mount, name);
   await yieldDelegation(mount, inode.state);
   // The new name shows the file to others at once.
+  await collectMappedStores(mount, inode.state);
   await inode.state?.data.flush();
   const sent = stamp(mount);
   const requests = [

@@ -13,6 +13,7 @@ import { finishFarewells, sendAfterFarewells } from './farewells.ts';
 import type { FileState, HiddenName } from './file-state.ts';
 import { changeName, folderChanged, link } from './folder-changes.ts';
 import type { Inode } from './inode.ts';
+import { collectMappedStores } from './kernel-pages.ts';
 import { checkName, childOf, kernelMayKeep, lookupOnServer, setName } from './lookup.ts';
 import { ABSENT, UNRESOLVED } from './name-cache.ts';
 import { THEN_ATTRIBUTES } from './questions.ts';
@@ -204,6 +205,7 @@ export async function rename(
   refuseHidden(replaced, newFolder, newName);
   if (inode && inode === replaced && !mount.export.caseInsensitive) return;
   // A file that takes another's place must not be seen without its data.
+  await collectMappedStores(mount, inode?.state);
   await inode?.state?.data.flush();
   const open = inode === replaced ? undefined : await stillOpen(replaced);
   const undo = open && (await keepAlive(mount, credential, open, newFolder, newName));

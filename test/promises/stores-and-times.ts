@@ -30,6 +30,14 @@ export function describeStoresAndTimes(title: string, startServer) {
       expect((await stat(join(server.folder, 'timed'))).mtimeMs).toBe(1_000_000);
     });
 
+    test.each(['renameSync', 'linkSync'])('%s publishes a store through a mapping', async (call) => {
+      await mounted.run(`printf 0123456789 >before-${call}`);
+      const file = await openIn(program, mounted, `before-${call}`, 'r+');
+      await file('storeMapped', 2, 'XX');
+      await program.call(call, join(mounted.path, `before-${call}`), join(mounted.path, call));
+      expect(String(await onDisk(server, call))).toBe('01XX456789');
+    });
+
     test('the time that another thread of the writer sees before close is the time after it', async () => {
       const { stdout } = await mounted.run(
         node(`import { closeSync, fstat, openSync, statSync, writeSync } from 'node:fs';
