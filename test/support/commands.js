@@ -15,14 +15,22 @@ export function quote(text) {
 }
 
 /** The words that run `command`: a bash script, which stops at its first failure, or a list of words. */
-export function commandLine(command, { cwd, user, env = {} } = {}) {
+export function commandLine(command, { cwd, user, env = {}, wrapper = [] } = {}) {
   const words = typeof command === 'string' ? ['bash', '-e', '-o', 'pipefail', '-c', command] : command;
   const groups = user?.groups?.length ? `--groups=${user.groups.join(',')}` : '--clear-groups';
   const identity = user ? ['setpriv', `--reuid=${user.uid}`, `--regid=${user.gid ?? user.uid}`, groups] : [];
   const unset = Object.keys(env).flatMap((name) => (env[name] === undefined ? ['-u', name] : []));
   const set = Object.keys(env).flatMap((name) => (env[name] === undefined ? [] : `${name}=${env[name]}`));
   // `env` changes folder because spawn would block this process until the mount had answered.
-  return ['env', ...(cwd ? ['-C', cwd] : []), ...unset, ...set, ...identity, ...words.map(String)];
+  return [
+    'env',
+    ...(cwd ? ['-C', cwd] : []),
+    ...unset,
+    ...set,
+    ...identity,
+    ...wrapper,
+    ...words.map(String),
+  ];
 }
 
 /** Adds `waitForOutput` and `succeeded` to a command that runs here or in the guest. */

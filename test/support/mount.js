@@ -41,6 +41,7 @@ export async function mount(server, settings = {}) {
     env,
     user,
     timeout: deadline,
+    wrapper: settings.wrapper,
   });
   const stop = onCleanUp(async () => {
     // A daemon that is killed leaves its state on the server for a lease, so give it a moment.
