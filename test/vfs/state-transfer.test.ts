@@ -64,8 +64,11 @@ for (const [occasion, begin] of Object.entries(OCCASIONS)) {
 
   test(`on a ${occasion}, a range that is refused costs its owner's locks and no other's`, () =>
     withLocks(async ({ server, faults, sleep, writes }) => {
-      const when = ({ offset }, { file }) => offset === 100n && (victim ??= file.key) === file.key;
       let victim;
+      const when = ({ offset }, { file }) => {
+        victim ??= file.key;
+        return offset === 100n && file.key === victim;
+      };
       faults.fail('LOCK', Status.RECLAIM_CONFLICT, { when, times: Infinity });
       await begin(server);
       await sleep(3 * LEASE);
