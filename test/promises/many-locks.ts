@@ -12,6 +12,12 @@ export const SHAPES = {
   '10,000 ranges in 500 files': { files: 500, descriptors: 1, owners: 1, ranges: 20 },
 };
 
+/** Ganesha and knfsd take quadratic time for the locks of one file, so they get one smaller mixture of the last two. */
+export const FEWER_SHAPES = {
+  ...Object.fromEntries(Object.entries(SHAPES).slice(0, 2)),
+  '2,000 ranges of 400 owners in 50 files': { files: 50, descriptors: 8, owners: 8, ranges: 5 },
+};
+
 const ROUND_TRIP = 20;
 /** How many of the ranges another client tries. */
 const SAMPLES = 200;

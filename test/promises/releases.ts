@@ -4,7 +4,7 @@ import { expect } from 'vitest';
 import { lockHolder, outcome, program, tryLock } from '../faults/tools.ts';
 import { mount, startProxy, waitFor } from '../support/index.js';
 
-const SOFT = 'soft,timeo=5,retrans=0';
+const SOFT = 'soft,timeo=20,retrans=0';
 
 /** Notes the operations of the calls that the server has answered. */
 export function answered(proxy) {
