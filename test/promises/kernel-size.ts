@@ -2,7 +2,7 @@
 import { randomBytes } from 'node:crypto';
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { beforeAll, describe, expect, test } from 'vitest';
+import { beforeAll, beforeEach, describe, expect, test } from 'vitest';
 import { MiB } from '../faults/tools.ts';
 import { mount, waitFor } from '../support/index.js';
 import { dataProgram, onDisk, openIn } from './data-tools.ts';
@@ -21,7 +21,11 @@ export function describeKernelSize(title: string, startServer, options = '') {
       server = await startServer();
       a = await mount(server, { options: [options, 'actimeo=600'] });
       b = await mount(server, { options });
+    });
+    // SIGBUS ends it.
+    beforeEach(() => {
       program = dataProgram();
+      return program.kill;
     });
 
     async function rewriteOnB(name: string, size: number) {
