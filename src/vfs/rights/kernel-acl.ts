@@ -106,7 +106,7 @@ export async function setPosixAcl(
     if (!hasStatus(error, Status.BADOWNER) || !mount.owners.switchToNames()) throw error;
     return send();
   });
-  // knfsd reports success, and keeps a default ACL when it is given none.
+  // knfsd reports success, and keeps a default ACL when it is given none. setfacl would ignore ENOTSUP.
   if (removesDefault && toPosix((await fetchAcl(mount, credential, inode)) ?? [], kind, mount.owners))
-    throw new ErrnoError('ENOTSUP');
+    throw new ErrnoError('EPERM');
 }
