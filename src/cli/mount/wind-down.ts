@@ -2,6 +2,7 @@
 import { join } from 'node:path';
 import type { Clock } from '../../base/clock.ts';
 import { type Log, messageOf } from '../../base/log.ts';
+import { bytesAcknowledged } from '../../sys/tcp-progress.ts';
 import type { FileSystem } from '../../vfs/file-system.ts';
 
 const LOOK_EVERY = 100;
@@ -39,11 +40,25 @@ export async function windDown(how: WindingDown): Promise<boolean> {
   return lost.length === 0;
 }
 
+/**
+ * On a slow link one WRITE can take longer than `linger`. The result says whether more of it has arrived.
+ * Later connections do not count, or each replay to a frozen server would.
+ */
+function watchUpload(): () => boolean {
+  const before = bytesAcknowledged();
+  return () => {
+    const grown = [...bytesAcknowledged()].filter(([socket, bytes]) => bytes > (before.get(socket) ?? bytes));
+    for (const [socket, bytes] of grown) before.set(socket, bytes);
+    return grown.length > 0;
+  };
+}
+
 /** Waits for `work` while that is worth it, and yields whether it ended. */
 export function finishes(how: WindingDown, work: Promise<void>): Promise<boolean> {
   const { fileSystem, clock, log } = how;
   let lastHeard = clock.now();
   let lastDirty = lastHeard;
+  let takesData: (() => boolean) | undefined;
   return new Promise((resolve) => {
     let timer = clock.after(LOOK_EVERY, look);
     const end = (finished: boolean): void => {
@@ -53,7 +68,8 @@ export function finishes(how: WindingDown, work: Promise<void>): Promise<boolean
     function look(): void {
       const now = clock.now();
       const dirty = fileSystem.unflushedPaths().length > 0;
-      if (fileSystem.responding) lastHeard = now;
+      takesData = fileSystem.responding ? undefined : (takesData ?? watchUpload());
+      if (takesData === undefined || (dirty && takesData())) lastHeard = now;
       if (dirty) lastDirty = now;
       const tooLong = now - lastHeard > (dirty ? how.linger : STATE_SILENCE) || now - lastDirty > STATE_LIMIT;
       if (tooLong || how.hurried()) end(false);

@@ -7,7 +7,7 @@ import { UsageError } from '../usage-error.ts';
 import { adopt, findDaemons, isLiveDaemon, isSystemService, runsInUnit } from './daemons.ts';
 import { FLUSH_UNIT } from './unit.ts';
 
-const LOOK_EVERY = 250;
+const LOOK_EVERY = 500;
 
 /** Ends every daemon, after the programs that may still write, and resolves when all have flushed. */
 export async function flushAll(clock: Clock, log: Log): Promise<void> {
