@@ -2,7 +2,10 @@ import { test } from 'vitest';
 import { FEWER_SHAPES, locksOutliveRecall, locksOutliveRestart } from '../../promises/many-locks.ts';
 import { startKnfsd } from '../../support/index.js';
 
-test.for(Object.keys(FEWER_SHAPES))('%s outlive a recall by knfsd', async (shape) => {
+// One file each: after many recalls, knfsd's Bloom filter denies other files their delegations for a minute.
+const ONE_FILE = Object.keys(FEWER_SHAPES).filter((shape) => FEWER_SHAPES[shape].files === 1);
+
+test.for(ONE_FILE)('%s outlive a recall by knfsd', async (shape) => {
   await locksOutliveRecall(await startKnfsd(), FEWER_SHAPES[shape]);
 });
 
