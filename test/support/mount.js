@@ -34,10 +34,10 @@ const umount = (path, ...flags) =>
  */
 export async function mount(server, settings = {}) {
   const { options = [], args = [], env, user, deadline = 600_000, source = server.source } = settings;
-  const { path = temporaryFolder('mount') } = settings;
+  const { path = temporaryFolder('mount'), program = bin('nfs41-mount') } = settings;
   requireFuse();
   const allOptions = [`port=${server.port}`, options].flat().filter(Boolean).join(',');
-  const daemon = start([bin('nfs41-mount'), '--foreground', ...args, '-o', allOptions, source, path], {
+  const daemon = start([program, '--foreground', ...args, '-o', allOptions, source, path], {
     env,
     user,
     timeout: deadline,

@@ -16,7 +16,7 @@ export function flipBit({ bytes }, fromEnd = Math.ceil(bytes.length / 2)) {
 /**
  * The hooks `onCall(call)`, `onReply(reply, call)` and `onCallback(call)` may change `bytes`, and
  * return nothing to pass the record on, 'drop', 'cut', or a promise of one of these to hold it.
- * A call is `{ xid, operations, args, tag, bytes, size, connection }`.
+ * A call is `{ xid, operations, args, offsets, tag, bytes, size, connection }`.
  */
 export async function startProxy(server, { delay = 0, address = '127.0.0.1', port = 0 } = {}) {
   const decode = await callDecoder();

@@ -78,6 +78,7 @@ export async function callDecoder() {
     call.minorVersion = reader.u32();
     if (direction === 'back') reader.u32();
     for (let left = reader.u32(); left > 0; left--) {
+      call.offsets.push(call.bytes.length - reader.remaining);
       const code = reader.u32();
       const operation = known.get(key(direction, call.minorVersion, code));
       call.operations.push(operation?.opName ?? String(code));
@@ -87,7 +88,14 @@ export async function callDecoder() {
   }
 
   return (bytes, direction) => {
-    const call = { xid: bytes.readUInt32BE(0), bytes, size: bytes.length, operations: [], args: [] };
+    const call = {
+      xid: bytes.readUInt32BE(0),
+      bytes,
+      size: bytes.length,
+      operations: [],
+      args: [],
+      offsets: [],
+    };
     try {
       readCall(call, direction);
     } catch (error) {
