@@ -29,9 +29,9 @@ export class KernelSize {
     this.earlier = 'any';
   }
 
-  /** A reply carries this size. */
-  offer(size: bigint): void {
-    this.likely = size;
+  /** A reply carries this size. If an invalidation is about to overtake it, a larger one likely stays. */
+  offer(size: bigint, overtaken = false): void {
+    if (!overtaken || size > this.likely) this.likely = size;
     this.remember(size);
   }
 

@@ -125,7 +125,8 @@ export async function open(
     if (truncating) await truncateOpened(mount, file);
     else if (retriesStale && state.kernelSize?.likelyAbove(inode.size)) {
       // Nothing but a reply with attributes lowers the kernel's size, and a second walk brings one.
-      state.kernelSize.offer(inode.size);
+      await refreshKernelPages(mount, state);
+      state.kernelSize?.offer(inode.size);
       throw new ErrnoError('ESTALE');
     }
   });

@@ -115,6 +115,16 @@ export function describeKernelSize(title: string, startServer, options = '') {
       }
     });
 
+    test('an append that fills up the last page at the old size returns', async () => {
+      await rewriteOnB('page-end', 5000);
+      const file = await openIn(program, a, 'page-end', 'a+');
+      await rewriteOnB('page-end', 10);
+      await file('lock', 'write');
+      await file('writeSync', 'x'.repeat(8192 - 5000));
+      await file('closeSync');
+      expect((await onDisk(server, 'page-end')).length).toBe(10 + 8192 - 5000);
+    });
+
     test('RWF_NOAPPEND writes in place, and appends go on at the end', async () => {
       await a.run('printf 01234 >placed');
       await b.run('printf 56789 >>placed');

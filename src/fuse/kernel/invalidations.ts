@@ -21,6 +21,7 @@ import { Outgoing } from './message.ts';
 const LARGEST_OFFSET = 0x7fff_ffff_ffff_ffffn;
 const ATTRIBUTES_ONLY = -1n;
 const SILENCE_RECHECK = 50;
+const WRITTEN_PAGES_DEADLINE = 1000;
 /** Linux 6.12. An older kernel may leave the rest of a stored last page unzeroed, for a mapping to see. */
 const STORES_SAFELY = 41;
 
@@ -94,11 +95,22 @@ export class Invalidations implements KernelCache {
     return done;
   }
 
-  /** Drops the whole pages of a buffered WRITE that is still unanswered. It holds only a partial last page locked. */
+  /** Drops the pages of a buffered WRITE that is still unanswered, but for a last one that it may hold locked. */
   invalidateWritten(node: number, offset: bigint, length: number): Promise<void> | undefined {
-    const end = ((offset + BigInt(length)) / PAGE) * PAGE;
+    const written = offset + BigInt(length);
+    const lastPage = ((written - 1n) / PAGE) * PAGE;
+    const end = offset <= lastPage && written === lastPage + PAGE ? written : lastPage;
     if (end <= offset) return undefined;
-    return this.pages.run(() => this.whenSafe().then(() => this.dropRange(node, offset, end - offset)));
+    return new Promise((resolve) => {
+      // A kernel with larger folios could hold more locked, which only the reply releases.
+      const deadline = this.clock.after(WRITTEN_PAGES_DEADLINE, resolve);
+      const drop = (): Promise<void> =>
+        this.whenSafe().then(() => this.dropRange(node, offset, end - offset));
+      void this.pages.run(drop).then(() => {
+        deadline.cancel();
+        resolve();
+      });
+    });
   }
 
   /**
