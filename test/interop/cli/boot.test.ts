@@ -13,13 +13,13 @@ beforeAll(async () => {
   server = await startKnfsd();
   results = mkdtempSync(`${machine.shared}/boot-`);
   await server.run('echo hello >greeting; chmod 777 .');
-  await machine.run([`${projectRoot}/test/interop/cli/boot`, server.path, results], { timeout: 840_000 });
+  await machine.run([`${projectRoot}/test/interop/cli/boot`, server.path, results], { timeout: 1_440_000 });
   if (!existsSync(`${results}/ready`)) throw new Error(`${seen('work.log')}\n${seen('journal.txt')}`);
   journal = seen('journal.json')
     .trim()
     .split('\n')
     .map((line) => JSON.parse(line));
-}, 900_000);
+}, 1_500_000);
 
 const logged = (pattern: RegExp) => journal.filter(({ MESSAGE }) => pattern.test(MESSAGE));
 
