@@ -125,6 +125,20 @@ export function describeKernelSize(title: string, startServer, options = '') {
       expect((await onDisk(server, 'page-end')).length).toBe(10 + 8192 - 5000);
     });
 
+    test('appends to several files from both mounts at once all return', async () => {
+      const appenders = ['x', 'y', 'z'].flatMap((name) =>
+        [a, b].map(async (side) => {
+          const file = await openIn(dataProgram(), side, `both-${name}`, 'a+');
+          for (let round = 0; round < 40; round++) {
+            expect(await file('writeSync', 'x'.repeat(9000 + 511 * round))).toBe(9000 + 511 * round);
+            await file('fsyncSync');
+          }
+          await file('closeSync');
+        }),
+      );
+      await Promise.all(appenders);
+    });
+
     test('RWF_NOAPPEND writes in place, and appends go on at the end', async () => {
       await a.run('printf 01234 >placed');
       await b.run('printf 56789 >>placed');

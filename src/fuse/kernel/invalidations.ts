@@ -47,9 +47,11 @@ export class Invalidations implements KernelCache {
   private readonly device: Device;
   private readonly clock: Clock;
   private readonly mayBlockForLong: () => boolean;
-  /** One of the pool's threads stays free for the host lookups and tickets that a reconnect needs. */
+  /** With these two full, the pool still has a thread for the host lookups and tickets that a reconnect needs. */
   private readonly names = new Lane(1);
   private readonly pages = new Lane(2);
+  /** Apart, since every job in `pages` may be waiting for the very WRITE that waits for this. */
+  private readonly written = new Lane(1);
   private readonly pendingNames = new Map<string, Promise<void>>();
   private readonly pendingDrops = new Map<number, PendingDrop>();
   /** By node, the last notification about its pages. */
@@ -106,7 +108,7 @@ export class Invalidations implements KernelCache {
       const deadline = this.clock.after(WRITTEN_PAGES_DEADLINE, resolve);
       const drop = (): Promise<void> =>
         this.whenSafe().then(() => this.dropRange(node, offset, end - offset));
-      void this.pages.run(drop).then(() => {
+      void this.written.run(drop).then(() => {
         deadline.cancel();
         resolve();
       });
@@ -158,7 +160,7 @@ export class Invalidations implements KernelCache {
   /** Resolves when no thread uses the descriptor any more. */
   async stop(): Promise<void> {
     this.stopped = true;
-    await Promise.all([this.names.settled(), this.pages.settled()]);
+    await Promise.all([this.names, this.pages, this.written].map((lane) => lane.settled()));
   }
 
   /** A file takes one thread at most, and waits for its slow reads without one, so that it holds up no other. */
