@@ -173,7 +173,7 @@ export async function revalidate(mount: Mount, inode: Inode, credential: Credent
 export function statOf(mount: Mount, inode: Inode): Stat {
   inode.kernelRightsOutdated = false;
   const { state } = inode;
-  state?.kernelSize?.offer(inode.size, state.opens.size > 0 && state.kernelGeneration < state.generation);
+  state?.kernelSize?.offer(inode.size);
   let { atime, mtime, ctime, spaceUsed } = inode;
   // The server's times hold the verifier of an exclusive create until we have set them.
   if (state?.timesOwed) atime = mtime = ctime;

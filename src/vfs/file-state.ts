@@ -73,6 +73,8 @@ export class FileState {
   /** The last generation whose predecessors the kernel has surely dropped. */
   kernelGeneration = 0;
   invalidationDue: Timer | undefined = undefined;
+  /** The last invalidation, while it is under way. */
+  refresh: { readonly generation: number; readonly done: Promise<void> } | undefined = undefined;
   /** Absent while the kernel surely has the inode's size. */
   kernelSize: KernelSize | undefined = undefined;
   /** When the attributes were last fetched for the sake of the kernel's pages, or needed no fetching. */

@@ -83,6 +83,15 @@ export async function refreshKernelPages(mount: Mount, state: FileState): Promis
   state.invalidationDue?.cancel();
   state.invalidationDue = undefined;
   if (!kernelPagesOutdated(state)) return;
+  // A second invalidation for the same change could overtake the reply that brings the kernel a smaller size.
+  if (state.refresh?.generation === state.generation) return state.refresh.done;
+  const refresh = { generation: state.generation, done: invalidateAndResize(mount, state) };
+  state.refresh = refresh;
+  await refresh.done;
+  if (state.refresh === refresh) state.refresh = undefined;
+}
+
+async function invalidateAndResize(mount: Mount, state: FileState): Promise<void> {
   const { generation } = state;
   await mount.kernel.invalidateData(state.inode.node);
   // Only now: a larger size would bare the zeros behind the old end in the last page.

@@ -12,6 +12,7 @@ export class KernelSize {
   private likely: bigint;
   /** Sizes that it has had, and keeps if the file has shrunk and no reply got through. */
   private earlier: bigint[] | 'any';
+  private walkedFor: bigint | undefined = undefined;
   private readonly reads = new Set<Promise<void>>();
 
   constructor(size: bigint) {
@@ -29,10 +30,21 @@ export class KernelSize {
     this.earlier = 'any';
   }
 
-  /** A reply carries this size. If an invalidation is about to overtake it, a larger one likely stays. */
-  offer(size: bigint, overtaken = false): void {
-    if (!overtaken || size > this.likely) this.likely = size;
+  /** A reply carries this size. It may not get through, so a larger one counts until a second walk has ended. */
+  offer(size: bigint): void {
+    if (size > this.likely) this.likely = size;
     this.remember(size);
+  }
+
+  /** An open is refused with ESTALE, so that the kernel looks the name up again. */
+  walkAgain(size: bigint): void {
+    this.walkedFor = size;
+  }
+
+  /** The open of a second walk has come, so the kernel has taken in the reply to its lookup. */
+  walked(size: bigint): void {
+    if (this.walkedFor === size) this.likely = size;
+    this.walkedFor = undefined;
   }
 
   /** The kernel has raised its size to `end`, if it was smaller. */

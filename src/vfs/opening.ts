@@ -123,10 +123,11 @@ export async function open(
     if (!local && readingRights(flags)) await demand(mount, inode, credential, readingRights(flags));
     if (truncating && !writing) await demand(mount, inode, credential, Access.MODIFY);
     if (truncating) await truncateOpened(mount, file);
-    else if (retriesStale && state.kernelSize?.likelyAbove(inode.size)) {
+    else if (!retriesStale) state.kernelSize?.walked(inode.size);
+    else if (state.kernelSize?.likelyAbove(inode.size)) {
       // Nothing but a reply with attributes lowers the kernel's size, and a second walk brings one.
       await refreshKernelPages(mount, state);
-      state.kernelSize?.offer(inode.size);
+      state.kernelSize?.walkAgain(inode.size);
       throw new ErrnoError('ESTALE');
     }
   });

@@ -89,6 +89,20 @@ export function describeKernelSize(title: string, startServer, options = '') {
       expect(String(await onDisk(server, name))).toBe(`${text}!`);
     });
 
+    test('RWF_APPEND goes to the end of a file that B has shrunk, while another process reads it', async () => {
+      await rewriteOnB('busy', 9000);
+      const reader = a.start('while true; do cat busy >/dev/null; done');
+      for (let round = 0; round < 60; round++) {
+        await rewriteOnB('busy', 9000 - 100 * round);
+        const file = await openIn(program, a, 'busy', 'r+');
+        await file('appendOnce', '!');
+        await file('closeSync');
+        expect((await onDisk(server, 'busy')).length).toBe(9001 - 100 * round);
+      }
+      expect(reader.stderr()).toBe('');
+      reader.kill();
+    });
+
     test('O_APPEND goes to the end of a file that B shrinks again and again, after a lock', async () => {
       await a.run('printf 1234567890 >rotated');
       const file = await openIn(program, a, 'rotated', 'a+');
