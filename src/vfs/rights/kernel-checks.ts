@@ -1,6 +1,7 @@
 // `permissions=kernel`: what the file system adds so that the kernel's checks agree with the server's.
 import { constants } from 'node:fs';
 import { ErrnoError } from '../../base/errors.ts';
+import { statOf } from '../attribute-cache.ts';
 import type { Mount } from '../context.ts';
 import type { Caller, Entry, FileSystem } from '../file-system.ts';
 import type { Inode } from '../inode.ts';
@@ -30,10 +31,16 @@ export function addKernelChecks(fileSystem: FileSystem, mount: Mount): FileSyste
     return made;
   };
 
+  // The kernel checks a new file's mode before its open returns. Unlike a stat, that must not cost a call for the times.
+  const creators = new WeakMap<Inode, number>();
+  const isCheckOfNewFile = (inode: Inode, { pid }: Caller): boolean =>
+    creators.get(inode) === pid && creators.delete(inode) && inode.state?.timesOwed !== undefined;
+
   const { getattr, getxattr, setxattr, removexattr, mkdir, create } = fileSystem;
   const additions: Partial<FileSystem> = {
     getattr(caller, node, handle) {
       const inode = handle === undefined ? mount.inodes.find(node) : undefined;
+      if (inode && isCheckOfNewFile(inode, caller)) return statOf(mount, inode);
       return inode && mayBeRefused(mount, caller, inode)
         ? getattrBeforeRefusal(mount, caller, inode, () => getattr(caller, node))
         : getattr(caller, node, handle);
@@ -57,7 +64,12 @@ export function addKernelChecks(fileSystem: FileSystem, mount: Mount): FileSyste
     create(caller, parent, name, flags, mode, umask) {
       const making = create(caller, parent, name, flags, mode, umask);
       // Without O_EXCL, the file may be one that another user has just made.
-      return flags & constants.O_EXCL ? checkOwner(caller, making) : making;
+      if (!(flags & constants.O_EXCL)) return making;
+      return checkOwner(caller, making).then((made) => {
+        const inode = mount.inodes.get(made.node);
+        if (inode.state?.timesOwed) creators.set(inode, caller.pid);
+        return made;
+      });
     },
   };
   return Object.assign(fileSystem, additions);
