@@ -1,7 +1,7 @@
-// node ceiling.js PORT FOLDER BYTES
+// node ceiling.js PORT DIRECTORY BYTES
 //
 // The READs and WRITEs of the sequential jobs, straight from the client layer with no cache and no FUSE
-// above it. It reads `large` and writes `written` in /export/FOLDER, and prints both MiB/s as JSON.
+// above it. It reads `large` and writes `written` in /export/DIRECTORY, and prints both MiB/s as JSON.
 import { randomBytes } from 'node:crypto';
 import { utf8 } from '../dist/base/byte-string.js';
 import { systemClock } from '../dist/base/clock.js';
@@ -10,16 +10,16 @@ import { Client } from '../dist/client/client.js';
 import { COMMIT, READ, Stable, WRITE } from '../dist/protocol/operations/data.js';
 import { GETFH, LOOKUP, PUTFH, PUTROOTFH } from '../dist/protocol/operations/names.js';
 import { ANONYMOUS_STATEID as stateid } from '../dist/protocol/types.js';
-import { authSys } from '../dist/rpc/auth-sys.js';
+import { authSys } from '../dist/rpc/auth/auth-sys.js';
 import { connector } from '../dist/rpc/endpoint.js';
-import { tcpDialer } from '../dist/rpc/tcp.js';
+import { tcpDialer } from '../dist/rpc/stream/tcp.js';
 
 const MIB = 1 << 20;
 const DEPTH = 12;
 /** As under the default cache, a COMMIT now and then lets the server's disk work beside the link. */
 const COMMIT_EVERY = 88 * MIB;
 
-const folder = process.argv[3];
+const directory = process.argv[3];
 const [port, , bytes] = process.argv.slice(2).map(Number);
 const client = await Client.connect({
   paths: [
@@ -31,9 +31,9 @@ const client = await Client.connect({
 });
 const send = (requests, options) => client.send(client.machine, requests, options);
 const handleOf = async (name) =>
-  (await send([PUTROOTFH(), LOOKUP(utf8('export')), LOOKUP(utf8(folder)), LOOKUP(utf8(name)), GETFH()])).at(
-    -1,
-  );
+  (
+    await send([PUTROOTFH(), LOOKUP(utf8('export')), LOOKUP(utf8(directory)), LOOKUP(utf8(name)), GETFH()])
+  ).at(-1);
 
 async function rateOf(limit, move, finish) {
   const size = Math.min(MIB, limit);

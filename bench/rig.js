@@ -1,7 +1,7 @@
 // The server, the links and the clients that the sections measure.
 import { readdirSync, readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
-import { isMounted, mount, onCleanUp, run, start, temporaryFolder } from '../test/support/index.js';
+import { isMounted, mount, onCleanUp, run, start, temporaryDirectory } from '../test/support/index.js';
 import { exportAt } from '../test/support/server-process.js';
 
 export const DELAY_MILLISECONDS = 2;
@@ -63,7 +63,7 @@ function processWithArgument(word) {
 }
 
 async function mountPeer({ host, port, path: exported }) {
-  const path = temporaryFolder('peer');
+  const path = temporaryDirectory('peer');
   await run([process.env.FUSE_NFS, '-n', `nfs://${host}${exported}?version=4&nfsport=${port}`, '-m', path]);
   const unmount = onCleanUp(() => run(['umount', '-l', path]));
   return { path, pid: processWithArgument(path), unmount };

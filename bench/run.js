@@ -9,7 +9,7 @@ import { CLIENTS, LINKS } from './figures.js';
 import { MIB } from './fio.js';
 import { behindDelay, layOut, PEER } from './rig.js';
 import { calls } from './sections/calls.js';
-import { folder } from './sections/folder.js';
+import { directory } from './sections/directory.js';
 import { hints } from './sections/hints.js';
 import { latency } from './sections/latency.js';
 import { scaling } from './sections/scaling.js';
@@ -44,7 +44,7 @@ function parseSettings() {
     .option('--size <MiB>', 'of the large files; keep it at four times cachesize or more', atLeast(128), 1024)
     .option('--options <list>', 'more mount options for this client', (text) => text.split(','), [])
     .option('--quick', 'short for --sections speed --rounds 1')
-    .option('--dir <folder>', 'only run the fio jobs, on a mount of your own')
+    .option('--dir <directory>', 'only run the fio jobs, on a mount of your own')
     .option(
       '--out <file>',
       'where the JSON goes; the chart goes beside it',
@@ -111,11 +111,11 @@ async function main() {
   const { machine, ...rig } = settings.dir ? {} : await setUp(settings, fio);
   const results = { machine };
   mkdirSync(dirname(settings.out), { recursive: true });
-  for (const name of settings.dir ? ['folder'] : settings.sections) {
+  for (const name of settings.dir ? ['directory'] : settings.sections) {
     const progress = (line) =>
       console.error(`${process.uptime().toFixed(0).padStart(4)} s  ${name}: ${line}`);
     try {
-      results[name] = await { ...SECTIONS, folder }[name]({ ...rig, settings, progress });
+      results[name] = await { ...SECTIONS, directory }[name]({ ...rig, settings, progress });
     } catch (error) {
       // The other sections still have something to say.
       fail(error);

@@ -138,7 +138,7 @@ function scaling({ checks, forgetting }) {
   ]);
   return [
     table(['Work', 'Amounts', 'Seconds', 'Growth (aim: 12×)', 'Peak and promised MiB'], rows),
-    `When the kernel forgot the large folder's inodes, resident memory went from ${figure(forgetting.before)} ` +
+    `When the kernel forgot the large directory's inodes, resident memory went from ${figure(forgetting.before)} ` +
       `to ${figure(forgetting.after)} MiB.`,
   ].join('\n\n');
 }
@@ -160,7 +160,7 @@ function latency({ mountMilliseconds, idlePercent, listings, listingLimit }) {
   );
 }
 
-function folder({ samples }) {
+function directory({ samples }) {
   const rows = distinct(samples, 'job').map((job) => [heading(job), spread(valuesOf(samples, { job }))]);
   return table(['Work', 'Median (lowest–highest)'], rows);
 }
@@ -169,4 +169,4 @@ function machine({ processor, cores, memoryGib, kernel, node, fio, ganesha }) {
   return `Measured on ${cores} cores (${processor}) with ${memoryGib} GiB, Linux ${kernel}, Node ${node}, ${fio} and ${ganesha}.`;
 }
 
-export const TABLES = { machine, speed, hints, calls, scaling, latency, folder };
+export const TABLES = { machine, speed, hints, calls, scaling, latency, directory };

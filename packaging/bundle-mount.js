@@ -6,26 +6,26 @@ import { join, relative } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { build } from 'rolldown';
 
-const folder = fileURLToPath(new URL('../dist/cli/mount', import.meta.url));
+const directory = fileURLToPath(new URL('../dist/cli/mount', import.meta.url));
 const entries = ['main.js', 'daemon-main.js'];
 const chunks = 'bundled';
 
-/** A module that looks for a file beside itself must still look in its own folder. */
+/** A module that looks for a file beside itself must still look in its own directory. */
 const keepOwnUrl = {
   name: 'keep-own-url',
   transform: (code, path) =>
     code.replaceAll(
       'import.meta.url',
-      `new URL(${JSON.stringify(relative(join(folder, chunks), path))}, import.meta.url).href`,
+      `new URL(${JSON.stringify(relative(join(directory, chunks), path))}, import.meta.url).href`,
     ),
 };
 
-rmSync(join(folder, chunks), { recursive: true, force: true });
+rmSync(join(directory, chunks), { recursive: true, force: true });
 await build({
-  input: entries.map((entry) => join(folder, entry)),
+  input: entries.map((entry) => join(directory, entry)),
   platform: 'node',
   external: /^[^./]/,
   plugins: [keepOwnUrl],
-  output: { dir: join(folder, chunks), keepNames: true, comments: false },
+  output: { dir: join(directory, chunks), keepNames: true, comments: false },
 });
-for (const entry of entries) writeFileSync(join(folder, entry), `import './${chunks}/${entry}';\n`);
+for (const entry of entries) writeFileSync(join(directory, entry), `import './${chunks}/${entry}';\n`);

@@ -1,7 +1,7 @@
 // How long the command takes, what an idle mount costs, and whether a large write holds up a listing.
 import { readdirSync, readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { bin, run, start, temporaryFolder } from '../../test/support/index.js';
+import { bin, run, start, temporaryDirectory } from '../../test/support/index.js';
 import { behindDelay, DELAY_MILLISECONDS, freshName, onMount } from '../rig.js';
 
 const IDLE_SECONDS = 30;
@@ -31,8 +31,8 @@ async function listWhileWriting({ path }) {
   );
   await sleep(500);
   const times = [];
-  for (let folder = 0; folder < LISTINGS; folder++) {
-    times.push(await millisecondsOf(['ls', `${path}/listed/${folder}`]));
+  for (let directory = 0; directory < LISTINGS; directory++) {
+    times.push(await millisecondsOf(['ls', `${path}/listed/${directory}`]));
     await sleep(50);
   }
   if (writer.hasExited()) await writer.succeeded();
@@ -44,7 +44,7 @@ async function listWhileWriting({ path }) {
 export async function latency({ server, links, settings, progress }) {
   const mountMilliseconds = [];
   for (let round = 0; round < settings.rounds; round++) {
-    const path = temporaryFolder('mount');
+    const path = temporaryDirectory('mount');
     const options = [`port=${server.port}`, ...settings.options].join(',');
     mountMilliseconds.push(await millisecondsOf([bin('nfs41-mount'), '-o', options, server.source, path]));
     await run(['umount', path]);

@@ -21,12 +21,12 @@ const HOLD_OPEN = `
 /** `measure` yields seconds. `inodes` says whether the kernel holds one for each unit. */
 const CHECKS = [
   {
-    work: 'ls -l of a folder',
+    work: 'ls -l of a directory',
     unit: 'entries',
     amount: 10_000,
     inodes: true,
-    prepare(folder, count) {
-      for (let n = 0; n < count; n++) closeSync(openSync(join(folder, `entry-${n}`), 'w'));
+    prepare(directory, count) {
+      for (let n = 0; n < count; n++) closeSync(openSync(join(directory, `entry-${n}`), 'w'));
     },
     measure: (cwd, count) => secondsOf(() => run(`[ "$(ls -l | grep -c entry-)" = ${count} ]`, { cwd })),
   },
@@ -69,9 +69,9 @@ export async function scaling({ server, links, settings, progress }) {
 
   async function sample({ work, unit, amount, prepare, measure }, count) {
     const name = freshName('scaling');
-    const folder = join(server.folder, name);
-    mkdirSync(folder);
-    await prepare?.(folder, count);
+    const directory = join(server.directory, name);
+    mkdirSync(directory);
+    await prepare?.(directory, count);
     // The server's disk is not to be busy with this, or with the last sample's removal.
     await server.run('sync -f .');
     const result = await onMount('kernel', links.loopback, settings.options, async (mounted) => {

@@ -1,6 +1,6 @@
 // Each client takes its turn at each job, round after round, so that a slow minute hits them all.
 import { join } from 'node:path';
-import { run, temporaryFolder } from '../../test/support/index.js';
+import { run, temporaryDirectory } from '../../test/support/index.js';
 import { fio, GIB } from '../fio.js';
 import { cpuSeconds, freshName, memoryMib, onMount, script, secondsOf } from '../rig.js';
 import { smallFileSteps } from '../small-files.js';
@@ -10,9 +10,9 @@ export const JOBS = [...FIO_JOBS, 'unpack', 'read-small'];
 const SMALL_FILES = 1000;
 
 /** Yields the rate: MiB/s of a stream, reads/s of random reads. */
-export async function runFioJob(job, folder, { size }) {
+export async function runFioJob(job, directory, { size }) {
   const sequential = job.startsWith('sequential');
-  const result = await fio(job, folder, { size });
+  const result = await fio(job, directory, { size });
   return { ...result, rate: sequential ? result.mibPerSecond : result.callsPerSecond };
 }
 
@@ -52,7 +52,7 @@ export async function speed({ server, links, settings, progress }) {
       record({ link, client: 'ceiling', job, rate });
   }
 
-  const steps = await smallFileSteps(temporaryFolder('archive'), SMALL_FILES);
+  const steps = await smallFileSteps(temporaryDirectory('archive'), SMALL_FILES);
   for (const link of settings.links) {
     for (let round = 0; round < rounds; round++) {
       for (let place = 0; place < clients.length; place++) {

@@ -1,8 +1,9 @@
 // The cache's memory. A few large slabs are cut into segments, and a segment is filled from front to
 // back and evicted as a whole. So there is always room in one piece for a READ to land in, however
 // small the reads and writes before it were, and nothing is left for the garbage collector.
-import { couldAllocate } from '../sys/address-space.ts';
+
 import { abandon, preferHugePages } from '../sys/memory.ts';
+import { couldAllocate } from '../sys/process/address-space.ts';
 
 const MIB = 1 << 20;
 const SMALLEST_SLAB = 32 * MIB;

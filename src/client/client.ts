@@ -9,13 +9,13 @@ import { hasBit, MAX_UINT64, type MinorVersion } from '../protocol/types.ts';
 import { ConnectionLost } from '../rpc/channel.ts';
 import { Assembly } from './assembly.ts';
 import type { CompoundSender, Limits, Send, StateListener } from './compound-sender.ts';
-import type { Identity } from './handshake.ts';
 import { mountFailure } from './mount-failure.ts';
 import type { ClientOptions, Tuning } from './options.ts';
-import type { Session } from './session.ts';
-import type { ClientStats } from './statistics.ts';
-import type { ClientStatus, Support } from './status.ts';
-import { CALLBACKS_DOWN, STATE_REVOKED } from './status-flags.ts';
+import type { ClientStats } from './reports/statistics.ts';
+import type { ClientStatus, Support } from './reports/status.ts';
+import type { Identity } from './session/handshake.ts';
+import type { Session } from './session/session.ts';
+import { CALLBACKS_DOWN, STATE_REVOKED } from './session/status-flags.ts';
 
 /** A server that owes a reply for this many milliseconds is not `responding`. */
 const UNUSUAL_WAIT = 1000;

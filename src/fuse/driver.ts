@@ -1,7 +1,7 @@
 // What the two drivers have in common, as the command sees them.
 import type { Clock } from '../base/clock.ts';
 import type { Log } from '../base/log.ts';
-import type { MountFlag } from '../sys/mount.ts';
+import type { MountFlag } from '../sys/fuse/mount.ts';
 import type { FileSystem, Permissions } from '../vfs/file-system.ts';
 
 export type { MountFlag };

@@ -1,12 +1,12 @@
-// The folder that a mount goes on: checking it, and clearing away what a dead daemon left there.
+// The directory that a mount goes on: checking it, and clearing away what a dead daemon left there.
 import { accessSync, constants, realpathSync, statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { oneLine } from '../base/byte-string.ts';
 import { hasErrno, RemedyError } from '../base/errors.ts';
 import { type Log, messageOf } from '../base/log.ts';
-import { detach, mountAt, mountTable } from '../sys/mount.ts';
-import { detachThroughHelper } from '../sys/mount-helper.ts';
-import { getXattr } from '../sys/xattr.ts';
+import { getXattr } from '../sys/files/xattr.ts';
+import { detach, mountAt, mountTable } from '../sys/fuse/mount.ts';
+import { detachThroughHelper } from '../sys/fuse/mount-helper.ts';
 import { MOUNT_TYPE } from './driver.ts';
 
 export const FUSE_DEVICE = '/dev/fuse';
@@ -50,16 +50,16 @@ function mountPointError(path: string, error: unknown): RemedyError {
     case 'ENOENT':
       return new RemedyError('ENOENT', `${subject} does not exist`, 'create it with mkdir -p');
     case 'ENOTDIR':
-      return new RemedyError('ENOTDIR', `${subject} is not a folder`, 'name a folder');
+      return new RemedyError('ENOTDIR', `${subject} is not a directory`, 'name a directory');
     case 'EACCES':
-      return new RemedyError('EACCES', `${subject} is closed to this user`, 'use a folder of your own');
+      return new RemedyError('EACCES', `${subject} is closed to this user`, 'use a directory of your own');
     case 'ENOTCONN':
       return new RemedyError('ENOTCONN', `${subject} is on a dead FUSE mount`, 'remove that with umount -l');
     default:
       return new RemedyError(
         'EINVAL',
         `${subject} is unusable (${oneLine(messageOf(error))})`,
-        'name a folder',
+        'name a directory',
       );
   }
 }
@@ -79,7 +79,7 @@ function detachAsThisUser(path: string): void {
   else detachThroughHelper(path);
 }
 
-/** Checks that `given` is a folder, after removing any dead mount of ours from it. Throws RemedyErrors. */
+/** Checks that `given` is a directory, after removing any dead mount of ours from it. Throws RemedyErrors. */
 export function prepareMountPoint(given: string, log: Log): MountPoint {
   let path: string;
   try {

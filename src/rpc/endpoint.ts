@@ -5,7 +5,7 @@ import type { Credential } from '../base/credential.ts';
 import { FlightMap } from '../base/flight-map.ts';
 import { XdrError, XdrReader } from '../xdr/reader.ts';
 import type { Encoded } from '../xdr/writer.ts';
-import { authSys, authSysDecoder } from './auth-sys.ts';
+import { authSys, authSysDecoder } from './auth/auth-sys.ts';
 import {
   type Channel,
   ConnectionLost,

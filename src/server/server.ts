@@ -1,4 +1,4 @@
-// The reference server: one folder, exported over whatever connections it is handed.
+// The reference server: one directory, exported over whatever connections it is handed.
 import { randomBytes } from 'node:crypto';
 import { existsSync, realpathSync, statSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
@@ -7,7 +7,7 @@ import { RemedyError } from '../base/errors.ts';
 import { silentLog } from '../base/log.ts';
 import type { Channel } from '../rpc/channel.ts';
 import { acceptor } from '../rpc/endpoint.ts';
-import { listenTcp } from '../rpc/tcp.ts';
+import { listenTcp } from '../rpc/stream/tcp.ts';
 import type { Acceptor, Listening } from '../rpc/transport.ts';
 import { answer } from './compound.ts';
 import { Faults } from './faults/faults.ts';
@@ -15,7 +15,7 @@ import { realDisk } from './files/disk.ts';
 import { Instance } from './instance.ts';
 import { LIMITS, type Limits } from './limits.ts';
 import type { Settings } from './settings.ts';
-import { folderStore, memoryStore, type Store } from './state/store.ts';
+import { directoryStore, memoryStore, type Store } from './state/store.ts';
 import type { Work } from './tag-counts.ts';
 
 export interface ServerOptions extends Partial<Omit<Settings, 'limits'>> {
@@ -32,16 +32,16 @@ export type StateCounts = Record<
   readonly inGrace: boolean;
 };
 
-export function exportedFolder(directory: string): string {
+export function exportedDirectory(directory: string): string {
   try {
     if (statSync(directory).isDirectory()) return realpathSync(directory);
   } catch (error) {
     if ((error as NodeJS.ErrnoException).code === 'EACCES') {
-      throw new RemedyError('EACCES', `you may not enter ${directory}`, 'export a folder of your own');
+      throw new RemedyError('EACCES', `you may not enter ${directory}`, 'export a directory of your own');
     }
-    throw new RemedyError('ENOENT', `${directory} does not exist`, 'create it, or name another folder');
+    throw new RemedyError('ENOENT', `${directory} does not exist`, 'create it, or name another directory');
   }
-  throw new RemedyError('ENOTDIR', `${directory} is not a folder`, 'name the folder to export');
+  throw new RemedyError('ENOTDIR', `${directory} is not a directory`, 'name the directory to export');
 }
 
 /** Resolves the links in the part of a path that exists. */
@@ -54,11 +54,11 @@ function openStore(directory: string, stateDirectory: string | undefined): Store
   if (join(realPathSoFar(resolve(stateDirectory)), '/').startsWith(join(directory, '/'))) {
     throw new RemedyError(
       'EINVAL',
-      `the state folder ${stateDirectory} is inside the export, where clients could read it`,
+      `the state directory ${stateDirectory} is inside the export, where clients could read it`,
       'name one outside with --state',
     );
   }
-  return folderStore(stateDirectory);
+  return directoryStore(stateDirectory);
 }
 
 export class Server {
@@ -165,7 +165,7 @@ export class Server {
 export async function startServer(options: ServerOptions): Promise<Server> {
   if (!existsSync('/proc/self/fd')) throw new RemedyError('ENOENT', '/proc is not mounted', 'mount it first');
   const settings: Settings = {
-    directory: exportedFolder(options.directory),
+    directory: exportedDirectory(options.directory),
     readOnly: options.readOnly ?? false,
     rootSquash: options.rootSquash ?? true,
     leaseSeconds: options.leaseSeconds ?? 90,

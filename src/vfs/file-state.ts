@@ -1,24 +1,24 @@
 import type { ByteString } from '../base/byte-string.ts';
 import type { Timer } from '../base/clock.ts';
 import type { Credential } from '../base/credential.ts';
+import { Mutex } from '../base/mutex.ts';
 import type { CachedFile } from '../cache/cached-file.ts';
-import type { IoTarget } from '../client/data-calls.ts';
+import type { IoTarget } from '../client/data/data-calls.ts';
 import type { Attributes } from '../protocol/attributes.ts';
-import type { Mount } from './context.ts';
-import type { Delegation } from './delegation-table.ts';
-import type { Farewell } from './farewells.ts';
-import { ServerIo } from './file-io.ts';
-import type { Inode } from './inode.ts';
-import type { KernelSize } from './kernel-size.ts';
-import type { LockTable } from './lock-table.ts';
-import type { OpenFile } from './open-file.ts';
-import type { Refusal } from './refused-data.ts';
-import { Turns } from './turns.ts';
-import { WriteErrors } from './write-errors.ts';
+import type { Mount } from './calls/mount.ts';
+import type { Refusal } from './data/refused-data.ts';
+import { ServerIo } from './data/server-io.ts';
+import type { Inode } from './inodes/inode.ts';
+import type { KernelSize } from './inodes/kernel-size.ts';
+import { WriteErrors } from './inodes/write-errors.ts';
+import type { LockTable } from './locks/lock-table.ts';
+import type { Delegation } from './server/delegation-table.ts';
+import type { DeferredRelease } from './state/deferred-releases.ts';
+import type { OpenFile } from './state/open-request.ts';
 
 /** A name under which a deleted file lives on until its last close. */
-export interface HiddenName {
-  readonly folder: Inode;
+export interface SillyName {
+  readonly directory: Inode;
   readonly name: ByteString;
   readonly credential: Credential;
 }
@@ -38,14 +38,14 @@ export class FileState {
   readonly inode: Inode;
   readonly data: CachedFile<IoTarget>;
   /** Truncating and its like take turns, and writes wait for them. */
-  readonly reshaping = new Turns();
+  readonly reshaping = new Mutex();
   private openFiles: Set<OpenFile> | undefined = undefined;
   /** Opens that the server has yet to answer. */
   opening: readonly Promise<OpenFile>[] = NONE;
   locks: LockTable | undefined = undefined;
   delegation: Delegation | undefined = undefined;
-  farewells: readonly Farewell[] = NONE;
-  hiddenNames: readonly HiddenName[] = NONE;
+  releases: readonly DeferredRelease[] = NONE;
+  sillyNames: readonly SillyName[] = NONE;
 
   /** Calls in flight that change the file. */
   changing = 0;

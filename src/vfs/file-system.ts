@@ -119,7 +119,7 @@ export interface KernelCache {
   invalidateData(node: number, offset?: bigint, length?: bigint): Promise<void>;
   /** Makes the size at least `size`, which no invalidation does. It waits as `invalidateData` does. */
   raiseSize?(node: number, size: bigint): Promise<void>;
-  /** It waits for pending requests on the folder. */
+  /** It waits for pending requests on the directory. */
   invalidateName(parent: number, name: ByteString): Promise<void>;
   /** Offers all of a file's bytes for its pages. It waits for their locks, so the file must not be open. */
   offerData?(node: number, data: Buffer): void;

@@ -1,4 +1,4 @@
-// Runs the behaviour table on any folder, with nothing but Node and koffi.
+// Runs the behaviour table on any directory, with nothing but Node and koffi.
 import fs from 'node:fs';
 import { join, resolve } from 'node:path';
 import { parseArgs } from 'node:util';
@@ -9,7 +9,7 @@ import { closeAll } from './tools.js';
 
 function usage(problem) {
   console.error(
-    `${problem}\nusage: node test/behaviour/run.js FOLDER [--lacks NAME,...] [--only TEXT] [--json]`,
+    `${problem}\nusage: node test/behaviour/run.js DIRECTORY [--lacks NAME,...] [--only TEXT] [--json]`,
   );
   for (const [name, meaning] of Object.entries(capabilities)) console.error(`  ${name.padEnd(14)}${meaning}`);
   process.exit(2);
@@ -18,7 +18,7 @@ function usage(problem) {
 function readCommandLine() {
   const options = { lacks: { type: 'string' }, only: { type: 'string' }, json: { type: 'boolean' } };
   const { values, positionals } = parseArgs({ options, allowPositionals: true });
-  if (positionals.length !== 1) throw new Error('name one folder');
+  if (positionals.length !== 1) throw new Error('name one directory');
   const lacks = values.lacks?.split(',').filter(Boolean) ?? [];
   const unknown = lacks.find((name) => !Object.hasOwn(capabilities, name));
   if (unknown) throw new Error(`there is no capability "${unknown}"`);
@@ -44,14 +44,14 @@ const peer = startPeer();
 process.umask(0o022);
 fs.chmodSync(base, 0o755);
 
-async function runCase(name, folder) {
+async function runCase(name, directory) {
   const peersDescriptors = [];
   const openInPeer = async (path) => {
-    peersDescriptors.push(await peer.call('openSync', join(folder, path), 'r+'));
+    peersDescriptors.push(await peer.call('openSync', join(directory, path), 'r+'));
     return peersDescriptors.at(-1);
   };
-  fs.mkdirSync(folder);
-  process.chdir(folder);
+  fs.mkdirSync(directory);
+  process.chdir(directory);
   try {
     await table[name]({ has, peer: { ...peer, open: openInPeer } });
   } finally {
@@ -59,8 +59,8 @@ async function runCase(name, folder) {
     closeAll();
     for (const descriptor of peersDescriptors) await peer.call('closeSync', descriptor);
   }
-  // Part of every case: nothing hidden may be left, and the listing must match the folder.
-  fs.rmSync(folder, { recursive: true });
+  // Part of every case: nothing hidden may be left, and the listing must match the directory.
+  fs.rmSync(directory, { recursive: true });
 }
 
 let failures = 0;

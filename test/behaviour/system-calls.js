@@ -121,7 +121,7 @@ export const readToAddress = bind('long pread(int, intptr_t, size_t, int64_t)');
 export const writeFromAddress = bind('long pwrite(int, intptr_t, size_t, int64_t)');
 
 const getdents = bind('long getdents64(int, void *, size_t)');
-/** One batch of a folder's entries, as the kernel gives them. Empty at the end. */
+/** One batch of a directory's entries, as the kernel gives them. Empty at the end. */
 export function readEntries(descriptor, room = 1024) {
   const batch = Buffer.alloc(room);
   const entries = [];

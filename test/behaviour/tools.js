@@ -1,4 +1,4 @@
-// Short forms that keep the cases readable. Paths are relative to the case's own folder.
+// Short forms that keep the cases readable. Paths are relative to the case's own directory.
 import assert from 'node:assert/strict';
 import { createCipheriv } from 'node:crypto';
 import fs from 'node:fs';

@@ -96,13 +96,13 @@ export function describeCloseToOpen(title, startServer, { options = '', entries 
       for (const side of [server, a, b]) expect(await output(side, 'cat page')).toBe('.aa..bb.');
     });
 
-    it('a file that is deleted while open leaves nothing on the server, and its folder can go at once', async () => {
+    it('a file that is deleted while open leaves nothing on the server, and its directory can go at once', async () => {
       const { server, a } = sides;
       await a.run('mkdir gone; exec 3>gone/f; rm gone/f; echo late >&3; exec 3>&-; rmdir gone');
       expect(await output(server, 'find . -name gone -o -name ".nfs*"')).toBe('');
     });
 
-    it(`each of ${entries} entries is seen once while they are deleted, and the folder ends empty`, async () => {
+    it(`each of ${entries} entries is seen once while they are deleted, and the directory ends empty`, async () => {
       const { server, a } = sides;
       const seen = [];
       for await (const { name } of await opendir(join(a.path, 'crowd'))) {

@@ -1,13 +1,13 @@
 import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { uninstall } from '../../src/cli/setup/system-files.ts';
-import { bin, run, temporaryFolder, users } from '../support/index.js';
+import { bin, run, temporaryDirectory, users } from '../support/index.js';
 
 const setup = (root: string, settings = {}) =>
   run([bin('nfs41ctl'), 'setup', '--root', root], { check: false, ...settings });
 
 test('setup neither replaces nor removes a file that it did not write', async () => {
-  const root = temporaryFolder();
+  const root = temporaryDirectory();
   mkdirSync(`${root}/sbin`);
   writeFileSync(`${root}/sbin/mount.nfs41`, 'mine');
   expect(await setup(root)).toMatchObject({
@@ -19,7 +19,7 @@ test('setup neither replaces nor removes a file that it did not write', async ()
 });
 
 test('setup without the right to write says to be root', async () => {
-  const result = await setup(temporaryFolder(), { user: users.alice });
+  const result = await setup(temporaryDirectory(), { user: users.alice });
   expect(result).toMatchObject({
     status: 1,
     stderr: expect.stringMatching(/^[^\n]*; run setup as root.*\n$/),

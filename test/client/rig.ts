@@ -10,13 +10,13 @@ import { READ, WRITE } from '../../src/protocol/operations/data.ts';
 import { CREATE, GETATTR, GETFH, LOOKUP, PUTFH, PUTROOTFH } from '../../src/protocol/operations/names.ts';
 import { OPEN, ShareAccess, Want } from '../../src/protocol/operations/state.ts';
 import { ANONYMOUS_STATEID } from '../../src/protocol/types.ts';
-import { authSys } from '../../src/rpc/auth-sys.ts';
+import { authSys } from '../../src/rpc/auth/auth-sys.ts';
 import { connector } from '../../src/rpc/endpoint.ts';
 import { instantDisk } from '../../src/server/files/disk.ts';
 import { startServer } from '../../src/server/server.ts';
 import { settle } from '../rpc/manual-clock.ts';
 import { memoryDialer, type Passage } from '../rpc/memory-transport.ts';
-import { temporaryFolder } from '../support/index.js';
+import { temporaryDirectory } from '../support/index.js';
 
 export { settle };
 export const ALWAYS = { times: Number.POSITIVE_INFINITY };
@@ -65,7 +65,7 @@ export function watch(promise: Promise<unknown>) {
 
 export async function startRig(serverOptions = {}) {
   const clock = steppingClock();
-  const directory = temporaryFolder('export');
+  const directory = temporaryDirectory('export');
   const server = await startServer({
     directory,
     rootSquash: false,

@@ -1,6 +1,6 @@
 // A server, the mounts A and B behind a proxy each, a local directory that is their twin, and the users' processes.
 import { join } from 'node:path';
-import { mount, run, startProxy, temporaryFolder, users } from '../support/index.js';
+import { mount, run, startProxy, temporaryDirectory, users } from '../support/index.js';
 import { startAgent } from './agent.js';
 import { Pair } from './comparison.js';
 import { Interference } from './interference.js';
@@ -32,8 +32,8 @@ async function startSide(name, server, twin, settings) {
 /** `options` has the mount options of A and of B, and `program` may replace the mount command. */
 export async function startRig(startServer, options, program) {
   const server = await startServer();
-  const twin = temporaryFolder('twin');
-  await Promise.all([server.folder, twin].map((cwd) => run(LAYOUT, { cwd })));
+  const twin = temporaryDirectory('twin');
+  await Promise.all([server.directory, twin].map((cwd) => run(LAYOUT, { cwd })));
   const sides = await Promise.all(
     ['A', 'B'].map((name, index) => startSide(name, server, twin, { options: options[index], program })),
   );

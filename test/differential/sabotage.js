@@ -1,7 +1,7 @@
 // Faults that the seeds must find. Each goes into a copy of the build, so the product needs no hook for it.
 import { appendFileSync, cpSync, readdirSync, readFileSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
-import { projectRoot, temporaryFolder } from '../support/index.js';
+import { projectRoot, temporaryDirectory } from '../support/index.js';
 
 /** `patch` is appended to the module that has `definition`. The seeds must then fail with `symptom`. */
 export const FAULTS = {
@@ -32,7 +32,7 @@ export const FAULTS = {
 
 /** Gives the path of a mount command that has the fault. */
 export function sabotagedProgram({ definition, patch }) {
-  const copy = temporaryFolder('build');
+  const copy = temporaryDirectory('build');
   for (const name of ['bin', 'dist/cli/mount', 'package.json'])
     cpSync(join(projectRoot, name), join(copy, name), { recursive: true });
   symlinkSync(join(projectRoot, 'node_modules'), join(copy, 'node_modules'));

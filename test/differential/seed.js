@@ -39,7 +39,7 @@ const INVENTORY = `find . -mindepth 1 -printf '%p %M %U:%G' \\( -type d -printf 
 
 async function compareDisks({ server, twin }) {
   const [got, right] = await Promise.all(
-    [server.folder, twin].map(async (cwd) => (await run(INVENTORY, { cwd })).stdout.split('\n')),
+    [server.directory, twin].map(async (cwd) => (await run(INVENTORY, { cwd })).stdout.split('\n')),
   );
   const only = (these, those) => these.filter((line) => !those.includes(line)).join('\n');
   if (got.join() !== right.join())

@@ -48,7 +48,7 @@ export class SharedFile {
   }
 
   onServer() {
-    return readFileSync(join(this.rig.server.folder, this.name));
+    return readFileSync(join(this.rig.server.directory, this.name));
   }
 
   onTwin() {

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { join } from 'node:path';
-import { getXattr } from '../../src/sys/xattr.ts';
+import { getXattr } from '../../src/sys/files/xattr.ts';
 import { bin } from '../support/index.js';
 
 export const MiB = 2 ** 20;
@@ -13,7 +13,7 @@ export function control(mounted, command: string, file = '.') {
   return JSON.parse(getXattr(join(mounted.path, file), `system.nfs41.${command}`).toString());
 }
 
-/** `nfs41ctl` in the mount's folder. */
+/** `nfs41ctl` in the mount's directory. */
 export function ctl(mounted, words: string, options = {}) {
   return mounted.run([bin('nfs41ctl'), ...words.split(' ')], options);
 }

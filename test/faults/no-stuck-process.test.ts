@@ -52,7 +52,7 @@ test.concurrent('SIGKILL ends a writer with dirty data and a direct reader while
   await Promise.all([writer.kill(), reader.exited]);
   server.thaw();
   await mounted.unmount();
-  expect(await readFile(join(server.folder, 'written'), 'utf8')).toBe('unflushed');
+  expect(await readFile(join(server.directory, 'written'), 'utf8')).toBe('unflushed');
 });
 
 test.concurrent('umount -f frees a process that waits on a frozen server', async () => {
@@ -74,7 +74,7 @@ test.concurrent('SIGTERM with files open flushes them and leaves no mount', asyn
   mounted.kill('SIGTERM');
   expect((await mounted.exited).status).toBe(0);
   expect(isMounted(mounted.path)).toBe(false);
-  expect(await readFile(join(server.folder, 'open'), 'utf8')).toBe('unflushed');
+  expect(await readFile(join(server.directory, 'open'), 'utf8')).toBe('unflushed');
 });
 
 test.concurrent('the dead mount that SIGKILL leaves is replaced by mounting again', async () => {

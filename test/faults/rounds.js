@@ -1,4 +1,4 @@
-// Usage: rounds.js COUNT [alarms]. Changes the current folder in ways that fail, or show, if a call runs twice.
+// Usage: rounds.js COUNT [alarms]. Changes the current directory in ways that fail, or show, if a call runs twice.
 import fs from 'node:fs';
 import koffi from 'koffi';
 

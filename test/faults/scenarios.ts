@@ -101,7 +101,7 @@ export async function copyOverFailingPaths(server, size: number) {
   copy.stdin.end('\n');
   await copy.succeeded();
 
-  expect(await checksum(join(server.folder, 'copy'))).toBe(source.checksum);
+  expect(await checksum(join(server.directory, 'copy'))).toBe(source.checksum);
   second.reset();
   second.resume();
   await waitFor(async () => {
@@ -162,7 +162,7 @@ export async function partitionLongerThanLease(server) {
 
 /** Yields the proxy, whose calls show how the first write was made harmless. */
 export async function lateWriteOnSoftMount(server, option: 'soft' | 'softerr') {
-  await writeFile(join(server.folder, 'file'), 'older');
+  await writeFile(join(server.directory, 'file'), 'older');
   const proxy = await startProxy(server);
   const mounted = await mount(proxy, { options: `${option},timeo=5,retrans=1` });
   const writer = program();
@@ -185,6 +185,6 @@ export async function lateWriteOnSoftMount(server, option: 'soft' | 'softerr') {
   for (let trip = 0; trip < 10; trip++) await mounted.run(`mkdir ${trip}`);
   await writer.kill();
   await mounted.unmount();
-  expect(await readFile(join(server.folder, 'file'), 'utf8')).toBe('later');
+  expect(await readFile(join(server.directory, 'file'), 'utf8')).toBe('later');
   return proxy;
 }

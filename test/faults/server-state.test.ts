@@ -4,33 +4,33 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { Status } from '../../src/protocol/status.ts';
 import { startServer } from '../../src/server/server.ts';
-import { mount, onCleanUp, temporaryFolder, waitFor } from '../support/index.js';
+import { mount, onCleanUp, temporaryDirectory, waitFor } from '../support/index.js';
 import { exportAt } from '../support/server-process.js';
 import { checksum, localFile, lockHolder, MiB, outcome, program } from './tools.ts';
 
 async function setUp(options = '', leaseSeconds = 30) {
-  const folder = temporaryFolder('export');
-  await writeFile(join(folder, 'file'), 'old');
-  const server = await startServer({ directory: folder, rootSquash: false, leaseSeconds });
+  const directory = temporaryDirectory('export');
+  await writeFile(join(directory, 'file'), 'old');
+  const server = await startServer({ directory: directory, rootSquash: false, leaseSeconds });
   onCleanUp(() => server.close());
   const mounted = await mount(exportAt('127.0.0.1', await server.listen(), '/'), { options });
-  return { server, faults: server.faults, folder, mounted };
+  return { server, faults: server.faults, directory, mounted };
 }
 
 const named = (calls: string[][], name: string) => calls.flat().filter((other) => other === name).length;
 
 test.concurrent('a file comes out whole when a restart loses its unstable data', async () => {
-  const { server, faults, folder, mounted } = await setUp();
+  const { server, faults, directory, mounted } = await setUp();
   const source = await localFile(6 * MiB);
   faults.trackUnstable();
   const commit = faults.holdCall('COMMIT');
   const copy = mounted.start(['cp', source.path, 'copy']);
   await commit.triggered;
   await server.stop({ loseUnstable: true });
-  expect(await checksum(join(folder, 'copy'))).not.toBe(source.checksum);
+  expect(await checksum(join(directory, 'copy'))).not.toBe(source.checksum);
   await server.start();
   await copy.succeeded();
-  expect(await checksum(join(folder, 'copy'))).toBe(source.checksum);
+  expect(await checksum(join(directory, 'copy'))).toBe(source.checksum);
   await mounted.unmount();
 });
 
@@ -62,12 +62,12 @@ test.concurrent('a recall gets through a callback slot that is out of step', asy
 });
 
 test.concurrent('a revoked delegation is noticed and freed, and its cache dropped', async () => {
-  const { server, faults, folder, mounted } = await setUp('', 6);
+  const { server, faults, directory, mounted } = await setUp('', 6);
   const reader = program();
   const descriptor = await reader.call('openSync', join(mounted.path, 'file'), 'r');
   await reader.call('readSync', descriptor, Buffer.alloc(3), 0, 3, 0);
   expect(faults.revoke('delegations', 'file')).toBe(1);
-  await writeFile(join(folder, 'file'), 'new');
+  await writeFile(join(directory, 'file'), 'new');
   await waitFor(() => server.state().revoked === 0);
   expect((await mounted.run('cat file')).stdout).toBe('new');
   expect(mounted.log()).toContain('revoked the delegation');
@@ -76,7 +76,7 @@ test.concurrent('a revoked delegation is noticed and freed, and its cache droppe
 });
 
 test.concurrent('a revoked lock fails its I/O, and is not taken again', async () => {
-  const { server, faults, folder, mounted } = await setUp('nodeleg');
+  const { server, faults, directory, mounted } = await setUp('nodeleg');
   const holder = await lockHolder(mounted, 'file');
   expect(faults.revoke('locks', 'file')).toBe(1);
   const write = async () => {
@@ -84,14 +84,14 @@ test.concurrent('a revoked lock fails its I/O, and is not taken again', async ()
     await holder.call('fsyncSync', holder.descriptor);
   };
   expect(await outcome(write())).toBe('EIO');
-  expect([await readFile(join(folder, 'file'), 'utf8'), server.state().locks]).toEqual(['old', 0]);
+  expect([await readFile(join(directory, 'file'), 'utf8'), server.state().locks]).toEqual(['old', 0]);
   await holder.kill();
   await mounted.run('echo again > file');
   await mounted.unmount();
 });
 
 test.concurrent('SIGKILL ends a writer whose data the server keeps answering with DELAY', async () => {
-  const { faults, folder, mounted } = await setUp();
+  const { faults, directory, mounted } = await setUp();
   const writer = program();
   await writer.call('writeSync', await writer.call('openSync', join(mounted.path, 'file'), 'r+'), 'new');
   const delay = faults.fail('WRITE', Status.DELAY, { times: Number.POSITIVE_INFINITY });
@@ -99,7 +99,7 @@ test.concurrent('SIGKILL ends a writer whose data the server keeps answering wit
   await delay.triggered;
   delay.release();
   await mounted.unmount();
-  expect(await readFile(join(folder, 'file'), 'utf8')).toBe('new');
+  expect(await readFile(join(directory, 'file'), 'utf8')).toBe('new');
 });
 
 test.concurrent('the workflow tag survives a new session and a new client ID', async () => {
@@ -113,7 +113,7 @@ test.concurrent('the workflow tag survives a new session and a new client ID', a
 });
 
 test.concurrent.for([
-  ['CREATE', 'mkdir folder; test -d folder'],
+  ['CREATE', 'mkdir directory; test -d directory'],
   ['OPEN', 'set -o noclobber; echo text > new; test -s new'],
   ['LINK', 'ln file link; test -f link'],
   ['RENAME', 'mv file moved; test -f moved'],

@@ -3,7 +3,7 @@ import { createReadStream } from 'node:fs';
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { startPeer } from '../behaviour/peer.js';
-import { onCleanUp, temporaryFolder, waitFor } from '../support/index.js';
+import { onCleanUp, temporaryDirectory, waitFor } from '../support/index.js';
 
 export const MiB = 1024 * 1024;
 
@@ -45,7 +45,7 @@ export async function checksum(path: string) {
 }
 
 export async function localFile(size: number) {
-  const path = join(temporaryFolder('source'), 'data');
+  const path = join(temporaryDirectory('source'), 'data');
   await writeFile(path, randomBytes(size));
   return { path, checksum: await checksum(path) };
 }

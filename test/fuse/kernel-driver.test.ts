@@ -11,7 +11,7 @@ let mounted;
 beforeAll(async () => {
   server = await startReferenceServer();
   for (const name of ['opened', 'locked', 'local', 'cut'])
-    writeFileSync(join(server.folder, name), 'content');
+    writeFileSync(join(server.directory, name), 'content');
   proxy = await startProxy(server);
   mounted = await mount(proxy, { options: 'nodeleg,actimeo=600' });
 });
@@ -80,7 +80,7 @@ test('SIGTERM collects the mapped pages that a running program has dirtied', asy
   own.kill('SIGTERM');
   expect((await own.exited).status).toBe(0);
   user.kill();
-  expect([readFileSync(join(server.folder, 'mapped'), 'utf8'), isMounted(own.path)]).toEqual([
+  expect([readFileSync(join(server.directory, 'mapped'), 'utf8'), isMounted(own.path)]).toEqual([
     'dirty',
     false,
   ]);

@@ -27,7 +27,7 @@ async function runWithMappings(body: string) {
 }
 
 test.each([1, 4096, 5000, 131_072])('a file of %i bytes is read with its open', async (size) => {
-  writeFileSync(join(server.folder, `small-${size}`), 'x'.repeat(size));
+  writeFileSync(join(server.directory, `small-${size}`), 'x'.repeat(size));
   const before = control(mounted, 'stats').cache.requestedBytes;
   const mapped = Math.ceil(size / 4096) * 4096;
   const seen = await runWithMappings(`const file = openSync('small-${size}', 'r');
@@ -49,5 +49,5 @@ test('a long write leaves only its end in the kernel, and reads back whole', asy
       if (!block.equals(Buffer.alloc(${MiB}, n))) console.log('wrong block', n);
     }`);
   expect(seen).toBe('');
-  expect(readFileSync(join(server.folder, 'long')).length).toBe(64 * MiB);
+  expect(readFileSync(join(server.directory, 'long')).length).toBe(64 * MiB);
 });

@@ -1,8 +1,8 @@
 import { afterEach, expect, test, vi } from 'vitest';
-import { Dispatcher } from '../../src/client/dispatcher.ts';
-import { giveBack } from '../../src/vfs/delegations.ts';
-import { ServerIo } from '../../src/vfs/file-io.ts';
-import { Recovery } from '../../src/vfs/recovery.ts';
+import { Dispatcher } from '../../src/client/calls/dispatcher.ts';
+import { ServerIo } from '../../src/vfs/data/server-io.ts';
+import { returnDelegation } from '../../src/vfs/state/delegations.ts';
+import { Recovery } from '../../src/vfs/state/recovery.ts';
 import { checkSeed } from './property.ts';
 
 const QUICK_SEEDS = 100;
@@ -38,7 +38,7 @@ const sabotage = {
     vi.spyOn(Recovery.prototype, 'recall').mockImplementation(function (fileHandle, stateid) {
       const delegation = this.mount.delegations.held.get(stateid.other);
       if (!delegation) return recall.call(this, fileHandle, stateid);
-      void giveBack(this.mount, delegation, 'ours');
+      void returnDelegation(this.mount, delegation, 'ours');
       return true;
     });
   },

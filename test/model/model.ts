@@ -33,7 +33,7 @@ function assertSame(actual, expected, what) {
 export class Model {
   /** By path: `bytes`, the mount with unflushed data, the mounts that must see all of it, and the lock. */
   files = new Map();
-  hasFolder = false;
+  hasDirectory = false;
   descriptors = [];
   writes = 0;
 
@@ -61,8 +61,8 @@ export class Model {
     );
   }
 
-  noFolder(path) {
-    return path.startsWith('d/') && !this.hasFolder;
+  noDirectory(path) {
+    return path.startsWith('d/') && !this.hasDirectory;
   }
 
   pick(choice, wanted = () => true) {
@@ -103,7 +103,7 @@ export class Model {
 
   async open({ side, path, flags }) {
     let file = this.files.get(path);
-    const missing = this.noFolder(path) || (!file && !(flags & O_CREAT));
+    const missing = this.noDirectory(path) || (!file && !(flags & O_CREAT));
     if (file && flags & O_TRUNC) await this.aboutToChange(side, file);
     let opened;
     const code = missing ? 'ENOENT' : file && flags & O_EXCL ? 'EEXIST' : undefined;
@@ -211,8 +211,8 @@ export class Model {
   }
 
   async mkdir({ side }) {
-    if (await this.expect(this.hasFolder ? 'EEXIST' : undefined, () => side.kernel.mkdir('d')))
-      this.hasFolder = true;
+    if (await this.expect(this.hasDirectory ? 'EEXIST' : undefined, () => side.kernel.mkdir('d')))
+      this.hasDirectory = true;
   }
 
   async rmdir({ side }) {
@@ -223,11 +223,11 @@ export class Model {
     await this.quiet();
     const full = [...this.files.keys()].some((path) => path.startsWith('d/'));
     if (
-      await this.expect(!this.hasFolder ? 'ENOENT' : full ? 'ENOTEMPTY' : undefined, () =>
+      await this.expect(!this.hasDirectory ? 'ENOENT' : full ? 'ENOTEMPTY' : undefined, () =>
         side.kernel.remove('rmdir', 'd'),
       )
     )
-      this.hasFolder = false;
+      this.hasDirectory = false;
   }
 
   /** Until no mount has a release under way. */
@@ -255,7 +255,7 @@ export class Model {
     if (file === this.files.get(other)) return;
     await this.closeElsewhere(side, other);
     if (
-      !(await this.expect(!file || this.noFolder(other) ? 'ENOENT' : undefined, () =>
+      !(await this.expect(!file || this.noDirectory(other) ? 'ENOENT' : undefined, () =>
         side.kernel.rename(path, other),
       ))
     )
@@ -266,19 +266,19 @@ export class Model {
 
   async link({ side, path, other }) {
     const file = this.files.get(path);
-    if (!file || this.noFolder(other)) return;
+    if (!file || this.noDirectory(other)) return;
     if (await this.expect(this.files.has(other) ? 'EEXIST' : undefined, () => side.kernel.link(path, other)))
       this.files.set(other, file);
   }
 
   async list({ side }) {
-    for (const folder of this.hasFolder ? ['', 'd'] : ['']) {
-      const prefix = folder && 'd/';
-      const paths = [...this.files.keys(), ...(this.hasFolder ? ['d'] : [])];
+    for (const directory of this.hasDirectory ? ['', 'd'] : ['']) {
+      const prefix = directory && 'd/';
+      const paths = [...this.files.keys(), ...(this.hasDirectory ? ['d'] : [])];
       const expected = paths
         .filter((path) => path.startsWith(prefix))
         .map((path) => path.slice(prefix.length));
-      const listed = (await side.kernel.list(folder)).filter((name) => !name.startsWith('.nfs'));
+      const listed = (await side.kernel.list(directory)).filter((name) => !name.startsWith('.nfs'));
       assert.deepEqual(listed, expected.filter((name) => !name.includes('/')).sort());
     }
   }
@@ -347,7 +347,7 @@ export class Model {
     await world.server.restart({ loseUnstable: true });
     await world.unmount();
     const found = readdirSync(world.directory, { recursive: true }).sort();
-    assert.deepEqual(found, [...this.files.keys(), ...(this.hasFolder ? ['d'] : [])].sort());
+    assert.deepEqual(found, [...this.files.keys(), ...(this.hasDirectory ? ['d'] : [])].sort());
     for (const [path, { bytes }] of this.files)
       assertSame(readFileSync(join(world.directory, path)), bytes, `${path} on the server`);
   }

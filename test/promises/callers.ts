@@ -8,7 +8,7 @@ import {
   quote,
   run,
   startProxy,
-  temporaryFolder,
+  temporaryDirectory,
   users,
   waitFor,
 } from '../support/index.js';
@@ -39,7 +39,7 @@ export function describeCallers(startServer) {
   beforeAll(async () => {
     server = await startServer();
     // A mount made here in another mount namespace shows in this one too.
-    mountPoints = temporaryFolder('shared');
+    mountPoints = temporaryDirectory('shared');
     await run(['mount', '--bind', '--make-shared', mountPoints, mountPoints]);
     onCleanUp(() => run(['umount', '-l', mountPoints]));
   });

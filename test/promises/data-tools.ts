@@ -16,4 +16,4 @@ export async function openIn(program, mounted, name: string, flags: string | num
   return (call: string, ...values: unknown[]) => program.call(call, descriptor, ...values);
 }
 
-export const onDisk = (server, name: string) => readFile(join(server.folder, name));
+export const onDisk = (server, name: string) => readFile(join(server.directory, name));

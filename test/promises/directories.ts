@@ -3,7 +3,7 @@ import { constants, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { outcome, program } from '../faults/tools.ts';
-import { mount, run, startProxy, temporaryFolder, waitFor } from '../support/index.js';
+import { mount, run, startProxy, temporaryDirectory, waitFor } from '../support/index.js';
 
 const O_PATH = 0o10000000;
 const { O_RDONLY, O_RDWR, O_DIRECTORY, O_NOFOLLOW } = constants;
@@ -93,7 +93,7 @@ export function describeRemoved(startServer) {
         await run('rm -rf held other', { cwd });
         return seen;
       }
-      const local = temporaryFolder('local');
+      const local = temporaryDirectory('local');
       for (const [make, flags] of kinds) {
         for (const removal of ['rm -d held', 'mv -T other held']) {
           expect(await observe(mounted.path, make, flags, removal), `${make}; ${removal}`).toEqual(
@@ -139,7 +139,7 @@ export function describeRemoved(startServer) {
         sed -i s/old/new/ conf; stat -c %s $IN; cat conf $IN`;
       const inNamespace = (script) =>
         mounted.run(['unshare', '--mount', 'bash', '-ec', script], {
-          env: { IN: join(temporaryFolder('bind'), 'in') },
+          env: { IN: join(temporaryDirectory('bind'), 'in') },
           check: false,
         });
       const closed = await inNamespace(edit(''));
@@ -203,7 +203,7 @@ export function describeBirthTime(startServer, serverHasIt: boolean) {
 export function describeLargeDirectories(startServer) {
   test('seekdir finds its name among 40,000 after those before it are removed', async () => {
     const server = await startServer();
-    await reader('fill', join(server.folder, 'd'), 40_000);
+    await reader('fill', join(server.directory, 'd'), 40_000);
     const mounted = await mount(server);
     const { total, expected, found } = await reader('seekAfterRemoving', join(mounted.path, 'd'));
     expect(total).toBe(40_000);
@@ -213,7 +213,7 @@ export function describeLargeDirectories(startServer) {
   test('40 readers of a changing directory see each name once, within the memory bound', async () => {
     const server = await startServer();
     // Long names take the most memory for the least work.
-    await reader('fill', join(server.folder, 'd'), 8000, 255);
+    await reader('fill', join(server.directory, 'd'), 8000, 255);
     const mounted = await mount(server, { options: 'cachesize=8M' });
     const results = await reader('readWhileChanging', join(mounted.path, 'd'), 40, 7000);
     expect(results).toEqual(Array(40).fill({ names: 8000, distinct: 8000, seeksRight: true }));

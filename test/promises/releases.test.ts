@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { startServer } from '../../src/server/server.ts';
 import { program } from '../faults/tools.ts';
-import { mount, onCleanUp, startReferenceServer, temporaryFolder } from '../support/index.js';
+import { mount, onCleanUp, startReferenceServer, temporaryDirectory } from '../support/index.js';
 import { exportAt } from '../support/server-process.js';
 import { closeOutlivesTimedOutRemove, lateUnlockCounts, lockGoesAfterTimedOutClose } from './releases.ts';
 
@@ -23,7 +23,7 @@ test('an unlock that ran although it timed out frees the range on its own mount 
 });
 
 test('a REMOVE is sent once more, and no oftener, after the CLOSE that led it was refused as revoked', async () => {
-  const directory = temporaryFolder('export');
+  const directory = temporaryDirectory('export');
   await writeFile(join(directory, 'file'), 'text');
   const server = await startServer({ directory, rootSquash: false });
   onCleanUp(() => server.close());

@@ -1,7 +1,7 @@
 // A daemon whose memory limit is below its cachesize.
 import { readFileSync } from 'node:fs';
 import { beforeAll, expect, onTestFinished, test } from 'vitest';
-import { mount, run, temporaryFolder } from '../support/index.js';
+import { mount, run, temporaryDirectory } from '../support/index.js';
 
 const MIB = 1 << 20;
 
@@ -10,7 +10,7 @@ export function describeScarceMemory(startServer) {
   let source;
   beforeAll(async () => {
     server = await startServer();
-    source = `${temporaryFolder('data')}/source`;
+    source = `${temporaryDirectory('data')}/source`;
     await run(`head -c 192M /dev/urandom >${source}`);
   });
 

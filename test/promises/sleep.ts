@@ -3,7 +3,7 @@ import { writeFileSync } from 'node:fs';
 import { setTimeout as delay } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { holdOpen, output } from '../behaviour/two-mounts.js';
-import { mount, projectRoot, startProxy, temporaryFolder, waitFor } from '../support/index.js';
+import { mount, projectRoot, startProxy, temporaryDirectory, waitFor } from '../support/index.js';
 
 const LEASE = 4;
 
@@ -16,7 +16,7 @@ export function describeSleep(
     const server = await startServer({ lease: LEASE });
     await server.run('echo old >f');
     const proxy = await startProxy(server);
-    const slept = `${temporaryFolder()}/slept`;
+    const slept = `${temporaryDirectory()}/slept`;
     writeFileSync(slept, '0');
     const env = { NODE_OPTIONS: `--require "${projectRoot}/test/promises/suspend.cjs"`, SLEPT_FILE: slept };
     const [a, b] = await Promise.all([mount(proxy, { options, env }), mount(server)]);

@@ -32,5 +32,5 @@ test('an unmount waits for a WRITE that takes longer than linger to arrive', asy
   await (await holdOpen(`${mounted.path}/f`, 'w')).call('writeSync', data);
   mounted.kill('SIGTERM');
   expect((await mounted.exited).status).toBe(0);
-  expect(readFileSync(`${server.folder}/f`).equals(data)).toBe(true);
+  expect(readFileSync(`${server.directory}/f`).equals(data)).toBe(true);
 });

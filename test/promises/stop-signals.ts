@@ -38,8 +38,8 @@ export function describeStopSignals(title: string, startServer: () => Promise<ob
     });
     const logs = (text: string) => waitFor(() => ended || mounted.log().includes(text));
     const whole = () =>
-      readdirSync(server.folder).filter(
-        (name) => readFileSync(`${server.folder}/${name}`, 'utf8') === 'precious',
+      readdirSync(server.directory).filter(
+        (name) => readFileSync(`${server.directory}/${name}`, 'utf8') === 'precious',
       );
     return { mounted, release, logs, whole };
   }
@@ -81,7 +81,7 @@ export function describeStopSignals(title: string, startServer: () => Promise<ob
       proxy.onCall = ({ operations }) => (operations.includes('WRITE') ? slow : undefined);
       mounted.kill('SIGTERM');
       expect((await mounted.exited).status).toBe(0);
-      expect(readFileSync(`${server.folder}/f`).indexOf(0)).toBe(-1);
+      expect(readFileSync(`${server.directory}/f`).indexOf(0)).toBe(-1);
     });
   });
 }

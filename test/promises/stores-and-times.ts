@@ -27,7 +27,7 @@ export function describeStoresAndTimes(title: string, startServer) {
       await file('futimesSync', 1000, 1000);
       await file('closeSync');
       expect(String(await onDisk(server, 'timed'))).toBe('01XX456789');
-      expect((await stat(join(server.folder, 'timed'))).mtimeMs).toBe(1_000_000);
+      expect((await stat(join(server.directory, 'timed'))).mtimeMs).toBe(1_000_000);
     });
 
     test.each(['renameSync', 'linkSync'])('%s publishes a store through a mapping', async (call) => {

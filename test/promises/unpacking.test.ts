@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
-import { mount, run, startProxy, startReferenceServer, temporaryFolder } from '../support/index.js';
+import { mount, run, startProxy, startReferenceServer, temporaryDirectory } from '../support/index.js';
 
 test("the kernel's check of a new file's mode costs no call", async () => {
-  const source = temporaryFolder();
+  const source = temporaryDirectory();
   await run('for n in $(seq 50); do echo $n >$n; done; tar cf all.tar *', { cwd: source });
   const proxy = await startProxy(await startReferenceServer());
   const mounted = await mount(proxy, { options: 'permissions=kernel' });

@@ -2,7 +2,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { expect } from 'vitest';
 import { MiB } from '../faults/tools.ts';
-import { mount, temporaryFolder, waitFor } from '../support/index.js';
+import { mount, temporaryDirectory, waitFor } from '../support/index.js';
 
 const CACHE = 32;
 const peakMiB = (pid: number) =>
@@ -33,7 +33,7 @@ function threadsInWrite(pid: number, count: number) {
 export async function startWaitingWriters(server, count: number) {
   const mounted = await mount(server, {
     options: `cachesize=${CACHE}M,nodeleg`,
-    env: { TMPDIR: temporaryFolder() },
+    env: { TMPDIR: temporaryDirectory() },
   });
   const writers = mounted.start([process.execPath, '--input-type=module', '-e', WRITERS, count], {
     env: { UV_THREADPOOL_SIZE: count },
@@ -53,7 +53,7 @@ export async function waitingWritersKeepTheBound(server, count: number) {
   await writers.succeeded();
   expect(peakMiB(mounted.pid)).toBeLessThan(CACHE + 150 + 1);
   for (let n = 0; n < count; n++)
-    expect(readFileSync(`${server.folder}/${n}`).equals(Buffer.alloc(MiB, `block ${n % 7}`))).toBe(true);
+    expect(readFileSync(`${server.directory}/${n}`).equals(Buffer.alloc(MiB, `block ${n % 7}`))).toBe(true);
   await mounted.unmount();
   await server.run('rm ./*');
 }

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { userCredential } from '../../src/base/credential.ts';
-import { authSys } from '../../src/rpc/auth-sys.ts';
+import { authSys } from '../../src/rpc/auth/auth-sys.ts';
 import { type Channel, ConnectionLost, RpcError, type Service } from '../../src/rpc/channel.ts';
 import { acceptor, connector } from '../../src/rpc/endpoint.ts';
 import { XdrError } from '../../src/xdr/reader.ts';

@@ -1,6 +1,6 @@
 // Connections without sockets or timers. They use the real record marking, so sinks fill as over TCP.
-import { DEFAULT_RECORD_LIMIT, RecordReader } from '../../src/rpc/record-reader.ts';
-import { frame } from '../../src/rpc/record-writer.ts';
+import { DEFAULT_RECORD_LIMIT, RecordReader } from '../../src/rpc/stream/record-reader.ts';
+import { frame } from '../../src/rpc/stream/record-writer.ts';
 import type { Acceptor, Connection, ConnectionListener, Dialer } from '../../src/rpc/transport.ts';
 import { type Encoded, flatten } from '../../src/xdr/writer.ts';
 

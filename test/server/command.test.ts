@@ -2,13 +2,17 @@ import { chownSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { WRITE } from '../../src/protocol/operations/data.ts';
-import { tcpDialer } from '../../src/rpc/tcp.ts';
-import { bin, run, start, temporaryFolder, users } from '../support/index.js';
+import { tcpDialer } from '../../src/rpc/stream/tcp.ts';
+import { bin, run, start, temporaryDirectory, users } from '../support/index.js';
 import { alice, bob, outcome, Peer } from './fixture.ts';
 
-function folders() {
-  const [folder, state] = [temporaryFolder('export'), temporaryFolder('state')];
-  return { folder, state, command: (...words: string[]) => [bin('nfs41-serve'), '--state', state, ...words] };
+function directories() {
+  const [directory, state] = [temporaryDirectory('export'), temporaryDirectory('state')];
+  return {
+    directory,
+    state,
+    command: (...words: string[]) => [bin('nfs41-serve'), '--state', state, ...words],
+  };
 }
 
 async function serve(command: string[], options = {}) {
@@ -20,11 +24,11 @@ async function serve(command: string[], options = {}) {
 
 describe('nfs41-serve', () => {
   it('listens on loopback and squashes root by default, says when a port is taken, and ends on SIGTERM', async () => {
-    const { folder, command } = folders();
-    const { server, port, peer } = await serve(command(folder, '--port', '0'));
+    const { directory, command } = directories();
+    const { server, port, peer } = await serve(command(directory, '--port', '0'));
     await peer.connect();
     expect(await outcome(peer.open('new', { how: { kind: 'guarded', attributes: {} } }))).toBe('ACCESS');
-    const second = await run(folders().command(folder, '--port', `${port}`), { check: false });
+    const second = await run(directories().command(directory, '--port', `${port}`), { check: false });
     expect(second).toMatchObject({
       status: 1,
       stderr: expect.stringMatching(new RegExp(`^nfs41-serve: .*${port}.*; .*\n$`)),
@@ -34,9 +38,9 @@ describe('nfs41-serve', () => {
   });
 
   it('runs without root, and keeps an open read-only file writable through a restart', async () => {
-    const { folder, state, command } = folders();
-    for (const path of [folder, state]) chownSync(path, alice.uid, alice.gid);
-    const launch = () => serve(command(folder, '--port', '0'), { user: users.alice });
+    const { directory, state, command } = directories();
+    for (const path of [directory, state]) chownSync(path, alice.uid, alice.gid);
+    const launch = () => serve(command(directory, '--port', '0'), { user: users.alice });
     const first = await launch();
     await first.peer.connect();
     const file = await first.peer.open('file', {
@@ -51,21 +55,21 @@ describe('nfs41-serve', () => {
     await Object.assign(peer, { name: first.peer.name, user: alice }).connect({ reclaiming: true });
     const { stateid } = await peer.call(file.on, peer.openRequest({ kind: 'previous', delegationType: 0 }));
     await peer.call(file.on, WRITE({ stateid, offset: 0n, stable: 2, data: [Buffer.from('written')] }));
-    expect(readFileSync(join(folder, 'file'), 'utf8')).toBe('written');
-    expect(statSync(join(folder, 'file'))).toMatchObject({ uid: alice.uid, mode: 0o100400 });
+    expect(readFileSync(join(directory, 'file'), 'utf8')).toBe('written');
+    expect(statSync(join(directory, 'file'))).toMatchObject({ uid: alice.uid, mode: 0o100400 });
     server.kill();
   });
 
   it.each([
     ['does not exist', ['missing']],
-    ['is not a folder', ['file']],
+    ['is not a directory', ['file']],
     ['--lease 0 is not valid', ['.', '--lease', '0']],
     ['--listen has no address', ['.', '--listen', '']],
     ['TLS needs a certificate', ['.', '--tls-optional']],
   ])('says in one line that %s', async (cause, words) => {
-    const { folder, command } = folders();
-    writeFileSync(join(folder, 'file'), '');
-    const { status, stderr } = await run(command('--port', '0', ...words), { cwd: folder, check: false });
+    const { directory, command } = directories();
+    writeFileSync(join(directory, 'file'), '');
+    const { status, stderr } = await run(command('--port', '0', ...words), { cwd: directory, check: false });
     expect(status).toBe(1);
     expect(stderr).toMatch(new RegExp(`^nfs41-serve: .*${cause}.*; .+\n$`));
   });

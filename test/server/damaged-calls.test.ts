@@ -12,7 +12,7 @@ import * as state from '../../src/protocol/operations/state.ts';
 import * as xattr from '../../src/protocol/operations/xattr.ts';
 import { Status } from '../../src/protocol/status.ts';
 import { ZERO_VERIFIER } from '../../src/protocol/types.ts';
-import { tcpDialer } from '../../src/rpc/tcp.ts';
+import { tcpDialer } from '../../src/rpc/stream/tcp.ts';
 import { memoryDialer } from '../rpc/memory-transport.ts';
 import { startReferenceServer } from '../support/index.js';
 import { damaged, damages, memoryGauge, search } from './damage.ts';
@@ -82,7 +82,7 @@ function goodCalls(peer: Peer, { on, stateid }: Opened) {
     xattr.SETXATTR({ option: 0, name, value: bytes }),
     xattr.LISTXATTRS({ cookie: 0n, maxcount: 99 }),
   ];
-  const onFolder = [
+  const onDirectory = [
     peer.openRequest(
       { kind: 'null', name },
       { want: state.Want.ANY_DELEG, how: { kind: 'unchecked', attributes } },
@@ -118,7 +118,7 @@ function goodCalls(peer: Peer, { on, stateid }: Opened) {
   const sequence = peer.sequence(0, true);
   return [
     ...onFile.map((request) => [sequence, ...on, names.SAVEFH(), request]),
-    ...onFolder.map((request) => [sequence, ...at(''), names.SAVEFH(), request]),
+    ...onDirectory.map((request) => [sequence, ...at(''), names.SAVEFH(), request]),
     ...alone.map((request) => [request]),
   ];
 }

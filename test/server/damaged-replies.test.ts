@@ -8,18 +8,18 @@ import { damaged, damages, memoryGauge, search } from './damage.ts';
 
 function work({ fs, kernel }, other) {
   const withFile = async (use) => {
-    const file = await kernel.open('folder/file', constants.O_RDWR);
+    const file = await kernel.open('directory/file', constants.O_RDWR);
     await use(file).finally(() => kernel.close(file));
   };
   return [
-    () => kernel.mkdir('folder'),
-    () => kernel.writeFile('folder/file', Buffer.alloc(20_000, 1)),
-    () => other.kernel.readFile('folder/file'),
+    () => kernel.mkdir('directory'),
+    () => kernel.writeFile('directory/file', Buffer.alloc(20_000, 1)),
+    () => other.kernel.readFile('directory/file'),
     () => kernel.readFile('theirs'),
     () => withFile((file) => kernel.lock(file, 'write')),
     () => withFile((file) => kernel.setattr(file, { size: 5n })),
     () => withFile((file) => fs.listxattr(kernel.caller, file.node)),
-    () => kernel.rename('folder/file', 'moved'),
+    () => kernel.rename('directory/file', 'moved'),
     () => kernel.list(''),
     () => kernel.remove('unlink', 'moved'),
     async () => fs.statfs(kernel.caller, 1),

@@ -1,12 +1,12 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
-import { isMounted, projectRoot, run, start, temporaryFolder } from '../support/index.js';
+import { isMounted, projectRoot, run, start, temporaryDirectory } from '../support/index.js';
 
 const demo = [process.execPath, join(projectRoot, 'dist/cli/demo/main.js')];
 
-/** The mounts, processes and files that have to do with the folder. */
-function leftIn(folder: string) {
+/** The mounts, processes and files that have to do with the directory. */
+function leftIn(directory: string) {
   const read = (path: string) => {
     try {
       return readFileSync(path, 'utf8');
@@ -16,12 +16,15 @@ function leftIn(folder: string) {
   };
   const commandLines = readdirSync('/proc').map((pid) => read(`/proc/${pid}/cmdline`));
   const mounts = read('/proc/self/mounts').split('\n');
-  return [...[...commandLines, ...mounts].filter((line) => line.includes(folder)), ...readdirSync(folder)];
+  return [
+    ...[...commandLines, ...mounts].filter((line) => line.includes(directory)),
+    ...readdirSync(directory),
+  ];
 }
 
 describe('the demo', () => {
   it('shows its throughput, stays mounted with --keep, and leaves nothing after Ctrl-C', async () => {
-    const TMPDIR = temporaryFolder('demo');
+    const TMPDIR = temporaryDirectory('demo');
     const running = start([...demo, '--keep'], { env: { TMPDIR } });
     const [, path] = await running.waitForOutput(/Still mounted on (\S+)\. /);
     expect(isMounted(path)).toBe(true);
@@ -34,7 +37,7 @@ describe('the demo', () => {
   it.each(['Serving', 'Mounted it'])(
     'leaves nothing when it is interrupted just after "%s"',
     async (line) => {
-      const TMPDIR = temporaryFolder('demo');
+      const TMPDIR = temporaryDirectory('demo');
       const running = start(demo, { env: { TMPDIR } });
       await running.waitForOutput(line);
       running.kill('SIGINT');

@@ -26,7 +26,7 @@ import {
 import { LOCK, LockType, OPEN, ShareAccess, Want } from '../../src/protocol/operations/state.ts';
 import { NfsError, Status, statusName } from '../../src/protocol/status.ts';
 import { CALLBACK_PROGRAM, MAX_UINT64, NFS_PROGRAM } from '../../src/protocol/types.ts';
-import { authSys } from '../../src/rpc/auth-sys.ts';
+import { authSys } from '../../src/rpc/auth/auth-sys.ts';
 import type { Channel, IncomingCall } from '../../src/rpc/channel.ts';
 import { connector } from '../../src/rpc/endpoint.ts';
 import type { Dialer } from '../../src/rpc/transport.ts';
@@ -70,11 +70,11 @@ export function pending<T>(call: Promise<T>) {
   return watched;
 }
 
-export function scratchFolder() {
-  const folder = mkdtempSync(join(tmpdir(), 'nfs41-server-'));
-  chmodSync(folder, 0o777);
-  onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
-  return folder;
+export function scratchDirectory() {
+  const directory = mkdtempSync(join(tmpdir(), 'nfs41-server-'));
+  chmodSync(directory, 0o777);
+  onTestFinished(() => rmSync(directory, { recursive: true, force: true }));
+  return directory;
 }
 
 export const at = (path: string) => [
@@ -285,7 +285,7 @@ type LockOptions = Partial<{ lockType: number; reclaim: boolean; owner: string }
 
 /** The test fails if the server logs an error, which it does for any fault of its own. */
 export async function setUp(options: Partial<ServerOptions> = {}) {
-  const directory = options.directory ?? scratchFolder();
+  const directory = options.directory ?? scratchDirectory();
   const clock = manualClock();
   const [lines, errors]: string[][] = [[], []];
   const note = (line: string) => lines.push(line);

@@ -38,7 +38,7 @@ import {
 import { ShareAccess } from '../../src/protocol/operations/state.ts';
 import { GETXATTR, SETXATTR } from '../../src/protocol/operations/xattr.ts';
 import { ANONYMOUS_STATEID, READ_BYPASS_STATEID, ZERO_VERIFIER } from '../../src/protocol/types.ts';
-import { alice, at, b, bob, outcome, scratchFolder, setUp } from './fixture.ts';
+import { alice, at, b, bob, outcome, scratchDirectory, setUp } from './fixture.ts';
 
 const read = (stateid = ANONYMOUS_STATEID) => READ({ stateid, offset: 0n, count: 100 });
 const writeX = WRITE({ stateid: ANONYMOUS_STATEID, offset: 0n, stable: 0, data: [Buffer.from('x')] });
@@ -81,8 +81,8 @@ describe('nothing reaches outside the export', () => {
 
   it('not LOOKUPP from the root', async () => {
     const { peer, path } = await setUp();
-    mkdirSync(path('folder'));
-    expect(await peer.call([...at('folder'), LOOKUPP()], GETFH())).toBe(await peer.handle(''));
+    mkdirSync(path('directory'));
+    expect(await peer.call([...at('directory'), LOOKUPP()], GETFH())).toBe(await peer.handle(''));
     expect(await outcome(peer.call(at(''), LOOKUPP()))).toBe('NOENT');
   });
 
@@ -96,7 +96,7 @@ describe('nothing reaches outside the export', () => {
 
   it('not a change made to a symbolic link', async () => {
     const { peer, path } = await setUp();
-    const outside = join(scratchFolder(), 'outside');
+    const outside = join(scratchDirectory(), 'outside');
     writeFileSync(outside, 'untouched');
     const before = statSync(outside, { bigint: true });
     symlinkSync(outside, path('link'));
@@ -117,26 +117,26 @@ describe('nothing reaches outside the export', () => {
     expect(statSync(outside, { bigint: true })).toEqual(before);
   });
 
-  it('not a folder that was moved out and swapped for a link to its new place', async () => {
+  it('not a directory that was moved out and swapped for a link to its new place', async () => {
     const { peer, path, write } = await setUp();
-    const outside = join(scratchFolder(), 'moved');
-    mkdirSync(path('folder'));
-    write('folder/file');
-    const handles = [await peer.handle('folder'), await peer.handle('folder/file')];
-    renameSync(path('folder'), outside);
-    symlinkSync(outside, path('folder'));
+    const outside = join(scratchDirectory(), 'moved');
+    mkdirSync(path('directory'));
+    write('directory/file');
+    const handles = [await peer.handle('directory'), await peer.handle('directory/file')];
+    renameSync(path('directory'), outside);
+    symlinkSync(outside, path('directory'));
     for (const handle of handles) expect(await outcome(peer.call([], PUTFH(handle)))).toBe('STALE');
   });
 
-  it('not a folder that is swapped for a link in the middle of a COMPOUND', async () => {
+  it('not a directory that is swapped for a link in the middle of a COMPOUND', async () => {
     const { peer, path, faults } = await setUp();
-    const outside = scratchFolder();
-    mkdirSync(path('folder'));
+    const outside = scratchDirectory();
+    mkdirSync(path('directory'));
     const hold = faults.holdOperation('CREATE');
-    const creating = peer.call(at('folder'), mkdir('new'));
+    const creating = peer.call(at('directory'), mkdir('new'));
     await hold.triggered;
-    renameSync(path('folder'), path('aside'));
-    symlinkSync(outside, path('folder'));
+    renameSync(path('directory'), path('aside'));
+    symlinkSync(outside, path('directory'));
     hold.release();
     await creating;
     expect([readdirSync(outside), readdirSync(path('aside'))]).toEqual([[], ['new']]);
@@ -157,7 +157,7 @@ describe('nothing reaches outside the export', () => {
 });
 
 describe('a file handle', () => {
-  it('follows its file through renames, also those made straight in the folder, and through restarts', async () => {
+  it('follows its file through renames, also those made straight in the directory, and through restarts', async () => {
     const { peer, server, path, write } = await setUp();
     mkdirSync(path('a/b'), { recursive: true });
     write('a/b/file', 'content');
@@ -273,7 +273,7 @@ describe('attributes', () => {
     expect(seen.filter((value, index) => value <= (seen[index - 1] ?? 0n))).toEqual([]);
   });
 
-  it("report a folder's change attribute from just before and after a change", async () => {
+  it("report a directory's change attribute from just before and after a change", async () => {
     const { peer } = await setUp();
     const before = (await peer.call(at(''), change)).change;
     const { changeInfo } = await peer.call(at(''), mkdir('new'));

@@ -6,7 +6,7 @@ import { CREATE, GETFH, PUTROOTFH, REMOVE } from '../../src/protocol/operations/
 import { DESTROY_CLIENTID, SessionFlag } from '../../src/protocol/operations/session.ts';
 import { DelegationType, FREE_STATEID, Want } from '../../src/protocol/operations/state.ts';
 import { ANONYMOUS_STATEID, MAX_UINT64 } from '../../src/protocol/types.ts';
-import { tcpDialer } from '../../src/rpc/tcp.ts';
+import { tcpDialer } from '../../src/rpc/stream/tcp.ts';
 import { instantDisk } from '../../src/server/files/disk.ts';
 import { startServer } from '../../src/server/server.ts';
 import { startReferenceServer } from '../support/index.js';
@@ -18,7 +18,7 @@ import {
   outcome,
   Peer,
   pending,
-  scratchFolder,
+  scratchDirectory,
   settle,
   setUp,
 } from './fixture.ts';
@@ -97,7 +97,7 @@ describe('the grace period', () => {
 });
 
 describe('stable storage', () => {
-  it('is reached before a stable WRITE, a COMMIT or a change to a folder is answered', async () => {
+  it('is reached before a stable WRITE, a COMMIT or a change to a directory is answered', async () => {
     const waiting: (() => void)[] = [];
     const sync = () => new Promise<void>((resume) => waiting.push(resume));
     const context = await setUp({ disk: { ...instantDisk, sync } });
@@ -145,11 +145,11 @@ describe('the persistent reply cache', () => {
     expect((await peer.connect()).flags).toBe(SessionFlag.PERSIST);
     const call = [peer.sequence(2, true), PUTROOTFH(), mkdir, GETFH()];
     const first = await peer.send(call);
-    rmdirSync(join(server.folder, 'once'));
+    rmdirSync(join(server.directory, 'once'));
     await server.restart();
     await peer.dial();
     expect(await peer.send(call)).toEqual(first);
-    expect(existsSync(join(server.folder, 'once'))).toBe(false);
+    expect(existsSync(join(server.directory, 'once'))).toBe(false);
     expect(await outcome(peer.renew())).toBe('DEADSESSION');
   });
 
@@ -171,18 +171,18 @@ describe('the persistent reply cache', () => {
   });
 });
 
-describe('the state folder', () => {
+describe('the state directory', () => {
   it('must lie outside the export, also when a link leads there', async () => {
-    const [directory, outside] = [scratchFolder(), scratchFolder()];
+    const [directory, outside] = [scratchDirectory(), scratchDirectory()];
     symlinkSync(directory, join(outside, 'link'));
     const starting = startServer({ directory, stateDirectory: join(outside, 'link/state') });
     await expect(starting).rejects.toThrow(/inside the export.*--state/);
   });
 
   it('serves one server at a time', async () => {
-    const stateDirectory = scratchFolder();
+    const stateDirectory = scratchDirectory();
     await setUp({ stateDirectory });
-    await expect(startServer({ directory: scratchFolder(), stateDirectory })).rejects.toThrow(
+    await expect(startServer({ directory: scratchDirectory(), stateDirectory })).rejects.toThrow(
       'another server',
     );
   });
@@ -193,9 +193,9 @@ describe('the state folder', () => {
     ['{"form', 'damaged'],
     ['null', 'damaged'],
   ])('is left as it is when it holds %s', async (content, cause) => {
-    const stateDirectory = scratchFolder();
+    const stateDirectory = scratchDirectory();
     writeFileSync(join(stateDirectory, 'server.json'), content);
-    await expect(startServer({ directory: scratchFolder(), stateDirectory })).rejects.toThrow(cause);
+    await expect(startServer({ directory: scratchDirectory(), stateDirectory })).rejects.toThrow(cause);
     expect(readFileSync(join(stateDirectory, 'server.json'), 'utf8')).toBe(content);
   });
 });

@@ -12,24 +12,24 @@ const stoppers = new Set();
 
 function hireJanitor() {
   if (janitor) return janitor;
-  const folder = realpathSync(mkdtempSync(join(tmpdir(), 'nfs41-')));
-  chmodSync(folder, 0o755);
-  const child = spawn('bash', [fileURLToPath(new URL('janitor', import.meta.url)), folder], {
+  const directory = realpathSync(mkdtempSync(join(tmpdir(), 'nfs41-')));
+  chmodSync(directory, 0o755);
+  const child = spawn('bash', [fileURLToPath(new URL('janitor', import.meta.url)), directory], {
     cwd: '/',
     detached: true,
     stdio: ['pipe', 'ignore', 'ignore'],
   });
   child.unref();
   child.stdin.unref();
-  janitor = { folder, child };
+  janitor = { directory, child };
   return janitor;
 }
 
-/** A new folder that every user may enter. It goes in the end, with whatever is mounted below it. */
-export function temporaryFolder(name = 'folder') {
-  const folder = mkdtempSync(join(hireJanitor().folder, `${name}-`));
-  chmodSync(folder, 0o755);
-  return folder;
+/** A new directory that every user may enter. It goes in the end, with whatever is mounted below it. */
+export function temporaryDirectory(name = 'directory') {
+  const directory = mkdtempSync(join(hireJanitor().directory, `${name}-`));
+  chmodSync(directory, 0o755);
+  return directory;
 }
 
 /** Has a process group killed in the end, or after `deadline` ms. Returns how to call that off. */

@@ -21,7 +21,7 @@ export function commandLine(command, { cwd, user, env = {}, wrapper = [] } = {})
   const identity = user ? ['setpriv', `--reuid=${user.uid}`, `--regid=${user.gid ?? user.uid}`, groups] : [];
   const unset = Object.keys(env).flatMap((name) => (env[name] === undefined ? ['-u', name] : []));
   const set = Object.keys(env).flatMap((name) => (env[name] === undefined ? [] : `${name}=${env[name]}`));
-  // `env` changes folder because spawn would block this process until the mount had answered.
+  // `env` changes directory because spawn would block this process until the mount had answered.
   return [
     'env',
     ...(cwd ? ['-C', cwd] : []),
@@ -123,7 +123,7 @@ export function runner(startCommand) {
 
 export const run = runner(start);
 
-/** `start` and `run` with `cwd` as their folder. */
+/** `start` and `run` with `cwd` as their directory. */
 export function commandsIn(cwd, startCommand = start) {
   const startThere = (command, options) => startCommand(command, { cwd, ...options });
   return { start: startThere, run: runner(startThere) };

@@ -1,8 +1,8 @@
 import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { temporaryFolder } from './cleanup.js';
+import { temporaryDirectory } from './cleanup.js';
 import { start } from './commands.js';
-import { makeExportFolder } from './disk.js';
+import { makeExportDirectory } from './disk.js';
 import { freePort } from './ports.js';
 import { superviseServer } from './server-process.js';
 
@@ -19,7 +19,7 @@ const launcher = `
   exec ganesha.nfsd -F -f conf -L "$PWD/log" -p "$PWD/pid"`;
 
 function configuration(home, settings, isFirstStart) {
-  const { address, port, folder, lease, minorVersions, namedOwners, realm, flavours } = settings;
+  const { address, port, directory, lease, minorVersions, namedOwners, realm, flavours } = settings;
   const kerberos = realm
     ? `PrincipalName = "nfs@localhost"; KeytabPath = "${realm.keytab('nfs')}"; CCacheDir = "${home}";`
     : 'Active_krb5 = false;';
@@ -30,16 +30,16 @@ function configuration(home, settings, isFirstStart) {
       Lease_Lifetime = ${lease}; Grace_Period = ${lease}; RecoveryRoot = "${home}/recovery";
       Only_Numeric_Owners = ${!namedOwners}; IdmapConf = "${home}/idmapd.conf"; DomainName = "${ownerDomain}"; }
     NFS_KRB5 { ${kerberos} }
-    EXPORT { Export_Id = 1; Path = "${folder}"; Pseudo = /export; Protocols = 4; Transports = TCP;
+    EXPORT { Export_Id = 1; Path = "${directory}"; Pseudo = /export; Protocols = 4; Transports = TCP;
       Access_Type = ${settings.readOnly ? 'RO' : 'RW'}; SecType = ${flavours};
       Squash = ${settings.squash ? 'Root_Squash' : 'No_Root_Squash'}; PrivilegedPort = ${settings.secure};
       Attr_Expiration_Time = 0; FSAL { Name = VFS; } ${settings.exportSettings} }
     ${settings.moreConfiguration}`;
 }
 
-/** NFS-Ganesha on loopback, exporting a new folder as /export. docs/testing.md lists the options. */
+/** NFS-Ganesha on loopback, exporting a new directory as /export. docs/testing.md lists the options. */
 export async function startGanesha(options = {}) {
-  const home = temporaryFolder('ganesha');
+  const home = temporaryDirectory('ganesha');
   const settings = {
     address: '127.0.0.1',
     port: await freePort(),
@@ -50,7 +50,7 @@ export async function startGanesha(options = {}) {
     exportSettings: '',
     moreConfiguration: '',
     ...options,
-    folder: await makeExportFolder(options.folder ?? join(home, 'export'), options),
+    directory: await makeExportDirectory(options.directory ?? join(home, 'export'), options),
   };
   mkdirSync(join(home, 'recovery'));
   writeFileSync(join(home, 'idmapd.conf'), `[General]\nDomain = ${ownerDomain}\nLocal-Realms = LAB.TEST\n`);

@@ -10,7 +10,7 @@ import {
   run,
   start,
   startProxy,
-  temporaryFolder,
+  temporaryDirectory,
   waitFor,
 } from './index.js';
 import { recordMark, recordSplitter } from './rpc-records.js';
@@ -25,7 +25,7 @@ const isRunning = (pid) => {
 
 describe('the harness', () => {
   it.each(['SIGINT', 'SIGKILL'])(
-    'leaves no process, mount or folder when its process gets %s',
+    'leaves no process, mount or directory when its process gets %s',
     async (signal) => {
       const script = `
       import { mount, startReferenceServer } from './test/support/index.js';
@@ -51,7 +51,7 @@ describe('the harness', () => {
   });
 
   it('fails the layer check for an import that points up', async () => {
-    const source = temporaryFolder();
+    const source = temporaryDirectory();
     mkdirSync(join(source, 'rpc'));
     writeFileSync(
       join(source, 'rpc/a.ts'),

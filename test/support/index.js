@@ -1,5 +1,5 @@
 // The harness: plain JavaScript, so that benchmarks and the guest can run it. See docs/testing.md.
-export { cleanUp, onCleanUp, temporaryFolder } from './cleanup.js';
+export { cleanUp, onCleanUp, temporaryDirectory } from './cleanup.js';
 export { quote, run, start, users } from './commands.js';
 export { mountDisk } from './disk.js';
 export { ownerDomain, startGanesha } from './ganesha.js';

@@ -1,5 +1,5 @@
 import { accessSync, constants, readFileSync } from 'node:fs';
-import { onCleanUp, temporaryFolder } from './cleanup.js';
+import { onCleanUp, temporaryDirectory } from './cleanup.js';
 import { commandsIn, run, start } from './commands.js';
 import { bin } from './project.js';
 
@@ -34,7 +34,7 @@ const umount = (path, ...flags) =>
  */
 export async function mount(server, settings = {}) {
   const { options = [], args = [], env, user, deadline = 600_000, source = server.source } = settings;
-  const { path = temporaryFolder('mount'), program = bin('nfs41-mount') } = settings;
+  const { path = temporaryDirectory('mount'), program = bin('nfs41-mount') } = settings;
   requireFuse();
   const allOptions = [`port=${server.port}`, options].flat().filter(Boolean).join(',');
   const daemon = start([program, '--foreground', ...args, '-o', allOptions, source, path], {

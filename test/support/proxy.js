@@ -108,7 +108,7 @@ export async function startProxy(server, { delay = 0, address = '127.0.0.1', por
 
   const proxy = {
     ...exportAt(server.host === 'localhost' ? server.host : address, listener.address().port, server.path),
-    folder: server.folder,
+    directory: server.directory,
     lease: server.lease,
     run: server.run,
     /** Milliseconds added to each round trip. */

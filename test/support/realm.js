@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { temporaryFolder } from './cleanup.js';
+import { temporaryDirectory } from './cleanup.js';
 import { run, start } from './commands.js';
 import { freePort, isListening } from './ports.js';
 import { superviseServer } from './server-process.js';
@@ -11,10 +11,10 @@ import { superviseServer } from './server-process.js';
  * of 'nfs' or 'host' (both at localhost), or of 'daemon' or 'bin', two users that every system has.
  */
 export async function startRealm() {
-  const folder = temporaryFolder('realm');
+  const directory = temporaryDirectory('realm');
   const host = '127.0.0.1';
   const port = await freePort();
-  const file = join(folder, 'krb5.conf');
+  const file = join(directory, 'krb5.conf');
   writeFileSync(
     file,
     `[libdefaults]
@@ -27,11 +27,11 @@ export async function startRealm() {
     kdc = ${host}:${port}
     kdc_listen = ${host}:${port}
     kdc_tcp_listen = ${host}:${port}
-    database_name = ${folder}/principals
-    key_stash_file = ${folder}/stash
+    database_name = ${directory}/principals
+    key_stash_file = ${directory}/stash
   }
 [logging]
-  kdc = FILE:${folder}/log
+  kdc = FILE:${directory}/log
 `,
   );
   const env = { KRB5_CONFIG: file, KRB5_KDC_PROFILE: file };
@@ -41,12 +41,12 @@ export async function startRealm() {
        kadmin.local addprinc -randkey "$name"
        kadmin.local ktadd -q -k "$PWD/\${name%/*}.keytab" "$name"
      done`,
-    { cwd: folder, env },
+    { cwd: directory, env },
   );
-  const kdc = await superviseServer({ host, port, path: '/', folder }, async () => {
+  const kdc = await superviseServer({ host, port, path: '/', directory }, async () => {
     const child = start(['krb5kdc', '-n'], { env });
     await child.waitUntil(() => isListening(host, port), 'the KDC to listen');
     return child;
   });
-  return Object.assign(kdc, { env, keytab: (name) => join(folder, `${name}.keytab`) });
+  return Object.assign(kdc, { env, keytab: (name) => join(directory, `${name}.keytab`) });
 }

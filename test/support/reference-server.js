@@ -1,19 +1,19 @@
 import { join } from 'node:path';
-import { temporaryFolder } from './cleanup.js';
+import { temporaryDirectory } from './cleanup.js';
 import { start } from './commands.js';
-import { makeExportFolder } from './disk.js';
+import { makeExportDirectory } from './disk.js';
 import { freePort, isListening } from './ports.js';
 import { bin } from './project.js';
 import { superviseServer } from './server-process.js';
 
-/** nfs41-serve on loopback, exporting a new folder as /. `args` are more words for its command line. */
+/** nfs41-serve on loopback, exporting a new directory as /. `args` are more words for its command line. */
 export async function startReferenceServer(options = {}) {
   const { address = '127.0.0.1', port = await freePort(), lease = 15, args = [], env, user } = options;
-  const home = temporaryFolder('serve');
-  const folder = await makeExportFolder(options.folder ?? join(home, 'export'), options);
+  const home = temporaryDirectory('serve');
+  const directory = await makeExportDirectory(options.directory ?? join(home, 'export'), options);
   const command = [
     bin('nfs41-serve'),
-    folder,
+    directory,
     '--listen',
     address,
     '--port',
@@ -24,7 +24,7 @@ export async function startReferenceServer(options = {}) {
   ];
   if (!options.squash) command.push('--no-root-squash');
   if (options.readOnly) command.push('--read-only');
-  return superviseServer({ host: address, port, path: '/', folder, lease }, async () => {
+  return superviseServer({ host: address, port, path: '/', directory, lease }, async () => {
     const child = start(command, { user, env: { XDG_STATE_HOME: join(home, 'state'), ...env } });
     await child.waitUntil(() => isListening(address, port), 'nfs41-serve to listen');
     return child;

@@ -1,7 +1,7 @@
 // A realm with ticket caches of its own, and certificates.
 import { chmodSync, chownSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { mount, run, startRealm, temporaryFolder, waitFor } from './index.js';
+import { mount, run, startRealm, temporaryDirectory, waitFor } from './index.js';
 
 /** The realm's users. A server maps principals through /etc/passwd, and every system has these. */
 export const daemon = { name: 'daemon', uid: 1, gid: 1 };
@@ -10,8 +10,8 @@ export const stranger = { uid: 1503, gid: 1503 };
 
 export async function startSite() {
   const realm = await startRealm();
-  const caches = temporaryFolder('caches');
-  for (const folder of [caches, realm.folder]) chmodSync(folder, 0o755);
+  const caches = temporaryDirectory('caches');
+  for (const directory of [caches, realm.directory]) chmodSync(directory, 0o755);
   const settings = readFileSync(realm.env.KRB5_CONFIG, 'utf8');
   const ownCaches = `[libdefaults]\n  default_ccache_name = FILE:${caches}/%{uid}`;
   writeFileSync(realm.env.KRB5_CONFIG, settings.replace('[libdefaults]', ownCaches));
@@ -35,7 +35,7 @@ export async function startSite() {
 
 /** Two CAs, `ca` and `otherCa`; from the first `server` (localhost) and `client`; from the second `foreign`. */
 export async function makeCertificates() {
-  const folder = temporaryFolder('certificates');
+  const directory = temporaryDirectory('certificates');
   await run(
     `make() {
        openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 \
@@ -44,10 +44,10 @@ export async function makeCertificates() {
      leaf() { make "$1" -CA "$2.pem" -CAkey "$2.key" -addext basicConstraints=CA:FALSE -addext "subjectAltName=$3"; }
      make ca; make otherCa
      leaf server ca DNS:localhost; leaf client ca DNS:client.test; leaf foreign otherCa DNS:localhost`,
-    { cwd: folder },
+    { cwd: directory },
   );
   return {
-    pem: (name) => join(folder, `${name}.pem`),
-    key: (name) => join(folder, `${name}.key`),
+    pem: (name) => join(directory, `${name}.pem`),
+    key: (name) => join(directory, `${name}.key`),
   };
 }

@@ -10,13 +10,13 @@ export function exportAt(host, port, path) {
  * A server that runs as a child and can be crashed and frozen.
  * `launch` starts it, and resolves to the running command once it serves.
  */
-export async function superviseServer({ host, port, path, folder, lease, log }, launch) {
+export async function superviseServer({ host, port, path, directory, lease, log }, launch) {
   let child = await launch();
   const server = {
     ...exportAt(host, port, path),
-    folder,
+    directory,
     lease,
-    run: commandsIn(folder).run,
+    run: commandsIn(directory).run,
     get pid() {
       return child.pid;
     },

@@ -106,7 +106,7 @@ test(
 );
 
 test(
-  'an open gets the new file when the old one was listed in another folder',
+  'an open gets the new file when the old one was listed in another directory',
   withFile({}, async ({ a, b, at }) => {
     mkdirSync(at('archive'));
     await a.list('archive');

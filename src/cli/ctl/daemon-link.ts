@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { ErrnoError, RemedyError } from '../../base/errors.ts';
 import { messageOf } from '../../base/log.ts';
-import { getXattr, setXattr } from '../../sys/xattr.ts';
+import { getXattr, setXattr } from '../../sys/files/xattr.ts';
 import { CONTROL_PREFIX } from '../../vfs/control/arguments.ts';
 import type { JobReport } from '../../vfs/control/jobs.ts';
 

@@ -1,5 +1,5 @@
 // `stats` in Prometheus's text exposition format.
-import type { OperationStats } from '../../client/statistics.ts';
+import type { OperationStats } from '../../client/reports/statistics.ts';
 import type { MountStats } from '../../vfs/control/reports.ts';
 
 const GAUGES: readonly string[] = [

@@ -1,6 +1,6 @@
 // `status` and `stats` for a person.
 import { oneLine } from '../../base/byte-string.ts';
-import type { PathStatus, Support } from '../../client/status.ts';
+import type { PathStatus, Support } from '../../client/reports/status.ts';
 import type { MountStats, MountStatus } from '../../vfs/control/reports.ts';
 
 const UNITS = ['B', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB', 'EiB'];

@@ -4,7 +4,7 @@ import { demo } from './demo.ts';
 
 await runCommand(
   new Command('demo')
-    .description('Serves a temporary folder, mounts it, does some work there and cleans up.')
+    .description('Serves a temporary directory, mounts it, does some work there and cleans up.')
     .option('--keep', 'stay mounted until Ctrl-C')
     .action(demo),
 );

@@ -1,10 +1,10 @@
-// The demo's temporary folder, server and mounts.
+// The demo's temporary directory, server and mounts.
 import { mkdirSync, mkdtempSync, realpathSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { silentLog } from '../../base/log.ts';
 import { removeMounts } from '../../fuse/mount-point.ts';
-import { mountAt } from '../../sys/mount.ts';
+import { mountAt } from '../../sys/fuse/mount.ts';
 import { packagePath } from '../package-files.ts';
 import { Child } from './child.ts';
 
@@ -13,8 +13,8 @@ function ours(command: string, words: readonly string[]): Child {
 }
 
 export class Stage {
-  readonly folder = realpathSync(mkdtempSync(join(tmpdir(), 'nfs41-demo-')));
-  readonly exported = join(this.folder, 'export');
+  readonly directory = realpathSync(mkdtempSync(join(tmpdir(), 'nfs41-demo-')));
+  readonly exported = join(this.directory, 'export');
   port = '0';
   private server: Child | undefined;
   private readonly mounts = new Map<string, Child>();
@@ -29,7 +29,7 @@ export class Stage {
       '--lease',
       '15',
       '--state',
-      join(this.folder, 'state'),
+      join(this.directory, 'state'),
     ];
     this.server = ours('nfs41-serve', [this.exported, ...flags]);
     this.port = (await this.server.says(/^serving .*:(\d+)\n/m))[1] as string;
@@ -41,7 +41,7 @@ export class Stage {
 
   /** Yields the mount point. */
   async mount(name: string): Promise<string> {
-    const path = join(this.folder, name);
+    const path = join(this.directory, name);
     mkdirSync(path);
     const daemon = ours('nfs41-mount', [
       '--foreground',
@@ -75,6 +75,6 @@ export class Stage {
       if (dead) removeMounts(dead.device, 'ended', silentLog);
     }
     await this.server?.stop();
-    rmSync(this.folder, { recursive: true, force: true });
+    rmSync(this.directory, { recursive: true, force: true });
   }
 }

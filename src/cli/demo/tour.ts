@@ -73,18 +73,18 @@ async function largeFile({ first, second, signal }: Tour): Promise<void> {
 }
 
 async function smallFiles({ first, signal }: Tour): Promise<void> {
-  const folder = join(first, 'small');
+  const directory = join(first, 'small');
   const create = async (): Promise<void> => {
-    await mkdir(folder);
+    await mkdir(directory);
     for (let index = 0; index < SMALL_FILES; index++)
-      await writeFile(join(folder, `${index}`), `${index}`, { signal });
+      await writeFile(join(directory, `${index}`), `${index}`, { signal });
   };
   const read = async (): Promise<void> => {
-    const names = await readdir(folder);
+    const names = await readdir(directory);
     check(names.length === SMALL_FILES, 'a small file is missing');
     for (const name of names) {
       check(
-        (await readFile(join(folder, name), { encoding: 'utf8', signal })) === name,
+        (await readFile(join(directory, name), { encoding: 'utf8', signal })) === name,
         'a small file came back changed',
       );
     }

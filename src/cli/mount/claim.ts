@@ -1,22 +1,22 @@
-// Making sure that a folder gets one mount, however many commands ask for it at once.
+// Making sure that a directory gets one mount, however many commands ask for it at once.
 import { closeSync, constants, openSync } from 'node:fs';
 import { type Clock, sleep } from '../../base/clock.ts';
 import { RemedyError } from '../../base/errors.ts';
 import type { Log } from '../../base/log.ts';
 import { prepareMountPoint } from '../../fuse/mount-point.ts';
-import { tryLock } from '../../sys/daemon-calls.ts';
+import { tryLock } from '../../sys/process/daemon-calls.ts';
 
-/** Anyone who can read the folder can hold its lock, so the wait for it must end. */
+/** Anyone who can read the directory can hold its lock, so the wait for it must end. */
 const LONGEST_WAIT = 3000;
 
-/** Yields the folder's canonical path. */
+/** Yields the directory's canonical path. */
 export function vacantMountPoint(given: string, log: Log): string {
   const { path, mountedSource } = prepareMountPoint(given, log);
   if (mountedSource === undefined) return path;
   throw new RemedyError('EBUSY', `${mountedSource} is already mounted on ${path}`, 'unmount it first');
 }
 
-/** Runs `mount` if the folder is still vacant: another daemon may have waited for the same server. */
+/** Runs `mount` if the directory is still vacant: another daemon may have waited for the same server. */
 export async function mountingAlone<T>(
   path: string,
   clock: Clock,
@@ -24,19 +24,19 @@ export async function mountingAlone<T>(
   mount: () => Promise<T>,
 ): Promise<T> {
   vacantMountPoint(path, log);
-  let folder: number;
+  let directory: number;
   try {
-    folder = openSync(path, constants.O_RDONLY | constants.O_DIRECTORY);
+    directory = openSync(path, constants.O_RDONLY | constants.O_DIRECTORY);
   } catch {
-    // The driver says best why such a folder is of no use.
+    // The driver says best why such a directory is of no use.
     return mount();
   }
   try {
     const deadline = clock.now() + LONGEST_WAIT;
-    while (!tryLock(folder) && clock.now() < deadline) await sleep(clock, 20);
+    while (!tryLock(directory) && clock.now() < deadline) await sleep(clock, 20);
     vacantMountPoint(path, log);
     return await mount();
   } finally {
-    closeSync(folder);
+    closeSync(directory);
   }
 }

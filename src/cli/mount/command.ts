@@ -36,7 +36,7 @@ export function mountCommand(): Command {
     )
     .usage('[-o OPTIONS] [--foreground] [-sfnv] SERVER:/EXPORT MOUNTPOINT')
     .argument('[SERVER:/EXPORT]', 'what to mount; an IPv6 address goes in brackets')
-    .argument('[MOUNTPOINT]', 'the folder to mount it on')
+    .argument('[MOUNTPOINT]', 'the directory to mount it on')
     .option('-o, --options <OPTIONS>', 'mount options, parted by commas; may be repeated', collect)
     .option('--foreground', 'be the daemon: log to standard error, and unmount on Ctrl-C')
     .option('--settings <FILE>', 'take SERVER:/EXPORT and options from the WHAT= and OPTIONS= lines of FILE')
@@ -55,7 +55,7 @@ export function mountCommand(): Command {
     .addHelpText('after', optionHelp)
     .action(run);
   return withExamples(command, [
-    ['nfs41-mount nas:/home /mnt', 'Mount, as root or on a folder of your own'],
+    ['nfs41-mount nas:/home /mnt', 'Mount, as root or on a directory of your own'],
     [
       'nfs41-mount 127.0.0.1:/export /mnt -o port=20490,retry=0',
       'Use another port, and fail at once if it is closed',

@@ -2,7 +2,7 @@
 import { openSync, writeSync } from 'node:fs';
 import { RemedyError } from '../../base/errors.ts';
 import { messageOf } from '../../base/log.ts';
-import { sendDatagram } from '../../sys/unix-datagram.ts';
+import { sendDatagram } from '../../sys/sockets/unix-datagram.ts';
 import { type LogWriter, PRIORITY } from '../stream-log.ts';
 
 const FACILITY_DAEMON = 3;

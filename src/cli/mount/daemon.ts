@@ -5,12 +5,12 @@ import { RemedyError } from '../../base/errors.ts';
 import { messageOf } from '../../base/log.ts';
 import type { Mounted } from '../../fuse/driver.ts';
 import { checkFuseDevice } from '../../fuse/mount-point.ts';
-import { deferOtherThreads } from '../../sys/scheduling.ts';
+import { deferOtherThreads } from '../../sys/process/scheduling.ts';
 import { retryTimeOf } from '../options/mount-options.ts';
 import { DAEMON_NAME } from '../shutdown/daemons.ts';
 import { EXIT_MOUNT_FAILED } from '../usage-error.ts';
 import { mountingAlone, vacantMountPoint } from './claim.ts';
-import { type DaemonMode, Overseer } from './overseer.ts';
+import { DaemonHost, type DaemonMode } from './daemon-host.ts';
 import type { MountRequest } from './request.ts';
 import { retrying } from './retry.ts';
 import { tuneV8 } from './v8-settings.ts';
@@ -21,12 +21,12 @@ import { type Layers, type Wiring, wire } from './wiring.ts';
 const ATTEMPT_GRACE = 1500;
 
 export async function runDaemon(request: MountRequest, mode: DaemonMode): Promise<never> {
-  const overseer = new Overseer(request, mode);
+  const host = new DaemonHost(request, mode);
   let succeeded = false;
   try {
-    succeeded = await live(request, overseer);
+    succeeded = await live(request, host);
   } catch (error) {
-    if (!(error instanceof AlreadySaid)) overseer.log.error(messageOf(error));
+    if (!(error instanceof AlreadySaid)) host.log.error(messageOf(error));
   }
   await new Promise((resolve) => process.stderr.write('', resolve));
   process.exit(succeeded ? 0 : EXIT_MOUNT_FAILED);
@@ -34,21 +34,21 @@ export async function runDaemon(request: MountRequest, mode: DaemonMode): Promis
 
 class AlreadySaid extends Error {}
 
-async function live(request: MountRequest, overseer: Overseer): Promise<boolean> {
-  const { log, stop } = overseer;
+async function live(request: MountRequest, host: DaemonHost): Promise<boolean> {
+  const { log, stop } = host;
   const { source, options } = request;
-  overseer.openLogFile();
+  host.openLogFile();
   const path = vacantMountPoint(request.mountPoint, log);
   checkFuseDevice();
   const wiring = await wire(request, log);
-  // A working folder would keep its file system busy for as long as we run.
+  // A working directory would keep its file system busy for as long as we run.
   process.chdir('/');
   nameProcess();
   // Before the mount, since the threads of libfuse do carry calls.
   deferOtherThreads();
 
-  const layers = await reachServer(request, overseer, path, wiring);
-  const hurried = (): boolean => overseer.hurried;
+  const layers = await reachServer(request, host, path, wiring);
+  const hurried = (): boolean => host.hurried;
   const ending = { ...layers, mountPoint: path, clock, log, linger: options.linger, hurried };
   let mounted: Mounted;
   try {
@@ -58,13 +58,13 @@ async function live(request: MountRequest, overseer: Overseer): Promise<boolean>
     await windDown(ending);
     throw error;
   }
-  overseer.detach(path);
-  overseer.notify('READY', `mounted ${source.text}`);
+  host.detach(path);
+  host.notify('READY', `mounted ${source.text}`);
   log.info(`mounted ${source.text} on ${path}`);
   tuneV8(clock);
 
-  const fault = await Promise.race([mounted.ended, aborted(stop), unexpectedFault(overseer)]);
-  overseer.notifyStopping();
+  const fault = await Promise.race([mounted.ended, aborted(stop), unexpectedFault(host)]);
+  host.notifyStopping();
   if (stop.aborted) log.info(`unmounting ${path} on ${stop.reason}`);
   if (stop.aborted || fault !== undefined)
     await mounted.unmount((mappedPages) => finishes(ending, mappedPages));
@@ -75,11 +75,11 @@ async function live(request: MountRequest, overseer: Overseer): Promise<boolean>
 
 async function reachServer(
   request: MountRequest,
-  overseer: Overseer,
+  host: DaemonHost,
   path: string,
   wiring: Wiring,
 ): Promise<Layers> {
-  const { log, stop } = overseer;
+  const { log, stop } = host;
   const { options } = request;
   const milliseconds = retryTimeOf(options);
   let said: string | undefined;
@@ -89,9 +89,9 @@ async function reachServer(
       ? `in the background for ${minutes}`
       : `for ${minutes}; retry=0 gives up at once`;
     log.warning(`${message} (trying again ${how})`);
-    overseer.notify(undefined, message);
+    host.notify(undefined, message);
     // Who has read the cause on the terminal does not need it a second time.
-    if (options.background) overseer.detach(path);
+    if (options.background) host.detach(path);
     else said = message;
   };
   const givenUp = aborted(stop).then(async () => {
@@ -123,7 +123,7 @@ function aborted(signal: AbortSignal): Promise<void> {
 }
 
 /** After a fault in our own code no state can be trusted for long, but written data is worth a flush. */
-function unexpectedFault({ log }: Overseer): Promise<Error> {
+function unexpectedFault({ log }: DaemonHost): Promise<Error> {
   return new Promise((resolve) => {
     process.on('uncaughtException', (error: Error) => {
       const place = error?.stack?.match(/^\s+(at .*)/m)?.[1] ?? 'at an unknown place';

@@ -1,7 +1,7 @@
 // From the options to the connections that the client keeps.
 import { systemClock as clock } from '../../base/clock.ts';
 import { hostAndPort } from '../../rpc/network-errors.ts';
-import { type TcpDialOptions, tcpDialer } from '../../rpc/tcp.ts';
+import { type TcpDialOptions, tcpDialer } from '../../rpc/stream/tcp.ts';
 import type { Dialer } from '../../rpc/transport.ts';
 import { portOf } from '../options/mount-options.ts';
 import type { MountRequest } from './request.ts';
@@ -28,7 +28,7 @@ export async function pathsOf(request: MountRequest): Promise<DialedPath[]> {
 async function transportOf({ source, options }: MountRequest): Promise<(target: TcpDialOptions) => Dialer> {
   if (options.transport === 'rdma') return (await import('../../rpc/rdma/index.ts')).rdmaDialer;
   if (options.transportSecurity === 'none') return tcpDialer;
-  const { tlsDialer } = await import('../../rpc/tls.ts');
+  const { tlsDialer } = await import('../../rpc/tls/tls.ts');
   // Every trunked address must prove to be the server that was named.
   const { ca: caFile, cert: certFile, key: keyFile, name: serverName = source.host } = options.tls;
   return (target) => tlsDialer({ ...target, caFile, certFile, keyFile, serverName });

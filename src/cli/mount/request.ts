@@ -25,10 +25,10 @@ export function parseRequest(
   if (garbled !== undefined) {
     throw new UsageError(
       `${garbled} is not UTF-8`,
-      'use a folder with a UTF-8 name, such as the one above it',
+      'use a directory with a UTF-8 name, such as the one above it',
     );
   }
-  if (mountPoint === '') throw new UsageError('the mount point is empty', 'name a folder');
+  if (mountPoint === '') throw new UsageError('the mount point is empty', 'name a directory');
   const request = {
     source: parseSource(source),
     mountPoint,

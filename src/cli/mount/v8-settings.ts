@@ -3,7 +3,7 @@ import { performance } from 'node:perf_hooks';
 import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
 import type { Clock } from '../../base/clock.ts';
-import { heapTrimmer } from '../../sys/daemon-calls.ts';
+import { heapTrimmer } from '../../sys/process/daemon-calls.ts';
 
 const LOOK_EVERY = 5000;
 /** Milliseconds of work: in one period, to count as idle, and since the last tidying, to call for another. */

@@ -2,7 +2,7 @@
 import { join } from 'node:path';
 import type { Clock } from '../../base/clock.ts';
 import { type Log, messageOf } from '../../base/log.ts';
-import { bytesAcknowledged } from '../../sys/tcp-progress.ts';
+import { bytesAcknowledged } from '../../sys/sockets/tcp-progress.ts';
 import type { FileSystem } from '../../vfs/file-system.ts';
 
 const LOOK_EVERY = 100;

@@ -11,9 +11,9 @@ import { connectSecurely, type SecureClient } from '../../client/security/connec
 import { type Driver, FUSE_NATIVE_LIMITS, type Mounted, type MountFlag } from '../../fuse/driver.ts';
 import { mountKernel } from '../../fuse/kernel/driver.ts';
 import { connector } from '../../rpc/endpoint.ts';
-import { BootClock } from '../../sys/boot-clock.ts';
+import { BootClock } from '../../sys/process/boot-clock.ts';
+import { mountFileSystem } from '../../vfs/assembly.ts';
 import type { FileSystem } from '../../vfs/file-system.ts';
-import { mountFileSystem } from '../../vfs/mount.ts';
 import type { FileSystemSettings } from '../../vfs/settings.ts';
 import type { MountOptions } from '../options/mount-options.ts';
 import { type DialedPath, pathsOf } from './paths.ts';

@@ -208,7 +208,7 @@ const caching: readonly OptionRow[] = [
   ),
   row(
     'acregmin=SECONDS acregmax=SECONDS acdirmin=SECONDS acdirmax=SECONDS',
-    'The shortest and longest time for which attributes are trusted: 3 and 60 for files, 30 and 60 for folders.',
+    'The shortest and longest time for which attributes are trusted: 3 and 60 for files, 30 and 60 for directories.',
     (options, given) => {
       const which = choice({ ...given, value: given.name }, 'acregmin', 'acregmax', 'acdirmin', 'acdirmax');
       options[which] = seconds(given);

@@ -14,7 +14,7 @@ const WITHOUT_EFFECT: OptionGroup = {
       'atime noatime diratime nodiratime relatime norelatime strictatime nostrictatime lazytime nolazytime iversion noiversion',
       "The server keeps a file's times and its change count, as with the kernel's client.",
     ),
-    row('dirsync', 'Changes to folders always go to the server at once.'),
+    row('dirsync', 'Changes to directories always go to the server at once.'),
     row('intr nointr', 'A fatal signal always ends a wait on the server.'),
     row(
       'lock nolock acl noacl posix noposix namlen=N bsize=N',

@@ -10,14 +10,14 @@ function integer(flag: string, least: number, most: number): (text: string) => n
 
 export function serveCommand(): Command {
   const command = new Command('nfs41-serve')
-    .summary('export a folder over NFSv4.1 and 4.2, for trials and tests')
+    .summary('export a directory over NFSv4.1 and 4.2, for trials and tests')
     .description(
       'Exports DIR as / until it is stopped. This is a reference and test server, and the peer for the ' +
         "drafts' operations. For production, run knfsd or NFS-Ganesha. It believes the user ID that each " +
         'call states, so whoever can connect can act as any user but root.',
     )
     .version(packageVersion())
-    .argument('<DIR>', 'the folder to export')
+    .argument('<DIR>', 'the directory to export')
     .option('--port <N>', 'the TCP port; 0 takes a free one', integer('--port', 0, 65535), 2049)
     .option('--listen <ADDRESS>', 'the address to listen on', '127.0.0.1')
     .option('--read-only', 'refuse every change')
@@ -31,7 +31,7 @@ export function serveCommand(): Command {
     .option('--no-delegations', 'grant no delegations; use this if programs also change DIR directly')
     .option('--persist', 'keep reply caches across a restart, for the clients that ask')
     .option(
-      '--state <FOLDER>',
+      '--state <DIRECTORY>',
       'where to keep what a restart needs (default: below ~/.local/state/nfs41-serve)',
     )
     .option(
@@ -49,8 +49,8 @@ export function serveCommand(): Command {
       await (await import('./serve.ts')).serve(directory, flags);
     });
   return withExamples(command, [
-    ['nfs41-serve ~/shared --port 20490', 'Export a folder to this machine'],
+    ['nfs41-serve ~/shared --port 20490', 'Export a directory to this machine'],
     ['nfs41-mount -o port=20490 127.0.0.1:/ ~/mnt', 'Mount it'],
-    ['nfs41-serve /srv/data --listen 192.0.2.7 --read-only', 'Let other machines read a folder'],
+    ['nfs41-serve /srv/data --listen 192.0.2.7 --read-only', 'Let other machines read a directory'],
   ]);
 }

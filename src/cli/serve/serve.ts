@@ -5,8 +5,8 @@ import { isAbsolute, join } from 'node:path';
 import { oneLine } from '../../base/byte-string.ts';
 import { hostAndPort } from '../../rpc/network-errors.ts';
 import { listenRdma } from '../../rpc/rdma/index.ts';
-import type { TcpListenOptions } from '../../rpc/tcp.ts';
-import { exportedFolder, startServer } from '../../server/server.ts';
+import type { TcpListenOptions } from '../../rpc/stream/tcp.ts';
+import { exportedDirectory, startServer } from '../../server/server.ts';
 import { streamLog } from '../stream-log.ts';
 import { UsageError } from '../usage-error.ts';
 
@@ -27,7 +27,7 @@ export interface ServeFlags {
   readonly verbose?: boolean;
 }
 
-/** One folder for each export, under systemd's StateDirectory= or the XDG state home. */
+/** One directory for each export, under systemd's StateDirectory= or the XDG state home. */
 function defaultStateDirectory(exported: string): string {
   const { STATE_DIRECTORY, XDG_STATE_HOME = '' } = process.env;
   const home = isAbsolute(XDG_STATE_HOME) ? XDG_STATE_HOME : join(homedir(), '.local/state');
@@ -53,8 +53,8 @@ export async function serve(given: string, flags: ServeFlags): Promise<void> {
   const address = flags.listen.replace(/^\[(.*)\]$/, '$1');
   // Node would take an empty address to mean every interface.
   if (address === '') throw new UsageError('--listen has no address', 'give one, such as 127.0.0.1');
-  if (flags.state === '') throw new UsageError('--state has no folder', 'name one outside the export');
-  const directory = exportedFolder(given);
+  if (flags.state === '') throw new UsageError('--state has no directory', 'name one outside the export');
+  const directory = exportedDirectory(given);
   const stopped = new Promise((resolve) => {
     for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.once(signal, resolve);
   });

@@ -9,7 +9,7 @@ export function setupCommand(): Command {
       'After an install with npm, puts the helper mount.nfs41, the systemd units, the manuals and bash completion in place. They name this Node and this install, so run it again when either moves. The Debian package needs no setup.',
     )
     .option('--remove', 'take those files away again')
-    .option('--root <FOLDER>', 'work below this folder, as for a system image', '/')
+    .option('--root <DIRECTORY>', 'work below this directory, as for a system image', '/')
     .action(({ remove, root }: { remove?: boolean; root: string }) => {
       const lines = remove ? uninstall(root) : install(root);
       process.stdout.write(lines.map((line) => `${line}\n`).join(''));

@@ -11,9 +11,9 @@ import {
   SecinfoStyle,
 } from '../../protocol/operations/names.ts';
 import { hasStatus, NfsError, Status } from '../../protocol/status.ts';
-import { authSys } from '../../rpc/auth-sys.ts';
+import { authSys } from '../../rpc/auth/auth-sys.ts';
+import { byFlavor, type Flavor, isKerberos } from '../../rpc/auth/flavor.ts';
 import { RpcError } from '../../rpc/channel.ts';
-import { byFlavor, type Flavor, isKerberos } from '../../rpc/flavor.ts';
 import { Kerberos } from '../../rpc/gss/kerberos.ts';
 import { TicketError } from '../../rpc/gss/mechanism.ts';
 import { rpcsecGss } from '../../rpc/gss/rpcsec-gss.ts';

@@ -5,7 +5,7 @@ import type { Credential } from '../../base/credential.ts';
 import { type Log, messageOf } from '../../base/log.ts';
 import type { Request } from '../../protocol/operation.ts';
 import { TicketError } from '../../rpc/gss/mechanism.ts';
-import { backOff } from '../back-off.ts';
+import { backOff } from '../calls/back-off.ts';
 import { CallTimeout, type Send } from '../compound-sender.ts';
 
 type Release = () => readonly Request[];

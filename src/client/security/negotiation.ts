@@ -9,7 +9,7 @@ import type { Request, ResultOf, Results } from '../../protocol/operation.ts';
 import { GETATTR, GETFH, PUTFH, READDIR, type Secinfo } from '../../protocol/operations/names.ts';
 import { hasStatus, NfsError, Status } from '../../protocol/status.ts';
 import type { FileHandle } from '../../protocol/types.ts';
-import { type Flavor, isKerberos, withFlavor } from '../../rpc/flavor.ts';
+import { type Flavor, isKerberos, withFlavor } from '../../rpc/auth/flavor.ts';
 import { TicketError } from '../../rpc/gss/mechanism.ts';
 import type { Send, SendOptions } from '../compound-sender.ts';
 import { flavorsOf, is, secinfoQuery } from './secinfo.ts';

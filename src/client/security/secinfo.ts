@@ -12,7 +12,7 @@ import {
   SecinfoStyle,
 } from '../../protocol/operations/names.ts';
 import { OPEN } from '../../protocol/operations/state.ts';
-import { type Flavor, GSS_SERVICES } from '../../rpc/flavor.ts';
+import { type Flavor, GSS_SERVICES } from '../../rpc/auth/flavor.ts';
 import { AUTH_NONE, AUTH_SYS } from '../../rpc/message.ts';
 
 /** 1.2.840.113554.1.2.2. Some servers send it with its DER tag and length in front. */

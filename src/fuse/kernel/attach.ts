@@ -3,8 +3,8 @@ import { closeSync, constants, openSync, writeFileSync } from 'node:fs';
 import { oneLine } from '../../base/byte-string.ts';
 import { hasErrno, RemedyError } from '../../base/errors.ts';
 import { messageOf } from '../../base/log.ts';
-import { mount } from '../../sys/mount.ts';
-import { mountThroughHelper } from '../../sys/mount-helper.ts';
+import { mount } from '../../sys/fuse/mount.ts';
+import { mountThroughHelper } from '../../sys/fuse/mount-helper.ts';
 import { type DriverOptions, MOUNT_SUBTYPE, MOUNT_TYPE } from '../driver.ts';
 import { FUSE_DEVICE, fuseDeviceError, isRoot } from '../mount-point.ts';
 import { LARGEST_TRANSFER } from './device.ts';
@@ -62,7 +62,7 @@ function attachAsUser(path: string, options: DriverOptions): number {
     const cause = messageOf(error);
     if (hasErrno(error, 'ENOENT'))
       throw new RemedyError('ENOENT', cause, 'install the package fuse3, or mount as root');
-    const [, remedy = 'use a folder of your own'] =
+    const [, remedy = 'use a directory of your own'] =
       HELPER_REMEDIES.find(([word]) => cause.includes(word)) ?? [];
     throw new RemedyError('EPERM', cause, `${remedy}, or mount as root`);
   }

@@ -1,8 +1,8 @@
 // The default driver: it speaks the protocol of /dev/fuse. A request in, one call, a reply out.
 import { RemedyError } from '../../base/errors.ts';
+import { mountAt } from '../../sys/fuse/mount.ts';
 import { becomeIoFlusher } from '../../sys/libc.ts';
-import { mountAt } from '../../sys/mount.ts';
-import { CallerCredentials, threadState } from '../../sys/proc-status.ts';
+import { CallerCredentials, threadState } from '../../sys/process/proc-status.ts';
 import type { FileSystem } from '../../vfs/file-system.ts';
 import type { DriverOptions, Mounted } from '../driver.ts';
 import { checkFuseDevice, prepareMountPoint, removeMounts } from '../mount-point.ts';

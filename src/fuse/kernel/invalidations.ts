@@ -3,8 +3,8 @@
 import { write } from 'node:fs';
 import type { ByteString } from '../../base/byte-string.ts';
 import { type Clock, sleep } from '../../base/clock.ts';
+import { writeTorn } from '../../sys/fuse/torn-write.ts';
 import { PAGE } from '../../sys/memory.ts';
-import { writeTorn } from '../../sys/torn-write.ts';
 import type { KernelCache } from '../../vfs/file-system.ts';
 import {
   EXPIRE_ONLY,

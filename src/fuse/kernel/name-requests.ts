@@ -141,7 +141,7 @@ export function nameHandlers(fileSystem: FileSystem, kernel: KernelCache): Handl
     },
     READDIR: (request, body): void => list(fileSystem, request, body, false),
     READDIRPLUS: (request, body): void => list(fileSystem, request, body, true),
-    /** The server has made each change to a folder stable before it answered. */
+    /** The server has made each change to a directory stable before it answered. */
     FSYNCDIR: (request): void => request.replyEmpty(),
     RELEASEDIR(request, body): void {
       fileSystem.releasedir(body.id(RELEASE_IN.fh));

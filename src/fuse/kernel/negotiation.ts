@@ -25,7 +25,7 @@ const WANTED =
   INIT_FLAG.BIG_WRITES |
   INIT_FLAG.MAX_PAGES |
   INIT_FLAG.ATOMIC_O_TRUNC |
-  // A folder's inherited ACL overrules the umask, so the file system applies it.
+  // A directory's inherited ACL overrules the umask, so the file system applies it.
   INIT_FLAG.DONT_MASK |
   // A file that stays open sees other clients' changes once its attributes have expired.
   INIT_FLAG.AUTO_INVAL_DATA |

@@ -2,7 +2,7 @@
 import { constants } from 'node:os';
 import type { Credential } from '../../base/credential.ts';
 import type { Log } from '../../base/log.ts';
-import type { CallerCredentials } from '../../sys/proc-status.ts';
+import type { CallerCredentials } from '../../sys/process/proc-status.ts';
 import type { Caller, Soon } from '../../vfs/file-system.ts';
 import { errnoFor } from '../failure.ts';
 import { IN_HEADER, OPCODE } from './abi.ts';

@@ -4,8 +4,8 @@ import { createCipheriv, randomBytes } from 'node:crypto';
 import { closeSync, constants, openSync, readSync, realpathSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
 import { ErrnoError } from '../../base/errors.ts';
+import { mountTable } from '../../sys/fuse/mount.ts';
 import { abandon } from '../../sys/memory.ts';
-import { mountTable } from '../../sys/mount.ts';
 import { LARGEST_TRANSFER } from './device.ts';
 
 const PIECE = 256 << 10;

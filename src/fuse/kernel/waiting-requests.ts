@@ -2,7 +2,7 @@
 // daemon itself must notice that a caller is dying, and answer without the server.
 import type { Clock, Timer } from '../../base/clock.ts';
 import { FlightMap } from '../../base/flight-map.ts';
-import type { ThreadState } from '../../sys/proc-status.ts';
+import type { ThreadState } from '../../sys/process/proc-status.ts';
 
 export interface Waiter {
   readonly unique: number;

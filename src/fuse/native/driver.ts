@@ -4,9 +4,9 @@ import { readdirSync, readlinkSync } from 'node:fs';
 import { oneLine } from '../../base/byte-string.ts';
 import { userCredential } from '../../base/credential.ts';
 import { ErrnoError, RemedyError } from '../../base/errors.ts';
-import { acceptSingleTimes } from '../../sys/libfuse-structures.ts';
-import { mountAt } from '../../sys/mount.ts';
-import { joinFuseOptions } from '../../sys/mount-helper.ts';
+import { acceptSingleTimes } from '../../sys/fuse/libfuse-structures.ts';
+import { mountAt } from '../../sys/fuse/mount.ts';
+import { joinFuseOptions } from '../../sys/fuse/mount-helper.ts';
 import { hasFailed } from '../../sys/poll.ts';
 import type { Caller, FileSystem, KernelCache } from '../../vfs/file-system.ts';
 import { type DriverOptions, MOUNT_SUBTYPE, type Mounted } from '../driver.ts';
@@ -93,7 +93,7 @@ export async function mountFuseNative(fileSystem: FileSystem, options: DriverOpt
   } catch {
     const remedy = isRoot()
       ? 'the default driver says why'
-      : 'install fuse3 and use an empty folder of your own';
+      : 'install fuse3 and use an empty directory of your own';
     throw new RemedyError('EPERM', `libfuse could not mount on ${oneLine(path)}`, remedy);
   }
   if (!acceptSingleTimes(binding.thread)) {

@@ -2,7 +2,7 @@
 import { constants } from 'node:fs';
 import { type ByteString, bufferOf, textOf } from '../../base/byte-string.ts';
 import { ErrnoError } from '../../base/errors.ts';
-import { bypassKernelPages, handleOf, openFlagsOf, timesOf } from '../../sys/libfuse-structures.ts';
+import { bypassKernelPages, handleOf, openFlagsOf, timesOf } from '../../sys/fuse/libfuse-structures.ts';
 import type { AttributeChanges, Caller, Entry, FileSystem, Listed, Opened } from '../../vfs/file-system.ts';
 import { decodeDevice } from '../device-number.ts';
 import type { Outcome } from './binding.ts';
@@ -173,7 +173,7 @@ function nameOperations({ fileSystem, caller, paths, descriptors }: Context): Re
     unlink: (_call, path: string) => unlink(path),
     async rmdir(_call, path: string): Promise<void> {
       await paths.withParent(path, (parent, name) => fileSystem.rmdir(caller, parent, name));
-      paths.forgetFolders();
+      paths.forgetDirectories();
     },
     async rename(_call, from: string, to: string): Promise<void> {
       const hiddenName = hiddenNameIn(to);
@@ -185,14 +185,14 @@ function nameOperations({ fileSystem, caller, paths, descriptors }: Context): Re
           fileSystem.rename(caller, parent, name, newParent, newName, 0),
         ),
       );
-      paths.forgetFolders();
+      paths.forgetDirectories();
     },
     opendir: (_call, path: string) =>
       paths.withNode<Outcome>(path, async (node) => [
         0,
         descriptors.add(await fileSystem.opendir(caller, node), node),
       ]),
-    /** libfuse takes the whole folder at once. */
+    /** libfuse takes the whole directory at once. */
     async readdir(call): Promise<Outcome> {
       const { handle } = descriptors.get(handleOf(call));
       const [names, stats]: [string[], Uint32Array[]] = [[], []];

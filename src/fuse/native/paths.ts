@@ -7,7 +7,7 @@ import { type Caller, type Entry, type FileSystem, ROOT_NODE } from '../../vfs/f
 
 /** Nodes that keep a reference between calls, and with it their cached attributes and data. */
 const REMEMBERED_NODES = 16_384;
-const REMEMBERED_FOLDERS = 1024;
+const REMEMBERED_DIRECTORIES = 1024;
 
 /** What libfuse renames an open file to, instead of removing it. Each such name is unique in a mount. */
 const HIDDEN_NAME = /\/(\.fuse_hidden[0-9a-f]{16})$/;
@@ -33,10 +33,10 @@ export class Paths {
   private readonly caller: Caller;
   private readonly remembered: LRUCache<number, true>;
   /**
-   * What each folder's path last led to. The kernel looks up every folder of a path before it uses
+   * What each directory's path last led to. The kernel looks up every directory of a path before it uses
    * it, so these are fresh, and walking from the root again would cost the square of the depth.
    */
-  private readonly folders = new LRUCache<string, number>({ max: REMEMBERED_FOLDERS });
+  private readonly directories = new LRUCache<string, number>({ max: REMEMBERED_DIRECTORIES });
 
   constructor(fileSystem: FileSystem, caller: Caller) {
     this.fileSystem = fileSystem;
@@ -54,8 +54,8 @@ export class Paths {
   }
 
   /** After a rename or an rmdir. */
-  forgetFolders(): void {
-    this.folders.clear();
+  forgetDirectories(): void {
+    this.directories.clear();
   }
 
   /** Runs `action` on the node of a path, which stays referenced meanwhile. */
@@ -63,11 +63,11 @@ export class Paths {
     const known = path === '/' ? ROOT_NODE : this.hidden.get(hiddenNameIn(path) ?? '');
     if (known !== undefined) return action(known);
     const entry = await this.withParent(path, async (parent, name) => {
-      this.folders.delete(path);
+      this.directories.delete(path);
       return this.fileSystem.lookup(this.caller, parent, name);
     });
     if (typeof entry === 'number') throw new ErrnoError('ENOENT');
-    if ((entry.stat.mode & constants.S_IFMT) === constants.S_IFDIR) this.folders.set(path, entry.node);
+    if ((entry.stat.mode & constants.S_IFMT) === constants.S_IFDIR) this.directories.set(path, entry.node);
     try {
       return await action(entry.node);
     } finally {
@@ -81,10 +81,10 @@ export class Paths {
   ): Promise<Result> {
     const slash = path.lastIndexOf('/');
     const name = bytesOfText(path.slice(slash + 1));
-    const folderPath = path.slice(0, slash) || '/';
-    const folder = this.folders.get(folderPath);
+    const directoryPath = path.slice(0, slash) || '/';
+    const directory = this.directories.get(directoryPath);
     // Being looked at makes it the last to lose its reference.
-    if (folder !== undefined && this.remembered.get(folder)) return action(folder, name);
-    return this.withNode(folderPath, (parent) => action(parent, name));
+    if (directory !== undefined && this.remembered.get(directory)) return action(directory, name);
+    return this.withNode(directoryPath, (parent) => action(parent, name));
   }
 }

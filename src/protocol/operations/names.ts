@@ -1,4 +1,4 @@
-// File handles, folders and attributes (RFC 8881 section 18).
+// File handles, directories and attributes (RFC 8881 section 18).
 
 import { type ByteString, bufferOf, bytesOf } from '../../base/byte-string.ts';
 import {

@@ -13,7 +13,7 @@ import {
   GssInitiator,
   type InitiatorStep,
   keytabPrincipals,
-} from '../../sys/gss-initiator.ts';
+} from '../../sys/gss/initiator.ts';
 import type { HelperAnswer, HelperRequest } from './helper-messages.ts';
 import { type Holder, TicketError } from './mechanism.ts';
 import { noKeytab, noTicket, ticketFailure } from './ticket-errors.ts';

@@ -1,5 +1,5 @@
 // What the daemon and a ticket helper say to each other. `id` names one handshake.
-import type { InitiatorStep } from '../../sys/gss-initiator.ts';
+import type { InitiatorStep } from '../../sys/gss/initiator.ts';
 
 export type HelperRequest =
   | { readonly kind: 'start'; readonly id: number; readonly host: string }

@@ -2,7 +2,7 @@
 import { type ChildProcess, fork } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
 import type { Clock, Timer } from '../../base/clock.ts';
-import type { InitiatorStep } from '../../sys/gss-initiator.ts';
+import type { InitiatorStep } from '../../sys/gss/initiator.ts';
 import type { HelperAnswer, HelperRequest } from './helper-messages.ts';
 import { type Holder, TicketError, VerificationError } from './mechanism.ts';
 import { kdcSilent } from './ticket-errors.ts';

@@ -48,7 +48,7 @@ export class Kerberos implements Mechanism {
       );
     }
     const [{ GssContext }, { exported, lifetime }] = await Promise.all([
-      import('../../sys/gss-context.ts'),
+      import('../../sys/gss/context.ts'),
       this.helperFor(holder, credential.gid).handshake(host, exchange),
     ]);
     const expires = clock.now() + lifetime * 1000 - EXPIRY_MARGIN_MILLISECONDS;

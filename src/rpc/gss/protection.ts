@@ -3,8 +3,8 @@ import { messageOf } from '../../base/log.ts';
 import { encode, opaque, struct, u32 } from '../../xdr/codec.ts';
 import { XdrReader } from '../../xdr/reader.ts';
 import { type Encoded, flatten, XdrWriter } from '../../xdr/writer.ts';
+import { GSS_SERVICES, type KerberosFlavor } from '../auth/flavor.ts';
 import { RpcError } from '../channel.ts';
-import { GSS_SERVICES, type KerberosFlavor } from '../flavor.ts';
 import {
   MAX_AUTH_BYTES,
   type OpaqueAuth,

@@ -5,8 +5,8 @@ import type { Clock } from '../../base/clock.ts';
 import type { Credential } from '../../base/credential.ts';
 import type { XdrReader } from '../../xdr/reader.ts';
 import { XdrWriter } from '../../xdr/writer.ts';
+import type { KerberosFlavor } from '../auth/flavor.ts';
 import { ConnectionLost, type RpcCall, RpcError } from '../channel.ts';
-import type { KerberosFlavor } from '../flavor.ts';
 import {
   AUTH_BADCRED,
   AUTH_REJECTEDCRED,

@@ -20,15 +20,15 @@ export function machinePrincipals(principals: readonly string[], hostname: strin
 }
 
 /**
- * A user's ticket caches: the default one, then those in `folders`, newest first. Anyone can put a
+ * A user's ticket caches: the default one, then those in `directories`, newest first. Anyone can put a
  * file in /tmp, so a cache that is not the user's own is passed over.
  */
-export function userCaches(uid: number, defaultCache: string, folders: readonly string[]): string[] {
+export function userCaches(uid: number, defaultCache: string, directories: readonly string[]): string[] {
   const found: { name: string; modified: number }[] = [];
-  for (const folder of folders) {
-    for (const entry of attempt(() => readdirSync(folder)) ?? []) {
+  for (const directory of directories) {
+    for (const entry of attempt(() => readdirSync(directory)) ?? []) {
       if (!entry.startsWith(CACHE_PREFIX)) continue;
-      const path = join(folder, entry);
+      const path = join(directory, entry);
       const stats = ownedBy(uid, path);
       if (stats) found.push({ name: `${stats.isFile() ? 'FILE' : 'DIR'}:${path}`, modified: stats.mtimeMs });
     }

@@ -1,6 +1,6 @@
 // One RPC-over-RDMA connection. Both ends call and answer (RFC 8167), so each has both halves.
 import { ErrnoError } from '../../base/errors.ts';
-import type { SocketAddress } from '../../sys/verbs.ts';
+import type { SocketAddress } from '../../sys/rdma/verbs.ts';
 import type { Encoded } from '../../xdr/writer.ts';
 import type { Acceptor, Connection, ConnectionListener, ReplyRoom, TransportCounters } from '../transport.ts';
 import type { Direction, End } from './end.ts';

@@ -1,7 +1,7 @@
 // A queue pair with its pool of message buffers. It keeps every receive posted, keeps the send queue
 // from overflowing, and turns every failure into the end of the connection.
 import { ErrnoError, hasErrno, RemedyError } from '../../base/errors.ts';
-import type { Access, QueueDepths, QueuePair, Region, RemoteMemory } from '../../sys/verbs.ts';
+import type { Access, QueueDepths, QueuePair, Region, RemoteMemory } from '../../sys/rdma/verbs.ts';
 import { type Claim, type LockedMemory, RAISE_THE_LIMIT } from './locked-memory.ts';
 import { INLINE_SIZE } from './private-data.ts';
 

@@ -3,7 +3,7 @@
 // A call's memory is registered just before it is sent, to the byte, and withdrawn before anyone
 // hears of its reply. Registering the cache's slabs once would be cheaper, but would let the server
 // read and write every file in them at any time.
-import type { Region } from '../../sys/verbs.ts';
+import type { Region } from '../../sys/rdma/verbs.ts';
 import { type Encoded, totalLength } from '../../xdr/writer.ts';
 import type { Received, ReplyRoom } from '../transport.ts';
 import { type CallPlan, inlinePlan, planCall } from './call-plan.ts';

@@ -1,7 +1,7 @@
 // The answering half of a connection: pulls a call's Read chunks, and pushes its reply into the
 // Write and Reply chunks that came with it (RFC 8166 sections 3.4.5, 3.4.6 and 3.5.3).
 import { ErrnoError } from '../../base/errors.ts';
-import type { Region } from '../../sys/verbs.ts';
+import type { Region } from '../../sys/rdma/verbs.ts';
 import { type Encoded, totalLength } from '../../xdr/writer.ts';
 import type { Direction, End } from './end.ts';
 import {

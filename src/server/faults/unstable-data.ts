@@ -1,6 +1,6 @@
 // Remembers what unstable writes replaced, so that a restart can undo them as a power cut would.
 import { Stable } from '../../protocol/operations/data.ts';
-import { readAt, truncateTo, writeAt } from '../../sys/file-calls.ts';
+import { readAt, truncateTo, writeAt } from '../../sys/files/file-calls.ts';
 import { totalLength } from '../../xdr/writer.ts';
 import type { Context, Step } from '../context.ts';
 import type { ExportFile } from '../files/export-file.ts';

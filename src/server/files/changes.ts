@@ -1,5 +1,5 @@
 // The change attribute (RFC 8881 section 5.8.1.4). It follows ctime, so it also sees what is done
-// straight in the folder. Two changes can share one tick of ctime; those are counted here.
+// straight in the directory. Two changes can share one tick of ctime; those are counted here.
 import type { BigIntStats } from 'node:fs';
 import type { ChangeInfo } from '../../protocol/types.ts';
 import { LIMITS } from '../limits.ts';

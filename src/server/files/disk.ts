@@ -4,7 +4,7 @@ import { setImmediate } from 'node:timers/promises';
 import { promisify } from 'node:util';
 
 export interface Disk {
-  /** Puts a file or a folder on stable storage. */
+  /** Puts a file or a directory on stable storage. */
   sync(descriptor: number): Promise<void>;
   /** Lets other calls run between the pieces of a long operation. */
   pause(): Promise<void>;

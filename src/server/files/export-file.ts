@@ -2,7 +2,7 @@ import { type BigIntStats, chmodSync, closeSync, constants, fstatSync, openSync 
 import type { ByteString } from '../../base/byte-string.ts';
 import { Status } from '../../protocol/status.ts';
 import { FileType } from '../../protocol/types.ts';
-import { descriptorPath } from '../../sys/file-calls.ts';
+import { descriptorPath } from '../../sys/files/file-calls.ts';
 import { refuse, unless } from '../refusal.ts';
 
 /** Device, inode number and generation: the same across renames and restarts, and never reused. */
@@ -42,7 +42,7 @@ export class ExportFile {
     return descriptorPath(this.descriptor);
   }
 
-  /** The path of a name in this folder. The name must have passed `checkName`. */
+  /** The path of a name in this directory. The name must have passed `checkName`. */
   entry(name: ByteString): Buffer {
     return Buffer.from(`${this.path}/${name}`, 'latin1');
   }
@@ -67,7 +67,7 @@ export class ExportFile {
     return this.writing ?? unless([Status.ACCESS], () => this.reader);
   }
 
-  requireFolder(): this {
+  requireDirectory(): this {
     if (this.type !== FileType.DIR) refuse(this.type === FileType.LNK ? Status.SYMLINK : Status.NOTDIR);
     return this;
   }

@@ -1,4 +1,4 @@
-// Finds files inside the exported folder, and never outside it: every step opens one name in a folder
+// Finds files inside the exported directory, and never outside it: every step opens one name in a directory
 // that is already pinned, and follows no link. A file handle says which file, not where, because
 // opening by handle takes root. The place is remembered, checked at each use, and searched for when wrong.
 import { createHmac, timingSafeEqual } from 'node:crypto';
@@ -6,7 +6,7 @@ import { type BigIntStats, closeSync, constants, fstatSync, openSync, readdirSyn
 import { type ByteString, bufferOf, bytesOf } from '../../base/byte-string.ts';
 import { Status } from '../../protocol/status.ts';
 import { type FileHandle, FileType } from '../../protocol/types.ts';
-import { kernelHandle, O_PATH } from '../../sys/file-calls.ts';
+import { kernelHandle, O_PATH } from '../../sys/files/file-calls.ts';
 import { LIMITS } from '../limits.ts';
 import { refuse, unless } from '../refusal.ts';
 import { ExportFile, type FileKey } from './export-file.ts';
@@ -30,8 +30,8 @@ export function checkName(name: ByteString): void {
   if (name.includes('/') || name.includes('\0')) refuse(Status.BADCHAR);
 }
 
-export function namesIn(folder: ExportFile): ByteString[] {
-  return readdirSync(folder.path, 'latin1') as ByteString[];
+export function namesIn(directory: ExportFile): ByteString[] {
+  return readdirSync(directory.path, 'latin1') as ByteString[];
 }
 
 export class Export {
@@ -69,26 +69,26 @@ export class Export {
     if (handle.length !== 1 + KEY_SIZE + SEAL_SIZE || handle[0] !== HANDLE_VERSION) refuse(Status.BADHANDLE);
     const key = handle.slice(1, 1 + KEY_SIZE) as FileKey;
     if (!timingSafeEqual(bufferOf(handle), bufferOf(this.handleOf(key)))) refuse(Status.STALE);
-    // An open file stays reachable without a name. A folder must still be inside the export.
+    // An open file stays reachable without a name. A directory must still be inside the export.
     const pinned = this.pinned.get(key);
     return pinned?.type === FileType.REG ? pinned.retain() : this.find(key);
   }
 
-  child(folder: ExportFile, name: ByteString): ExportFile {
+  child(directory: ExportFile, name: ByteString): ExportFile {
     checkName(name);
-    const file = this.pin(openSync(folder.entry(name), O_PATH | constants.O_NOFOLLOW));
-    this.placed(file, folder, name);
+    const file = this.pin(openSync(directory.entry(name), O_PATH | constants.O_NOFOLLOW));
+    this.placed(file, directory, name);
     return file;
   }
 
-  parent(folder: ExportFile): ExportFile {
-    const place = this.places.get(folder.key);
-    if (folder === this.root) refuse(Status.NOENT);
+  parent(directory: ExportFile): ExportFile {
+    const place = this.places.get(directory.key);
+    if (directory === this.root) refuse(Status.NOENT);
     return typeof place === 'object' ? this.find(place.parent) : refuse(Status.STALE);
   }
 
-  placed(file: ExportFile, folder: ExportFile, name: ByteString): void {
-    this.places.set(file.key, { parent: folder.key, name });
+  placed(file: ExportFile, directory: ExportFile, name: ByteString): void {
+    this.places.set(file.key, { parent: directory.key, name });
   }
 
   /** Call when a name of the file has gone: after the last one, its handle needs no search. */
@@ -114,14 +114,15 @@ export class Export {
     }
     let file = this.root.retain();
     for (const name of names.reverse()) {
-      const folder = file;
+      const directory = file;
       try {
-        // A folder that is closed to the server's user for now is no reason to give the file up.
-        const next = folder.type === FileType.DIR && unless([Status.NOENT], () => this.child(folder, name));
+        // A directory that is closed to the server's user for now is no reason to give the file up.
+        const next =
+          directory.type === FileType.DIR && unless([Status.NOENT], () => this.child(directory, name));
         if (!next) return undefined;
         file = next;
       } finally {
-        folder.release();
+        directory.release();
       }
     }
     if (file.key === key) return file;
@@ -129,18 +130,18 @@ export class Export {
     return undefined;
   }
 
-  /** Notes the place of all that it passes, so the handles of one folder cost one search. */
-  private search(key: FileKey, folder: ExportFile, depth: number): ExportFile | undefined {
-    const subfolders: ByteString[] = [];
+  /** Notes the place of all that it passes, so the handles of one directory cost one search. */
+  private search(key: FileKey, directory: ExportFile, depth: number): ExportFile | undefined {
+    const subdirectories: ByteString[] = [];
     let foundAs: ByteString | undefined;
-    for (const name of unless(NOT_THERE, () => namesIn(folder)) ?? []) {
-      const file = unless(NOT_THERE, () => this.child(folder, name));
+    for (const name of unless(NOT_THERE, () => namesIn(directory)) ?? []) {
+      const file = unless(NOT_THERE, () => this.child(directory, name));
       if (file?.key === key) foundAs = name;
-      if (file?.type === FileType.DIR) subfolders.push(name);
+      if (file?.type === FileType.DIR) subdirectories.push(name);
       file?.release();
     }
-    for (const name of foundAs ? [foundAs] : subfolders) {
-      const file = unless(NOT_THERE, () => this.child(folder, name));
+    for (const name of foundAs ? [foundAs] : subdirectories) {
+      const file = unless(NOT_THERE, () => this.child(directory, name));
       if (file?.key === key) return file;
       try {
         const found = file?.type === FileType.DIR && depth < DEEPEST && this.search(key, file, depth + 1);

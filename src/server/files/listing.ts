@@ -1,4 +1,4 @@
-// READDIR cookies are hashes of the names, so they outlast restarts and changes to the folder.
+// READDIR cookies are hashes of the names, so they outlast restarts and changes to the directory.
 import type { ByteString } from '../../base/byte-string.ts';
 import { namesIn } from './export.ts';
 import type { ExportFile, FileKey } from './export-file.ts';
@@ -11,7 +11,7 @@ export interface Listed {
 
 /** 0, 1 and 2 are reserved (RFC 8881 section 18.23.3). */
 export const FIRST_COOKIE = 3;
-const FOLDERS_KEPT = 16;
+const DIRECTORIES_KEPT = 16;
 
 function cookieOf(name: ByteString): number {
   let [low, high] = [0x811c9dc5, 0x2545f491];
@@ -24,18 +24,18 @@ function cookieOf(name: ByteString): number {
 }
 
 export class Listings {
-  private readonly kept = new RecentMap<FileKey, { change: bigint; entries: Listed[] }>(FOLDERS_KEPT);
+  private readonly kept = new RecentMap<FileKey, { change: bigint; entries: Listed[] }>(DIRECTORIES_KEPT);
 
-  /** The entries that follow `cookie`. A scan that starts afresh always reads the folder. */
-  *after(folder: ExportFile, change: bigint, cookie: number): Generator<Listed> {
-    let listing = this.kept.get(folder.key);
+  /** The entries that follow `cookie`. A scan that starts afresh always reads the directory. */
+  *after(directory: ExportFile, change: bigint, cookie: number): Generator<Listed> {
+    let listing = this.kept.get(directory.key);
     if (cookie === 0 || listing?.change !== change) {
-      const entries = namesIn(folder).map((name) => ({ cookie: cookieOf(name), name }));
+      const entries = namesIn(directory).map((name) => ({ cookie: cookieOf(name), name }));
       entries.sort((a, b) => a.cookie - b.cookie || (a.name < b.name ? -1 : 1));
       let previous = 0;
       for (const entry of entries) previous = entry.cookie = Math.max(entry.cookie, previous + 1);
       listing = { change, entries };
-      this.kept.set(folder.key, listing);
+      this.kept.set(directory.key, listing);
     }
     for (const entry of listing.entries) if (entry.cookie > cookie) yield entry;
   }

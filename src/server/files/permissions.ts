@@ -41,8 +41,8 @@ export function demand(caller: Credential, stats: BigIntStats, wanted: number): 
   if (!may(caller, stats, wanted)) refuse(Status.ACCESS);
 }
 
-export function demandUnlink(caller: Credential, folder: BigIntStats, victim: BigIntStats): void {
-  demand(caller, folder, May.WRITE | May.EXECUTE);
-  if (Number(folder.mode) & Mode.STICKY && !owns(caller, folder) && !owns(caller, victim))
+export function demandUnlink(caller: Credential, directory: BigIntStats, victim: BigIntStats): void {
+  demand(caller, directory, May.WRITE | May.EXECUTE);
+  if (Number(directory.mode) & Mode.STICKY && !owns(caller, directory) && !owns(caller, victim))
     refuse(Status.PERM);
 }

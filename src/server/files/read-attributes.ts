@@ -4,7 +4,7 @@ import type { ByteString } from '../../base/byte-string.ts';
 import { type AttributeName, type Attributes, attributeMask } from '../../protocol/attributes.ts';
 import { Status } from '../../protocol/status.ts';
 import type { Bitmap, MinorVersion } from '../../protocol/types.ts';
-import { readXattr, splitDevice } from '../../sys/file-calls.ts';
+import { readXattr, splitDevice } from '../../sys/files/file-calls.ts';
 import type { Instance } from '../instance.ts';
 import { LIMITS } from '../limits.ts';
 import { refuse, statusOf } from '../refusal.ts';

@@ -10,7 +10,7 @@ import {
 } from '../../protocol/attributes.ts';
 import { Status } from '../../protocol/status.ts';
 import { type Bitmap, FileType, type MinorVersion, splitTime } from '../../protocol/types.ts';
-import { setTimes, type TimeToSet, truncateTo } from '../../sys/file-calls.ts';
+import { setTimes, type TimeToSet, truncateTo } from '../../sys/files/file-calls.ts';
 import { LIMITS } from '../limits.ts';
 import { refuse } from '../refusal.ts';
 import type { ExportFile } from './export-file.ts';
@@ -91,23 +91,28 @@ export function writeAttributes(caller: Credential, file: ExportFile, values: At
   }
 }
 
-function groupOfNew(caller: Credential, folder: BigIntStats): number {
-  return Number(folder.mode) & Mode.SETGID ? Number(folder.gid) : caller.gid;
+function groupOfNew(caller: Credential, directory: BigIntStats): number {
+  return Number(directory.mode) & Mode.SETGID ? Number(directory.gid) : caller.gid;
 }
 
-export function demandCreatable(caller: Credential, folder: BigIntStats, values: Attributes): void {
-  demand(caller, folder, May.WRITE | May.EXECUTE);
-  demandOwnership(caller, caller.uid, groupOfNew(caller, folder), values);
+export function demandCreatable(caller: Credential, directory: BigIntStats, values: Attributes): void {
+  demand(caller, directory, May.WRITE | May.EXECUTE);
+  demandOwnership(caller, caller.uid, groupOfNew(caller, directory), values);
 }
 
 /** Hands a new file to its creator, where the server has the right to, and sets its first attributes. */
-export function furnish(caller: Credential, folder: BigIntStats, file: ExportFile, values: Attributes): void {
+export function furnish(
+  caller: Credential,
+  directory: BigIntStats,
+  file: ExportFile,
+  values: Attributes,
+): void {
   const isRoot = process.geteuid?.() === 0;
-  if (isRoot) chownSync(file.path, caller.uid, groupOfNew(caller, folder));
-  const isFolder = file.type === FileType.DIR;
-  let mode = values.mode ?? (isFolder ? 0o700 : 0o600);
+  if (isRoot) chownSync(file.path, caller.uid, groupOfNew(caller, directory));
+  const isDirectory = file.type === FileType.DIR;
+  let mode = values.mode ?? (isDirectory ? 0o700 : 0o600);
   // Nobody may leave behind a program that runs as the server's user.
   if (!isRoot && caller.uid !== process.geteuid?.()) mode = withoutPrivileges(mode);
   writeAttributes(caller, file, { ...values, mode });
-  if (isFolder && Number(folder.mode) & Mode.SETGID) chmodSync(file.path, mode | Mode.SETGID);
+  if (isDirectory && Number(directory.mode) & Mode.SETGID) chmodSync(file.path, mode | Mode.SETGID);
 }

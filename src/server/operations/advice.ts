@@ -5,7 +5,7 @@ import { IO_ADVISE, IoAdvise, Stable } from '../../protocol/operations/data.ts';
 import { IO_ADVICE, READ_WITH_ADVICE, WRITE_WITH_ADVICE } from '../../protocol/operations/drafts.ts';
 import { Status } from '../../protocol/status.ts';
 import { type Bitmap, bitmapOf, hasBit } from '../../protocol/types.ts';
-import { Fadvise, fadvise } from '../../sys/file-calls.ts';
+import { Fadvise, fadvise } from '../../sys/files/file-calls.ts';
 import { type Handler, handler } from '../context.ts';
 import type { ExportFile } from '../files/export-file.ts';
 import { LIMITS } from '../limits.ts';

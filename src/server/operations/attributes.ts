@@ -64,28 +64,31 @@ async function matches(context: Context, expected: Attributes): Promise<boolean>
   );
 }
 
-async function readFolder(context: Context, args: ArgsOf<typeof READDIR>): Promise<ResultOf<typeof READDIR>> {
-  const { server, caller, file: folder } = context;
-  if (folder.type !== FileType.DIR) refuse(Status.NOTDIR);
+async function readDirectory(
+  context: Context,
+  args: ArgsOf<typeof READDIR>,
+): Promise<ResultOf<typeof READDIR>> {
+  const { server, caller, file: directory } = context;
+  if (directory.type !== FileType.DIR) refuse(Status.NOTDIR);
   const names = attributeNames(args.attributes);
   checkReadable(names);
-  const stats = folder.stat();
+  const stats = directory.stat();
   demand(caller, stats, May.READ);
   const cookie = Number(args.cookie);
   if ((cookie > 0 && cookie < FIRST_COOKIE) || !Number.isSafeInteger(cookie)) refuse(Status.BAD_COOKIE);
-  // Without the right to search the folder, a caller gets what readdir(3) would give.
+  // Without the right to search the directory, a caller gets what readdir(3) would give.
   const withheld =
     !may(caller, stats, May.EXECUTE) &&
     names.some((name) => !['type', 'fileid', 'mountedOnFileid', 'rdattrError'].includes(name));
   let room = Math.min(args.maxcount + 8, context.room) - READDIR_FRAME;
   if (room < 0) refuse(Status.TOOSMALL);
   const entries: DirectoryEntry[] = [];
-  for (const listed of server.listings.after(folder, server.changes.of(folder, stats), cookie)) {
+  for (const listed of server.listings.after(directory, server.changes.of(directory, stats), cookie)) {
     let file: ExportFile | undefined;
     let values: Attributes;
     try {
       if (withheld) refuse(Status.ACCESS);
-      file = server.files.child(folder, listed.name);
+      file = server.files.child(directory, listed.name);
       values = await attributesOf(context, file, names);
     } catch (error) {
       const status = statusOf(error);
@@ -138,7 +141,7 @@ export const attributeHandlers: readonly Handler[] = [
   handler(NVERIFY, async (context, expected) => {
     if (await matches(context, expected)) refuse(Status.SAME);
   }),
-  handler(READDIR, readFolder),
+  handler(READDIR, readDirectory),
 
   handler(SETATTR, (context, { stateid, attributes: values }) => {
     const { server, caller, file } = context;

@@ -4,7 +4,7 @@ import { Stable, WRITE_SAME } from '../../protocol/operations/data.ts';
 import { INITIALIZE } from '../../protocol/operations/drafts.ts';
 import { Status } from '../../protocol/status.ts';
 import { MAX_UINT64 } from '../../protocol/types.ts';
-import { punchHole, truncateTo, writeAt } from '../../sys/file-calls.ts';
+import { punchHole, truncateTo, writeAt } from '../../sys/files/file-calls.ts';
 import { type Context, type Handler, handler } from '../context.ts';
 import type { ExportFile } from '../files/export-file.ts';
 import { LIMITS } from '../limits.ts';

@@ -2,7 +2,7 @@
 import { COMMIT, READ, Stable, WRITE } from '../../protocol/operations/data.ts';
 import { Status } from '../../protocol/status.ts';
 import { MAX_UINT64 } from '../../protocol/types.ts';
-import { readAt, writeAt } from '../../sys/file-calls.ts';
+import { readAt, writeAt } from '../../sys/files/file-calls.ts';
 import { totalLength } from '../../xdr/writer.ts';
 import { type Context, type Handler, handler } from '../context.ts';
 import type { ExportFile } from '../files/export-file.ts';

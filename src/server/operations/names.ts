@@ -1,4 +1,4 @@
-// File handles and the names in folders (RFC 8881 section 18).
+// File handles and the names in directories (RFC 8881 section 18).
 import { constants, mkdirSync, renameSync, rmdirSync, symlinkSync, unlinkSync } from 'node:fs';
 import { type ByteString, bufferOf, bytesOf } from '../../base/byte-string.ts';
 import type { Attributes } from '../../protocol/attributes.ts';
@@ -24,7 +24,7 @@ import {
 } from '../../protocol/operations/names.ts';
 import { Status } from '../../protocol/status.ts';
 import { type ChangeInfo, FileType } from '../../protocol/types.ts';
-import { linkInto, linkText, makeNode } from '../../sys/file-calls.ts';
+import { linkInto, linkText, makeNode } from '../../sys/files/file-calls.ts';
 import { type Context, type Handler, handler } from '../context.ts';
 import { checkName } from '../files/export.ts';
 import type { ExportFile } from '../files/export-file.ts';
@@ -41,49 +41,54 @@ const FORMATS = {
   regular: constants.S_IFREG,
 } as const;
 
-export function lookUp(context: Context, folder: ExportFile, name: ByteString): ExportFile {
-  demand(context.caller, folder.requireFolder().stat(), May.EXECUTE);
-  return context.hold(context.server.files.child(folder, name));
+export function lookUp(context: Context, directory: ExportFile, name: ByteString): ExportFile {
+  demand(context.caller, directory.requireDirectory().stat(), May.EXECUTE);
+  return context.hold(context.server.files.child(directory, name));
 }
 
 export function lookUpIfThere(
   context: Context,
-  folder: ExportFile,
+  directory: ExportFile,
   name: ByteString,
 ): ExportFile | undefined {
-  return unless([Status.NOENT], () => lookUp(context, folder, name));
+  return unless([Status.NOENT], () => lookUp(context, directory, name));
 }
 
-function make(folder: ExportFile, name: ByteString, type: CreateType): void {
-  if (type.kind === 'directory') mkdirSync(folder.entry(name), 0o700);
-  else if (type.kind === 'symlink') symlinkSync(bufferOf(type.target), folder.entry(name));
+function make(directory: ExportFile, name: ByteString, type: CreateType): void {
+  if (type.kind === 'directory') mkdirSync(directory.entry(name), 0o700);
+  else if (type.kind === 'symlink') symlinkSync(bufferOf(type.target), directory.entry(name));
   else if (type.kind === 'attributeDirectory' || type.kind === 'namedAttribute') refuse(Status.BADTYPE);
   else
-    makeNode(folder.descriptor, name, FORMATS[type.kind] | 0o600, 'device' in type ? type.device : undefined);
+    makeNode(
+      directory.descriptor,
+      name,
+      FORMATS[type.kind] | 0o600,
+      'device' in type ? type.device : undefined,
+    );
 }
 
-function unlink(folder: ExportFile, name: ByteString, file: ExportFile): void {
-  (file.type === FileType.DIR ? rmdirSync : unlinkSync)(folder.entry(name));
+function unlink(directory: ExportFile, name: ByteString, file: ExportFile): void {
+  (file.type === FileType.DIR ? rmdirSync : unlinkSync)(directory.entry(name));
 }
 
 /** Makes a name that the caller has just found free, and moves to the new file. */
 export function create(context: Context, name: ByteString, type: CreateType, values: Attributes): ChangeInfo {
-  const { caller, server, file: folder } = context;
+  const { caller, server, file: directory } = context;
   context.demandWritable();
-  const folderStats = folder.stat();
-  demandCreatable(caller, folderStats, values);
+  const directoryStats = directory.stat();
+  demandCreatable(caller, directoryStats, values);
   if ('device' in type && caller.uid !== 0) refuse(Status.PERM);
-  return context.change(folder, () => {
-    make(folder, name, type);
-    const file = context.hold(server.files.child(folder, name));
-    // Someone who can write to the folder itself may have put another file there meanwhile.
+  return context.change(directory, () => {
+    make(directory, name, type);
+    const file = context.hold(server.files.child(directory, name));
+    // Someone who can write to the directory itself may have put another file there meanwhile.
     const { uid, nlink } = file.stat();
     if (Number(uid) !== process.geteuid?.() || (file.type !== FileType.DIR && nlink > 1n))
       refuse(Status.EXIST);
     try {
-      furnish(caller, folderStats, file, values);
+      furnish(caller, directoryStats, file, values);
     } catch (error) {
-      unlink(folder, name, file);
+      unlink(directory, name, file);
       throw error;
     }
     context.unsynced.add(file);
@@ -109,8 +114,8 @@ function rename(
   context.demandWritable();
   const file = lookUp(context, from, oldName);
   const victim = lookUpIfThere(context, to, newName);
-  const [source, target] = [from, to].map((folder) => {
-    const before = server.changes.of(folder);
+  const [source, target] = [from, to].map((directory) => {
+    const before = server.changes.of(directory);
     return { atomic: true, before, after: before };
   }) as [ChangeInfo, ChangeInfo];
   if (victim === file) return { source, target };
@@ -144,7 +149,7 @@ function flavors(context: Context): Secinfo[] {
 }
 
 function parentOf(context: Context): ExportFile {
-  demand(context.caller, context.file.requireFolder().stat(), May.EXECUTE);
+  demand(context.caller, context.file.requireDirectory().stat(), May.EXECUTE);
   return context.hold(context.server.files.parent(context.file));
 }
 
@@ -187,27 +192,27 @@ export const nameHandlers: readonly Handler[] = [
   }),
 
   handler(LINK, (context, name) => {
-    const { caller, server, savedFile: file, file: folder } = context;
+    const { caller, server, savedFile: file, file: directory } = context;
     if (file.type === FileType.DIR) refuse(Status.ISDIR);
-    if (lookUpIfThere(context, folder, name)) refuse(Status.EXIST);
+    if (lookUpIfThere(context, directory, name)) refuse(Status.EXIST);
     context.demandWritable();
-    demand(caller, folder.stat(), May.WRITE);
+    demand(caller, directory.stat(), May.WRITE);
     // As with the kernel's protected_hardlinks: nobody pins a file that is not theirs to change.
     if (!owns(caller, file.stat())) demand(caller, file.stat(), May.READ | May.WRITE);
     server.delegations.clearWay(context.client, file, true);
-    return context.change(folder, () => {
-      server.changes.during(file, () => linkInto(file.descriptor, folder.descriptor, name));
+    return context.change(directory, () => {
+      server.changes.during(file, () => linkInto(file.descriptor, directory.descriptor, name));
     });
   }),
 
   handler(REMOVE, (context, name) => {
-    const { caller, server, file: folder } = context;
+    const { caller, server, file: directory } = context;
     context.demandWritable();
-    const file = lookUp(context, folder, name);
-    demandUnlink(caller, folder.stat(), file.stat());
+    const file = lookUp(context, directory, name);
+    demandUnlink(caller, directory.stat(), file.stat());
     prepareRelink(context, file);
-    return context.change(folder, () => {
-      server.changes.during(file, () => unlink(folder, name, file));
+    return context.change(directory, () => {
+      server.changes.during(file, () => unlink(directory, name, file));
       server.files.unlinked(file);
     });
   }),

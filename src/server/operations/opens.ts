@@ -91,7 +91,7 @@ function reachTarget(context: Context, { claim, how }: OpenArgs): Target {
   if (claim.kind === 'delegatePrev' || claim.kind === 'delegPrevFh') refuse(Status.NOTSUPP);
   if (how.kind === 'create' && claim.kind !== 'null') refuse(Status.INVAL);
   if (!('name' in claim)) return UNTOUCHED;
-  const before = context.server.changes.of(context.file.requireFolder());
+  const before = context.server.changes.of(context.file.requireDirectory());
   const existing = { ...UNTOUCHED, changeInfo: { atomic: true, before, after: before } };
   if (how.kind === 'create') return createOrFind(context, claim.name, how.how, existing);
   context.moveTo(lookUp(context, context.file, claim.name));

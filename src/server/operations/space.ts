@@ -12,7 +12,7 @@ import {
   seek,
   Whence,
   writeAt,
-} from '../../sys/file-calls.ts';
+} from '../../sys/files/file-calls.ts';
 import { type Context, type Handler, handler } from '../context.ts';
 import type { ExportFile } from '../files/export-file.ts';
 import { LIMITS } from '../limits.ts';

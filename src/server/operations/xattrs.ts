@@ -9,7 +9,7 @@ import {
 } from '../../protocol/operations/xattr.ts';
 import { Status } from '../../protocol/status.ts';
 import type { ChangeInfo } from '../../protocol/types.ts';
-import { readXattr, removeXattr, writeXattr, xattrNames } from '../../sys/file-calls.ts';
+import { readXattr, removeXattr, writeXattr, xattrNames } from '../../sys/files/file-calls.ts';
 import { padding } from '../../xdr/writer.ts';
 import { type Context, type Handler, handler } from '../context.ts';
 import { demand, May, Mode, owns } from '../files/permissions.ts';

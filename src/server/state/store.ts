@@ -14,7 +14,7 @@ import {
 import { join } from 'node:path';
 import { RemedyError } from '../../base/errors.ts';
 import { messageOf } from '../../base/log.ts';
-import { tryLock } from '../../sys/daemon-calls.ts';
+import { tryLock } from '../../sys/process/daemon-calls.ts';
 
 const FORMAT = 1;
 const SUFFIX = '.json';
@@ -48,20 +48,20 @@ function claim(directory: string): number {
     if (tryLock(descriptor)) return descriptor;
   } catch (error) {
     const cause = `cannot keep state in ${directory} (${messageOf(error)})`;
-    throw new RemedyError('EACCES', cause, 'name a writable folder with --state');
+    throw new RemedyError('EACCES', cause, 'name a writable directory with --state');
   }
   closeSync(descriptor);
   throw new RemedyError('EBUSY', `another server keeps its state in ${directory}`, 'stop it first');
 }
 
-export function folderStore(directory: string): Store {
-  const folder = claim(directory);
+export function directoryStore(directory: string): Store {
+  const descriptor = claim(directory);
   const pathOf = (name: string): string => join(directory, name + SUFFIX);
   const replace = (name: string, record: object): void => {
     const pending = join(directory, 'pending');
     writeFileSync(pending, JSON.stringify({ format: FORMAT, ...record }), { mode: 0o600, flush: true });
     renameSync(pending, pathOf(name));
-    fsyncSync(folder);
+    fsyncSync(descriptor);
   };
   return {
     names: (): string[] =>
@@ -89,10 +89,10 @@ export function folderStore(directory: string): Store {
         replace(name, record);
       } catch (error) {
         // Not an errno, which a client would take to be about its own file.
-        throw new Error(`cannot write the state in ${directory} (${messageOf(error)}); check that folder`);
+        throw new Error(`cannot write the state in ${directory} (${messageOf(error)}); check that directory`);
       }
     },
     remove: (name: string): void => rmSync(pathOf(name), { force: true }),
-    close: (): void => closeSync(folder),
+    close: (): void => closeSync(descriptor),
   };
 }

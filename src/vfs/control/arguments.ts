@@ -4,7 +4,7 @@ import type { Advice } from '../../base/advice.ts';
 import { parseAdvice } from '../../base/advice-text.ts';
 import { byteCountOf } from '../../base/byte-count.ts';
 import { RemedyError } from '../../base/errors.ts';
-import { type BlockPattern, checkBlockPattern, LARGEST_OFFSET } from '../../client/block-pattern.ts';
+import { type BlockPattern, checkBlockPattern, LARGEST_OFFSET } from '../../client/data/block-pattern.ts';
 import { retuned, type Tuning, USUAL_TUNING } from '../../client/options.ts';
 import { MAX_UINT64 } from '../../protocol/types.ts';
 

@@ -4,18 +4,18 @@ import { LRUCache } from 'lru-cache';
 import { adviceOf, hintsOf } from '../../base/advice.ts';
 import type { Credential } from '../../base/credential.ts';
 import { hasErrno, RemedyError } from '../../base/errors.ts';
-import { lengthOf } from '../../client/block-pattern.ts';
-import { initializeStep } from '../../client/initialize-calls.ts';
+import { lengthOf } from '../../client/data/block-pattern.ts';
+import { initializeStep } from '../../client/data/initialize-calls.ts';
 import { Access } from '../../protocol/operations/names.ts';
-import { demand, WRITE_RIGHTS } from '../access.ts';
-import { release } from '../closing.ts';
-import type { Mount } from '../context.ts';
+import { requireAccess, WRITE_RIGHTS } from '../attributes/access.ts';
+import { release } from '../calls/closing.ts';
+import type { Mount } from '../calls/mount.ts';
+import { open } from '../calls/opening.ts';
+import { changeOnServer } from '../calls/space.ts';
 import { stateOf } from '../file-state.ts';
-import type { Inode } from '../inode.ts';
-import { outdateKernelPages, refreshKernelPages } from '../kernel-pages.ts';
-import { anonymousTarget, fileOf, type OpenFile } from '../open-file.ts';
-import { open } from '../opening.ts';
-import { changeOnServer } from '../space.ts';
+import type { Inode } from '../inodes/inode.ts';
+import { outdateKernelPages, refreshKernelPages } from '../kernel/kernel-cache.ts';
+import { anonymousTarget, fileOf, type OpenFile } from '../state/open-request.ts';
 import { parseBlockPattern, parseRangeAdvice } from './arguments.ts';
 import type { Job, JobReport, Jobs } from './jobs.ts';
 
@@ -122,7 +122,7 @@ export class FileCommands {
   /** The kernel checks no rights for names under `system.`. */
   private async require(credential: Credential, inode: Inode, rights: number, verb: string): Promise<void> {
     try {
-      await demand(this.mount, inode, credential, rights);
+      await requireAccess(this.mount, inode, credential, rights);
     } catch (error) {
       if (!hasErrno(error, 'EACCES') || error instanceof RemedyError) throw error;
       throw new RemedyError('EACCES', `this user may not ${verb} the file`, 'run it as one who may');

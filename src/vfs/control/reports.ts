@@ -2,9 +2,9 @@
 import { hintsOf } from '../../base/advice.ts';
 import type { CacheStats } from '../../cache/counters.ts';
 import type { Client } from '../../client/client.ts';
-import type { ClientStats } from '../../client/statistics.ts';
-import type { ClientStatus } from '../../client/status.ts';
-import type { Mount } from '../context.ts';
+import type { ClientStats } from '../../client/reports/statistics.ts';
+import type { ClientStatus } from '../../client/reports/status.ts';
+import type { Mount } from '../calls/mount.ts';
 import type { Permissions } from '../file-system.ts';
 
 /** What the commands need of the layers around the file system. */

@@ -1,11 +1,12 @@
 // Whether the mode alone decides the kernel's check of a user, so that passing it proves something.
-import { bitsOfRights } from '../access.ts';
-import type { Mount } from '../context.ts';
+
+import { aclOfMode, bitsFor } from '../acls/posix-acl.ts';
+import { bitsOfRights } from '../attributes/access.ts';
+import { mayHaveAcl } from '../attributes/acl-cache.ts';
+import type { Mount } from '../calls/mount.ts';
 import type { CheckedMode } from '../file-system.ts';
-import type { Inode } from '../inode.ts';
-import { mayHaveAcl } from './acl-cache.ts';
+import type { Inode } from '../inodes/inode.ts';
 import { isTrivial } from './kernel-acl.ts';
-import { aclOfMode, bitsFor } from './posix-acl.ts';
 
 export function checkedMode(mount: Mount, inode: Inode | undefined, uid: number): CheckedMode | undefined {
   if (!inode || mount.permissions.checker !== 'kernel' || inode.kernelRightsOutdated) return undefined;

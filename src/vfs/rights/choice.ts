@@ -4,11 +4,11 @@ import { userCredential } from '../../base/credential.ts';
 import type { CompoundSender } from '../../client/compound-sender.ts';
 import { PUTFH } from '../../protocol/operations/names.ts';
 import { NfsError } from '../../protocol/status.ts';
-import { bitsOfRights } from '../access.ts';
-import type { ExportInfo } from '../export.ts';
+import { bitsOfRights } from '../attributes/access.ts';
 import type { Permissions } from '../file-system.ts';
-import { NOBODY, type Owners } from '../owners.ts';
-import { ASK_ACCESS } from '../questions.ts';
+import { ASK_ACCESS } from '../server/common-requests.ts';
+import type { ExportInfo } from '../server/export.ts';
+import { NOBODY, type Owners } from '../server/owners.ts';
 import type { FileSystemSettings } from '../settings.ts';
 
 export interface PermissionsChoice {

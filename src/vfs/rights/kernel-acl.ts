@@ -2,14 +2,8 @@
 import type { Credential } from '../../base/credential.ts';
 import { ErrnoError } from '../../base/errors.ts';
 import { hasStatus, Status } from '../../protocol/status.ts';
-import { bitsOfRights } from '../access.ts';
-import type { Mount } from '../context.ts';
-import type { Caller, Soon } from '../file-system.ts';
-import type { Inode } from '../inode.ts';
-import { setAcl } from '../xattrs.ts';
-import { cachedAcl, fetchAcl, mayHaveAcl } from './acl-cache.ts';
-import { type AclKind, hasHiddenEntries, toPosix, withPosix } from './acl-mapping.ts';
-import type { MappedAcl } from './acl-table.ts';
+import { type AclKind, hasHiddenEntries, toPosix, withPosix } from '../acls/acl-mapping.ts';
+import type { MappedAcl } from '../acls/acl-table.ts';
 import {
   aclOfMode,
   bitsFor,
@@ -17,7 +11,13 @@ import {
   groupClassBits,
   namedEntries,
   type PosixAcl,
-} from './posix-acl.ts';
+} from '../acls/posix-acl.ts';
+import { bitsOfRights } from '../attributes/access.ts';
+import { cachedAcl, fetchAcl, mayHaveAcl } from '../attributes/acl-cache.ts';
+import type { Mount } from '../calls/mount.ts';
+import { setAcl } from '../calls/xattrs.ts';
+import type { Caller, Soon } from '../file-system.ts';
+import type { Inode } from '../inodes/inode.ts';
 
 /** The kernel has one page for an ACL. This leaves room for the users whom ACCESS has admitted. */
 const MOST_NAMED_ENTRIES = 480;

@@ -1,7 +1,7 @@
 // Tells the kernel when the mode, owner or ACL that it checks against has changed.
-import type { Mount } from '../context.ts';
-import type { Inode } from '../inode.ts';
-import { refreshKernelPages } from '../kernel-pages.ts';
+import type { Mount } from '../calls/mount.ts';
+import type { Inode } from '../inodes/inode.ts';
+import { refreshKernelPages } from '../kernel/kernel-cache.ts';
 
 /** Long enough for the caller to be scheduled and take in its reply, on a busy machine too. */
 const REPLY_TAKEN_AFTER = 250;

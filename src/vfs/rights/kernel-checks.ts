@@ -1,13 +1,13 @@
 // `permissions=kernel`: what the file system adds so that the kernel's checks agree with the server's.
 import { constants } from 'node:fs';
 import { ErrnoError } from '../../base/errors.ts';
-import { statOf } from '../attribute-cache.ts';
-import type { Mount } from '../context.ts';
+import type { AclKind } from '../acls/acl-mapping.ts';
+import { decodePosixAcl } from '../acls/posix-acl.ts';
+import { statOf } from '../attributes/attribute-cache.ts';
+import type { Mount } from '../calls/mount.ts';
 import type { Caller, Entry, FileSystem } from '../file-system.ts';
-import type { Inode } from '../inode.ts';
-import type { AclKind } from './acl-mapping.ts';
+import type { Inode } from '../inodes/inode.ts';
 import { getPosixAcl, setPosixAcl } from './kernel-acl.ts';
-import { decodePosixAcl } from './posix-acl.ts';
 import { getattrBeforeRefusal, mayBeRefused } from './refusals.ts';
 
 const ACL_KINDS: ReadonlyMap<string, AclKind> = new Map([

@@ -1,15 +1,15 @@
 // Before the kernel refuses a user, it asks for the attributes once more. That request looks like any stat, and
 // the cache's answer could refuse someone whom another client has just let in. So it goes to the server.
 import { hasErrno } from '../../base/errors.ts';
-import { cachedRights } from '../access.ts';
-import { freshFor, isDelegated, revalidate } from '../attribute-cache.ts';
-import type { Mount } from '../context.ts';
+import { aclOfMode, bitsFor } from '../acls/posix-acl.ts';
+import { cachedRights } from '../attributes/access.ts';
+import { cachedAcl } from '../attributes/acl-cache.ts';
+import { freshFor, isDelegated, revalidate } from '../attributes/attribute-cache.ts';
+import type { Mount } from '../calls/mount.ts';
 import type { Caller, Stat } from '../file-system.ts';
-import type { Inode } from '../inode.ts';
-import { cachedAcl } from './acl-cache.ts';
+import type { Inode } from '../inodes/inode.ts';
 import { accessAclValue, isTrivial } from './kernel-acl.ts';
 import { postponeInvalidation } from './kernel-attributes.ts';
-import { aclOfMode, bitsFor } from './posix-acl.ts';
 
 /** Nearly every open is followed by an fstat, which must not cost a call of its own. */
 const OPEN_VOUCHES_FOR = 1000;

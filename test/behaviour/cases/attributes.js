@@ -32,7 +32,7 @@ export default {
     process.umask(0o022);
     equal([modeOf('g'), modeOf('h')], [0o600, 0o666]);
   },
-  'chmod sets all twelve bits on files and folders'() {
+  'chmod sets all twelve bits on files and directories'() {
     put('f', '');
     fs.mkdirSync('d');
     for (const mode of [0, 0o7777, 0o4711, 0o2750, 0o1700]) {
@@ -90,7 +90,7 @@ export default {
     equal(stat('f').atimeNs, has.touchOneTime ? longAgo : stat('f').mtimeNs);
     ok(Math.abs(fs.statSync('f').mtimeMs - Date.now()) < 600_000);
   },
-  'a folder and a symbolic link have times of their own'({ has }) {
+  'a directory and a symbolic link have times of their own'({ has }) {
     fs.mkdirSync('d');
     fs.symlinkSync('d', 'l');
     fs.utimesSync('d', 1000, 2000);
@@ -140,7 +140,7 @@ export default {
       equal(stat('f').mtimeNs, before.mtimeNs);
     }
   },
-  "making, renaming and removing a name move its folder's modification time"() {
+  "making, renaming and removing a name move its directory's modification time"() {
     fs.mkdirSync('d');
     for (const change of [
       () => put('d/f', ''),
@@ -152,7 +152,7 @@ export default {
       ok(stat('d').mtimeNs > longAgo, String(change));
     }
   },
-  'truncate by name shrinks and grows a file, and refuses a folder'() {
+  'truncate by name shrinks and grows a file, and refuses a directory'() {
     put('f', 'abcdef');
     sys.truncate('f', 2);
     sys.truncate('f', 4);

@@ -153,7 +153,7 @@ export default {
     close(file);
     holds('f', model);
   },
-  'O_SYNC and O_DSYNC writes read back, and files and folders can be synced'() {
+  'O_SYNC and O_DSYNC writes read back, and files and directories can be synced'() {
     for (const flag of [O_SYNC, O_DSYNC]) {
       const file = open(`f${flag}`, O_CREAT | O_RDWR | flag);
       writeAt(file, 0, 'stable');

@@ -60,7 +60,7 @@ export default {
     fails('ENAMETOOLONG', () => fs.mkdirSync('n'.repeat(256)));
     fails('ENAMETOOLONG', () => stat('n'.repeat(256)));
   },
-  'a rename moves a file within and between folders, and keeps its inode number'() {
+  'a rename moves a file within and between directories, and keeps its inode number'() {
     fs.mkdirSync('d');
     put('f', 'moved');
     const { ino } = stat('f');
@@ -69,7 +69,7 @@ export default {
     equal([list(), list('d'), text('d/h'), stat('d/h').ino], [['d'], ['h'], 'moved', ino]);
     fails('ENOENT', () => stat('f'));
   },
-  'a rename replaces a file, or an empty folder'() {
+  'a rename replaces a file, or an empty directory'() {
     put('f', 'new');
     put('g', 'the old one');
     fs.mkdirSync('d/inner', { recursive: true });
@@ -110,7 +110,7 @@ export default {
     fs.renameSync('f', 'g');
     equal([list(), text('f'), text('g')], [['f', 'g'], 'same', 'same']);
   },
-  'a moved folder takes its files along and has a new parent'() {
+  'a moved directory takes its files along and has a new parent'() {
     fs.mkdirSync('a/d', { recursive: true });
     fs.mkdirSync('b');
     put('a/d/f', 'inside');
@@ -131,7 +131,7 @@ export default {
     fs.unlinkSync('f');
     equal([stat('d/g').nlink, text('d/g')], [1n, 'one two']);
   },
-  'a hard link to a folder, or over an existing name, is refused'() {
+  'a hard link to a directory, or over an existing name, is refused'() {
     put('f', '');
     put('g', '');
     fs.mkdirSync('d');

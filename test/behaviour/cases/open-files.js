@@ -11,7 +11,7 @@ export default {
     const recent = [atimeMs, mtimeMs].map((time) => Math.abs(time - Date.now()) < 600_000);
     equal([modeOf('f'), ...recent], [0o640, true, true]);
   },
-  'an exclusive create refuses a folder and a dangling link'() {
+  'an exclusive create refuses a directory and a dangling link'() {
     fs.mkdirSync('d');
     fs.symlinkSync('nowhere', 'l');
     fails('EEXIST', () => open('d', 'wx'));
@@ -68,7 +68,7 @@ export default {
     };
     await Promise.all(['r', 'r+', 'r', 'r+'].map(churn));
   },
-  'a deleted file stays usable until its last close, and then its folder can go at once'() {
+  'a deleted file stays usable until its last close, and then its directory can go at once'() {
     fs.mkdirSync('d');
     const [file, second] = [open('d/f', 'w+'), open('d/f', 'r')];
     writeAt(file, 0, 'before');
@@ -103,7 +103,7 @@ export default {
     fs.fsyncSync(old);
     equal([textAt(old), text('f')], ['older', 'new']);
   },
-  'an open file follows a rename of itself and of its folder'() {
+  'an open file follows a rename of itself and of its directory'() {
     fs.mkdirSync('d');
     const file = open('d/f', 'w+');
     writeAt(file, 0, 'one');

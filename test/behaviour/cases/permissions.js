@@ -8,7 +8,7 @@ const { alice, bob } = users;
 const team = 1600;
 const refused = (action) => throws(action, { code: /^(EPERM|EACCES)$/ }, String(action));
 
-/** Each case starts in a folder that everyone may write to. */
+/** Each case starts in a directory that everyone may write to. */
 const cases = {
   'what a user makes is theirs'() {
     as(alice, () => {
@@ -38,7 +38,7 @@ const cases = {
       'secret',
     );
   },
-  "a user cannot read, stat or list inside another's private folder after that one has"() {
+  "a user cannot read, stat or list inside another's private directory after that one has"() {
     as(alice, () => {
       fs.mkdirSync('d', 0o700);
       fs.mkdirSync('d/open');
@@ -69,7 +69,7 @@ const cases = {
     as(alice, () => fs.chmodSync('d', 0o700));
     as(bob, () => fails('EACCES', () => stat('d/f')));
   },
-  'a name that moves into a private folder is private at once'() {
+  'a name that moves into a private directory is private at once'() {
     as(alice, () => {
       fs.mkdirSync('d', 0o700);
       put('f', 'public');
@@ -81,7 +81,7 @@ const cases = {
     as(alice, () => fs.renameSync('f', 'd/f'));
     as(bob, () => fails('EACCES', () => stat('d/f')));
   },
-  'a folder that may only be searched gives its files but no listing'() {
+  'a directory that may only be searched gives its files but no listing'() {
     fs.mkdirSync('d', 0o711);
     put('d/f', 'known');
     equal(list('d'), ['f']);
@@ -90,7 +90,7 @@ const cases = {
       fails('EACCES', () => list('d'));
     });
   },
-  'names cannot be made or removed in a folder that the user may not write to'() {
+  'names cannot be made or removed in a directory that the user may not write to'() {
     fs.mkdirSync('d');
     put('d/f', '');
     as(bob, () => {
@@ -117,7 +117,7 @@ const cases = {
     as(bob, () => refused(() => fs.renameSync('f', 'g')));
     as(alice, () => fs.unlinkSync('f'));
   },
-  'a set-group-ID folder hands down its group and its bit'() {
+  'a set-group-ID directory hands down its group and its bit'() {
     fs.chownSync('.', 0, team);
     fs.chmodSync('.', 0o2777);
     as({ ...alice, groups: [team] }, () => {

@@ -23,7 +23,7 @@ const cases = {
     fails('ENODATA', () => getxattr('f', 'user.a'));
     fails('ENODATA', () => removexattr('f', 'user.a'));
   },
-  'an extended attribute may be empty or binary, and on a folder'() {
+  'an extended attribute may be empty or binary, and on a directory'() {
     for (const value of [Buffer.alloc(0), Buffer.alloc(3), noise(3001)]) {
       setxattr('.', 'user.größe', value);
       sameBytes(getxattr('.', 'user.größe'), value);

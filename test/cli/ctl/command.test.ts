@@ -9,7 +9,7 @@ let server;
 let mounted;
 beforeAll(async () => {
   server = await startReferenceServer();
-  writeFileSync(join(server.folder, 'file'), 'content');
+  writeFileSync(join(server.directory, 'file'), 'content');
   mounted = await mount(server, { options: 'vers=4.1,noextensions' });
 });
 

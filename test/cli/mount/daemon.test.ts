@@ -9,7 +9,7 @@ import {
   start,
   startProxy,
   startReferenceServer,
-  temporaryFolder,
+  temporaryDirectory,
   waitFor,
 } from '../../support/index.js';
 import { daemonsOf, expectFailure, launch, SILENT_SUCCESS, unmount } from './launching.ts';
@@ -17,7 +17,7 @@ import { daemonsOf, expectFailure, launch, SILENT_SUCCESS, unmount } from './lau
 let server: Awaited<ReturnType<typeof startReferenceServer>>;
 beforeAll(async () => {
   server = await startReferenceServer();
-  writeFileSync(`${server.folder}/hello`, 'hello');
+  writeFileSync(`${server.directory}/hello`, 'hello');
 });
 
 const findmnt = async (path: string) =>
@@ -38,13 +38,13 @@ const holdOpen = async (mounted, name: string) => {
 
 test('the command returns with a usable mount, and its daemon ends the session on umount', async () => {
   const proxy = await startProxy(server);
-  const path = `${temporaryFolder()}/my files, été`;
+  const path = `${temporaryDirectory()}/my files, été`;
   const source = `${proxy.source}a b,"ü\\/`;
   mkdirSync(path);
-  mkdirSync(`${server.folder}/a b,"ü\\`);
+  mkdirSync(`${server.directory}/a b,"ü\\`);
   expect(await launch(source, `${path}/`, `port=${proxy.port},noexec`)).toMatchObject(SILENT_SUCCESS);
   await run('echo data >f', { cwd: path });
-  expect(readFileSync(`${server.folder}/a b,"ü\\/f`, 'utf8')).toBe('data\n');
+  expect(readFileSync(`${server.directory}/a b,"ü\\/f`, 'utf8')).toBe('data\n');
   expect(await findmnt(path)).toMatchObject([
     { source, fstype: 'fuse.nfs41', options: expect.stringMatching(/^rw,nosuid,nodev,noexec,.*allow_other/) },
   ]);
@@ -64,13 +64,13 @@ test('the command returns with a usable mount, and its daemon ends the session o
 
 test('a missing export is named, and leaves no session', async () => {
   const proxy = await startProxy(server);
-  const path = temporaryFolder();
+  const path = temporaryDirectory();
   expectFailure(await launch(`${proxy.source}nothing`, path, `port=${proxy.port}`), 32, /\/nothing/, path);
   expect(proxy.count('DESTROY_CLIENTID')).toBe(1);
 });
 
 test('two bg mounts that wait for one server return at once, and end in one mount', async () => {
-  const [path, port, logs] = [temporaryFolder(), await freePort(), temporaryFolder()];
+  const [path, port, logs] = [temporaryDirectory(), await freePort(), temporaryDirectory()];
   const options = `port=${port},bg,logfile=${logs}/log`;
   for (const result of await Promise.all([1, 2].map(() => launch(server.source, path, options)))) {
     expect(result).toMatchObject({
@@ -87,7 +87,7 @@ test('two bg mounts that wait for one server return at once, and end in one moun
 });
 
 test('a settings file and -v give a mount that logs each COMPOUND', async () => {
-  const [path, settings] = [temporaryFolder(), `${temporaryFolder()}/x.conf`];
+  const [path, settings] = [temporaryDirectory(), `${temporaryDirectory()}/x.conf`];
   writeFileSync(settings, `\ufeffWHAT="${server.source}"\r\nOPTIONS=ro,port=${server.port}\r\n`);
   const daemon = start([bin('nfs41-mount'), '--foreground', '-v', '--settings', settings, path]);
   await daemon.waitForOutput(`mounted ${server.source} on`);
@@ -102,7 +102,7 @@ test('SIGTERM with a file open flushes it, and leaves no mount', async () => {
   await (await holdOpen(mounted, 'term'))();
   mounted.kill('SIGTERM');
   expect([(await mounted.exited).status, isMounted(mounted.path)]).toEqual([0, false]);
-  expect(readFileSync(`${server.folder}/term`, 'utf8')).toBe('precious');
+  expect(readFileSync(`${server.directory}/term`, 'utf8')).toBe('precious');
 });
 
 test('with the server silent, the end comes after linger and names the unflushed file', async () => {

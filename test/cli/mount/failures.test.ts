@@ -1,6 +1,6 @@
 import { writeFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
-import { bin, freePort, run, start, temporaryFolder, waitFor } from '../../support/index.js';
+import { bin, freePort, run, start, temporaryDirectory, waitFor } from '../../support/index.js';
 import { daemonsOf, expectFailure, killDaemonsInTheEnd, launch } from './launching.ts';
 
 const closed = `port=${await freePort()}`;
@@ -31,17 +31,17 @@ describe.concurrent('a mount that cannot be made', () => {
       /cannot open the log/,
     ],
   ])('%s gives one line and leaves nothing', async (_, source, options, status, line) => {
-    const path = temporaryFolder();
+    const path = temporaryDirectory();
     expectFailure(await launch(source, path, options), status, line, path);
   });
 
   test('a missing mount point is found before the server is waited for', async () => {
-    const path = `${temporaryFolder()}/missing`;
+    const path = `${temporaryDirectory()}/missing`;
     expectFailure(await launch('127.0.0.1:/', path, closed), 32, /missing does not exist; create it/, path);
   });
 
   test('a missing /dev/fuse is named, with the way to get one', async () => {
-    const path = temporaryFolder();
+    const path = temporaryDirectory();
     const before = [
       'unshare',
       '--mount',
@@ -62,11 +62,11 @@ describe.concurrent('a mount that cannot be made', () => {
     [[], /an export and a mount point are needed/],
     [['--forground', 'a:/', '/mnt'], /unknown option '--forground' \(did you mean --foreground\?\)/],
   ])('the words %j are a usage error', async (words, line) => {
-    expectFailure(await run([bin('nfs41-mount'), ...words], { check: false }), 1, line, temporaryFolder());
+    expectFailure(await run([bin('nfs41-mount'), ...words], { check: false }), 1, line, temporaryDirectory());
   });
 
   test('a closed port is named at once while it is waited for, and the daemon goes with its launcher', async () => {
-    const path = temporaryFolder();
+    const path = temporaryDirectory();
     killDaemonsInTheEnd(path);
     const launcher = start([bin('nfs41-mount'), '-o', closed, '127.0.0.1:/', path]);
     await launcher.waitForOutput(/refused the connection;.*trying again for 2 min; retry=0/);
@@ -77,7 +77,7 @@ describe.concurrent('a mount that cannot be made', () => {
 });
 
 test.concurrent('the helper warns of an fstab line without _netdev, and finds suid there', async () => {
-  const fstab = `${temporaryFolder()}/fstab`;
+  const fstab = `${temporaryDirectory()}/fstab`;
   writeFileSync(fstab, 'a:/x /srv/my\\040data/ nfs41 ro,suid 0 0\na:/x /srv/good nfs41 ro,_netdev 0 0\n');
   const fake = (path: string) =>
     run([bin('mount.nfs41'), 'a:/x', path, '-fn', '-o', 'ro'], { env: { LIBMOUNT_FSTAB: fstab } });

@@ -3,7 +3,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { expect } from 'vitest';
 import { bin, isMounted, onCleanUp, run, waitFor } from '../../support/index.js';
 
-/** The daemons whose arguments name `path`, which is a test's own temporary folder. */
+/** The daemons whose arguments name `path`, which is a test's own temporary directory. */
 export function daemonsOf(path: string): number[] {
   const names = (pid: string) => {
     try {

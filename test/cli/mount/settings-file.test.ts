@@ -31,7 +31,7 @@ test.each([
   expect(() => parseSettings('f', Buffer.from(text, 'latin1'))).toThrow(message);
 });
 
-test('a file that is missing, a folder or endless is refused', () => {
+test('a file that is missing, a directory or endless is refused', () => {
   expect(() => readSettings('/no/such.conf')).toThrow(
     'cannot read /no/such.conf: no such file or directory;',
   );

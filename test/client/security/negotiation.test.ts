@@ -5,7 +5,7 @@ import type { Send } from '../../../src/client/compound-sender.ts';
 import { Negotiation } from '../../../src/client/security/negotiation.ts';
 import { ACCESS, GETFH, LOOKUP, PUTFH, REMOVE } from '../../../src/protocol/operations/names.ts';
 import { NfsError, Status } from '../../../src/protocol/status.ts';
-import { type Flavor, GSS_SERVICES } from '../../../src/rpc/flavor.ts';
+import { type Flavor, GSS_SERVICES } from '../../../src/rpc/auth/flavor.ts';
 import { TicketError } from '../../../src/rpc/gss/mechanism.ts';
 
 const who = userCredential(1, 1);

@@ -8,7 +8,7 @@ import {
   start,
   startGanesha,
   startReferenceServer,
-  temporaryFolder,
+  temporaryDirectory,
 } from '../../support/index.js';
 
 // tshark cannot know the drafts' operations, so the reference server's run leaves them out.
@@ -19,7 +19,7 @@ it.each([
   'tshark finds no malformed packet in the behaviour table against the %s server',
   async (name, startServer, options) => {
     const server = await startServer();
-    const file = join(temporaryFolder(), 'capture');
+    const file = join(temporaryDirectory(), 'capture');
     const capture = start(`exec tcpdump -i lo -Z root -B 262144 -U -w ${file} tcp port ${server.port}`);
     await capture.waitForOutput('listening on');
     const mounted = await mount(server, { options });

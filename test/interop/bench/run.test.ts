@@ -4,13 +4,13 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { fio, MIB } from '../../../bench/fio.js';
 import { behindDelay, script } from '../../../bench/rig.js';
-import { mount, run, startGanesha, temporaryFolder } from '../../support/index.js';
+import { mount, run, startGanesha, temporaryDirectory } from '../../support/index.js';
 
 const bench = (words: string, ...more: string[]) =>
   run([...script('run.js'), ...words.split(' '), ...more], { env: { FUSE_NFS: undefined }, check: false });
 
 test('a small run prints its tables, and writes samples and a chart', async () => {
-  const out = join(temporaryFolder(), 'out.json');
+  const out = join(temporaryDirectory(), 'out.json');
   const { status, stdout, stderr } = await bench(
     '--quick --size 128 --links delayed --clients kernel,ceiling --jobs sequential-read --out',
     out,
@@ -27,12 +27,12 @@ test("the proxy passes data unharmed, and a write's time includes its fsync", as
   const mounted = await mount(await behindDelay(server, 32));
   const { seconds } = await fio('sequential-write', mounted.path, { size: 32 * MIB });
   expect(seconds).toBeGreaterThan(0.95);
-  await mounted.run(`dd if=written iflag=direct bs=1M | cmp - ${server.folder}/written`);
+  await mounted.run(`dd if=written iflag=direct bs=1M | cmp - ${server.directory}/written`);
   const { status, stdout } = await bench(
     '--size 128 --rounds 1 --jobs random-read-1 --dir',
     mounted.path,
     '--out',
-    join(temporaryFolder(), 'out.json'),
+    join(temporaryDirectory(), 'out.json'),
   );
   expect([status, stdout]).toEqual([0, expect.stringContaining('4 KiB reads, depth 1')]);
   expect((await server.run('ls')).stdout).toBe('written\n');

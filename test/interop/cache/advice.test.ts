@@ -73,7 +73,7 @@ test.each(['read', 'randread'])('after prefetch, a %s of the range sends no READ
   await waitFor(() => reads.hot >= 16 * MIB);
   await fio('hot', `--rw=${pattern} --bs=64k --offset=8m --size=16m`);
   expect(reads).toEqual({ hot: 16 * MIB, large: 0 });
-  await run(['cmp', 'hot', `${server.folder}/hot`]);
+  await run(['cmp', 'hot', `${server.directory}/hot`]);
 });
 
 test.each([2, 64])(

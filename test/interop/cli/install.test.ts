@@ -1,10 +1,10 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { beforeAll, expect, test } from 'vitest';
-import { projectRoot, run, startGanesha, temporaryFolder } from '../../support/index.js';
+import { projectRoot, run, startGanesha, temporaryDirectory } from '../../support/index.js';
 
 let server: Awaited<ReturnType<typeof startGanesha>>;
-const copy = temporaryFolder('checkout');
-const packages = temporaryFolder('packages');
+const copy = temporaryDirectory('checkout');
+const packages = temporaryDirectory('packages');
 /** npm's own variables would tie the installs to the checkout that runs this test. */
 const env = Object.fromEntries(
   Object.keys(process.env)
@@ -27,16 +27,16 @@ beforeAll(async () => {
 
 /** Runs `script` where /usr, /etc and /var/lib/dpkg may be written without touching this machine's. */
 function onScratchSystem(script: string) {
-  const scratch = temporaryFolder('system');
+  const scratch = temporaryDirectory('system');
   const prelude = `mount -t tmpfs none ${scratch}; cd ${scratch}; mkdir mnt
-    for folder in /usr /etc /var/lib/dpkg; do
-      mkdir -p upper$folder work$folder
-      mount -t overlay none -o lowerdir=$folder,upperdir=upper$folder,workdir=work$folder $folder
+    for directory in /usr /etc /var/lib/dpkg; do
+      mkdir -p upper$directory work$directory
+      mount -t overlay none -o lowerdir=$directory,upperdir=upper$directory,workdir=work$directory $directory
     done
     copy_a_file() {
       "$@" -o port=${server.port},retry=0 ${server.source} mnt
       trap 'umount -l mnt' EXIT
-      cp ${projectRoot}/package-lock.json mnt/copy; cmp ${projectRoot}/package-lock.json ${server.folder}/copy; rm mnt/copy
+      cp ${projectRoot}/package-lock.json mnt/copy; cmp ${projectRoot}/package-lock.json ${server.directory}/copy; rm mnt/copy
       trap - EXIT; umount mnt
     }`;
   return run(['unshare', '--mount', 'bash', '-euo', 'pipefail', '-c', `${prelude}\n${script}`], {

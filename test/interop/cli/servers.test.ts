@@ -4,17 +4,17 @@ import { beforeAll, describe, expect, test } from 'vitest';
 import { nameOf } from '../../../src/cli/options/option.ts';
 import { OPTION_TABLE } from '../../../src/cli/options/table.ts';
 import { daemonsOf, expectFailure, launch, SILENT_SUCCESS, unmount } from '../../cli/mount/launching.ts';
-import { isMounted, run, startGanesha, temporaryFolder, users, waitFor } from '../../support/index.js';
+import { isMounted, run, startGanesha, temporaryDirectory, users, waitFor } from '../../support/index.js';
 
 /** fusermount3 wants a user who is in /etc/passwd. */
 const NOBODY = { uid: 65534, gid: 65534 };
 
 async function expectWorkingMount(server, options: string, source = server.source) {
-  const path = temporaryFolder();
+  const path = temporaryDirectory();
   expect(await launch(source, path, `${options},port=${server.port}`)).toMatchObject(SILENT_SUCCESS);
   await run(`echo ${path} >file`, { cwd: path });
   await unmount(path);
-  expect(readFileSync(`${server.folder}/file`, 'utf8')).toBe(`${path}\n`);
+  expect(readFileSync(`${server.directory}/file`, 'utf8')).toBe(`${path}\n`);
 }
 
 describe('on Ganesha', () => {
@@ -33,21 +33,21 @@ describe('on Ganesha', () => {
 
   test('an export with spaces, a comma, non-ASCII letters and a trailing slash mounts', async () => {
     await server.run(['mkdir', 'my files, été']);
-    const below = { port: server.port, folder: `${server.folder}/my files, été` };
+    const below = { port: server.port, directory: `${server.directory}/my files, été` };
     await expectWorkingMount(below, 'rw', `${server.source}/my files, été/`);
   });
 
   test('a missing export is named', async () => {
-    const path = temporaryFolder();
+    const path = temporaryDirectory();
     expectFailure(await launch('127.0.0.1:/nothing', path, `port=${server.port}`), 32, /\/nothing/, path);
   });
 
   test.each(['kernel', 'fuse-native'])(
     'a user who is not root mounts, works and unmounts, with driver=%s',
     async (driver) => {
-      const [path, user] = [temporaryFolder(), NOBODY];
+      const [path, user] = [temporaryDirectory(), NOBODY];
       chownSync(path, user.uid, user.gid);
-      chmodSync(server.folder, 0o777);
+      chmodSync(server.directory, 0o777);
       const result = await launch(server.source, path, `port=${server.port},driver=${driver}`, { user });
       expect(result).toMatchObject(SILENT_SUCCESS);
       await run(`cd ${path}; mkdir ${driver}; echo mine >${driver}/f`, { user });
@@ -64,19 +64,19 @@ describe('on Ganesha', () => {
   );
 
   test.each(['suid', 'dev'])('a user who is not root is refused %s by name', async (option) => {
-    const path = temporaryFolder();
+    const path = temporaryDirectory();
     const result = await launch(server.source, path, `port=${server.port},${option}`, { user: users.alice });
     expectFailure(result, 1, new RegExp(`${option} needs root`), path);
   });
 });
 
 test('a server that speaks only 4.0 is named as such', async () => {
-  const [server, path] = [await startGanesha({ minorVersions: [0] }), temporaryFolder()];
+  const [server, path] = [await startGanesha({ minorVersions: [0] }), temporaryDirectory()];
   expectFailure(await launch(server.source, path, `port=${server.port}`), 32, /4\.1/, path);
 });
 
 test('a secure export takes root, and without a privileged port the error names the port', async () => {
-  const [server, path] = [await startGanesha({ secure: true }), temporaryFolder()];
+  const [server, path] = [await startGanesha({ secure: true }), temporaryDirectory()];
   await expectWorkingMount(server, 'rw');
   const line = /privileged port \(below 1024\).*mount as root.*insecure/;
   expectFailure(await launch(server.source, path, `port=${server.port},noresvport`), 32, line, path);

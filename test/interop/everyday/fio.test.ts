@@ -1,5 +1,5 @@
 import { beforeAll, describe, expect, it } from 'vitest';
-import { drivers, mount, run, startGanesha, temporaryFolder } from '../../support/index.js';
+import { drivers, mount, run, startGanesha, temporaryDirectory } from '../../support/index.js';
 
 const ways = ['--ioengine=psync', '--ioengine=libaio --iodepth=8 --direct=1', '--ioengine=mmap'];
 const jobs = ways.flatMap((way) =>
@@ -17,12 +17,12 @@ describe.each(drivers)('with driver=%s on Ganesha', (driver) => {
     mounted = await mount(server, { options: `driver=${driver},cachesize=16M` });
   });
 
-  it.each(jobs)("four fio jobs verify with %s, also in the server's own folder", async (job) => {
+  it.each(jobs)("four fio jobs verify with %s, also in the server's own directory", async (job) => {
     const fio = `fio --name=job --numjobs=4 --verify=crc32c --verify_fatal=1 --verify_state_save=0 --group_reporting --output-format=json ${job}`;
-    const options = { cwd: temporaryFolder() };
+    const options = { cwd: temporaryDirectory() };
     const through = await run(`${fio} --directory=${mounted.path} --end_fsync=1`, options);
     const direct = await run(
-      `${fio} --directory=${server.folder} --verify_only --direct=0 --ioengine=psync`,
+      `${fio} --directory=${server.directory} --verify_only --direct=0 --ioengine=psync`,
       options,
     );
     for (const { stdout } of [through, direct]) {

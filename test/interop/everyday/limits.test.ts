@@ -13,7 +13,7 @@ it('copying 4 GiB in and out keeps the daemon within cachesize plus 150 MiB', as
   const fio = 'fio --name=copy --filename=large --size=4g --bs=1m --rw=write --fallocate=none --end_fsync=1';
   const { stdout } = await mounted.run(`${fio} --verify=crc32c --verify_state_save=0`, { timeout: 550_000 });
   expect(stdout).toMatch(/READ: .* io=4096MiB/);
-  expect(statSync(join(server.folder, 'large')).size).toBe(4096 * MiB);
+  expect(statSync(join(server.directory, 'large')).size).toBe(4096 * MiB);
   const peak = 1024 * Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${mounted.pid}/status`, 'utf8'))[1]);
   expect(peak / MiB).toBeLessThanOrEqual(256 + 150);
   await mounted.run('rm large');
@@ -41,7 +41,7 @@ describe.each(drivers)('with driver=%s and a server disk of 16 MiB', (driver) =>
       const lateFailure = await file.close().catch((error) => error);
       expect((sync ? failure : (failure ?? lateFailure))?.code).toBe('ENOSPC');
       await mounted.run('rm f; head -c 1M /dev/urandom >g');
-      await mounted.run(['cmp', 'g', join(server.folder, 'g')]);
+      await mounted.run(['cmp', 'g', join(server.directory, 'g')]);
       await mounted.unmount();
     },
   );
@@ -59,7 +59,7 @@ it.each(drivers)(
   'with driver=%s, files on three file systems of one export have distinct inode numbers',
   async (driver) => {
     const server = await startGanesha({ diskSize: '16M', fileSystems: ['a', 'b'] });
-    await server.run('for folder in a b; do echo $folder >$folder/f; done');
+    await server.run('for directory in a b; do echo $directory >$directory/f; done');
     expect(new Set((await server.run('stat -c %i a/f b/f')).stdout.split(/\s/, 2)).size).toBe(1);
     const mounted = await mount(server, { options: `driver=${driver}` });
     const found = (await mounted.run(`find . -printf '%i\\n'`)).stdout.trim().split('\n');

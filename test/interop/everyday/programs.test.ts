@@ -13,12 +13,12 @@ describe.each(cases)('with %s on Ganesha', (options) => {
   beforeAll(async () => {
     server = await startGanesha();
     mounted = await mount(server, { options });
-    const env = { TREE: join(projectRoot, 'node_modules'), SERVER: server.folder };
+    const env = { TREE: join(projectRoot, 'node_modules'), SERVER: server.directory };
     inMount = async (script) => (await mounted.run(script, { env })).stdout;
   });
-  const listing = (folder) => `(cd ${folder} && find . -printf '%p %y %m %U %G %Ts %l\\n' | sort)`;
+  const listing = (directory) => `(cd ${directory} && find . -printf '%p %y %m %U %G %Ts %l\\n' | sort)`;
 
-  it("cp -a copies node_modules in, and diff -r finds it whole in the server's own folder", async () => {
+  it("cp -a copies node_modules in, and diff -r finds it whole in the server's own directory", async () => {
     await inMount('mkdir tree; cp -a "$TREE"/* tree/');
     await inMount(
       `diff -r --no-dereference -x '.*' "$TREE" "$SERVER/tree"; diff -r --no-dereference tree "$SERVER/tree"`,

@@ -37,5 +37,5 @@ test('a file under random can still be mapped, while another descriptor reads it
     'fio --name=x --filename=mapped --ioengine=mmap --rw=randwrite --verify=crc32c --verify_state_save=0';
   await mounted.run(`${job} --end_fsync=1`, { timeout: 60_000 });
   reader.kill();
-  await mounted.run(['cmp', 'mapped', `${server.folder}/mapped`]);
+  await mounted.run(['cmp', 'mapped', `${server.directory}/mapped`]);
 });

@@ -7,9 +7,9 @@ import { encodeCall } from '../../../src/protocol/compound.ts';
 import { ChannelDirection, SEQUENCE, SequenceFlag } from '../../../src/protocol/operations/session.ts';
 import { Status } from '../../../src/protocol/status.ts';
 import { NFS_PROGRAM, NFS_VERSION, Procedure } from '../../../src/protocol/types.ts';
-import { authSys } from '../../../src/rpc/auth-sys.ts';
+import { authSys } from '../../../src/rpc/auth/auth-sys.ts';
 import { connector } from '../../../src/rpc/endpoint.ts';
-import { tcpDialer } from '../../../src/rpc/tcp.ts';
+import { tcpDialer } from '../../../src/rpc/stream/tcp.ts';
 import {
   callersKilledThroughCuts,
   copyOverFailingPaths,
@@ -81,7 +81,7 @@ test.concurrent('fio verifies through SIGKILL and a restart, and the lock is sti
   expect(await tryLock(rival, 'locked')).toBe('EAGAIN');
   await holder.call('writeSync', holder.descriptor, 'ours');
   await holder.call('closeSync', holder.descriptor);
-  expect(await readFile(join(server.folder, 'locked'), 'utf8')).toBe('ours');
+  expect(await readFile(join(server.directory, 'locked'), 'utf8')).toBe('ours');
   await Promise.all([mounted.unmount(), rival.unmount()]);
 });
 

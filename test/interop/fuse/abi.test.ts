@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import * as abi from '../../../src/fuse/kernel/abi.ts';
-import { run, temporaryFolder } from '../../support/index.js';
+import { run, temporaryDirectory } from '../../support/index.js';
 
 const PREFIXES = {
   OPCODE: 'FUSE_',
@@ -29,7 +29,7 @@ test('every number and offset is the one in <linux/fuse.h>', async () => {
   const input = ['#include <stddef.h>', '#include <linux/fuse.h>', ...asserts].join('\n');
   const { stderr } = await run('gcc -fsyntax-only -x c -', {
     input,
-    cwd: temporaryFolder('abi'),
+    cwd: temporaryDirectory('abi'),
     check: false,
   });
   expect(stderr).toBe('');

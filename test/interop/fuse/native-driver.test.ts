@@ -16,12 +16,12 @@ test('a modification time that is set alone, as by tar, is kept', async () => {
 
 test("libfuse's hidden name for a removed file never reaches the server", async () => {
   const { server, mounted } = await mountNative();
-  const script = `mkdir d; exec 3<> d/f; rm d/f; echo data >&3; stat -L -c %s /dev/fd/3; ls -A ${server.folder}/d`;
+  const script = `mkdir d; exec 3<> d/f; rm d/f; echo data >&3; stat -L -c %s /dev/fd/3; ls -A ${server.directory}/d`;
   expect((await mounted.run(script)).stdout).toMatch(/^5\n\.nfs\w+\n$/);
   await waitFor(async () => (await server.run('ls -A d')).stdout === '');
 });
 
-test('a path follows a folder that was renamed away and made again', async () => {
+test('a path follows a directory that was renamed away and made again', async () => {
   const { server, mounted } = await mountNative();
   await mounted.run('mkdir -p a/b; echo old > a/b/f; mv a z; mkdir -p a/b; echo new > a/b/f');
   expect((await server.run('cat z/b/f a/b/f')).stdout).toBe('old\nnew\n');

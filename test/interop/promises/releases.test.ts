@@ -26,7 +26,7 @@ test('an unlock that ran although it timed out frees the range on its own mount 
 test('a file that was closed after its ticket ran out is unlocked and closed on the server after kinit', async () => {
   const site = await startSite();
   const server = await startGanesha({ realm: site.realm });
-  chmodSync(server.folder, 0o755);
+  chmodSync(server.directory, 0o755);
   await server.run('touch file; chmod 666 file');
   const proxy = await startProxy(server);
   // Under plain krb5 the machine's key cannot stand in.

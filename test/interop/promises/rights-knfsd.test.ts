@@ -1,6 +1,6 @@
 import { beforeAll, describe, expect, test } from 'vitest';
 import { attempt, DENIED, describeRights, node } from '../../promises/rights-cases.ts';
-import { mount, run, startKnfsd, startProxy, temporaryFolder, users } from '../../support/index.js';
+import { mount, run, startKnfsd, startProxy, temporaryDirectory, users } from '../../support/index.js';
 
 const { alice, bob, carol } = users;
 const TEAM = 1600;
@@ -82,7 +82,7 @@ describe('with ACLs', () => {
   });
 
   test('cp -a keeps an ACL within the mount and out of it', async () => {
-    const local = temporaryFolder();
+    const local = temporaryDirectory();
     await server.run(`mkdir source; touch source/f source/plain; setfacl -m ${ENTRIES} source source/f`);
     await a.run(`ls; cp -a source copy; cp -a source ${local}/`);
     for (const name of ['', 'f', 'plain']) {

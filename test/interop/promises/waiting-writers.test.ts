@@ -16,6 +16,6 @@ test.each([64, 512])('direct writes at depth %i and cat of the same file both ru
   const passes = reader.stdout().length;
   await reader.waitUntil(() => reader.stdout().length > passes, 'one more pass');
   reader.kill();
-  await mounted.run(['cmp', 'shared', `${mounted.server.folder}/shared`]);
+  await mounted.run(['cmp', 'shared', `${mounted.server.directory}/shared`]);
   expect(mounted.log()).not.toContain('report');
 });

@@ -1,7 +1,7 @@
 // knfsd takes TCP at the same address, so a mount that fell back would succeed.
 import { expect, test } from 'vitest';
 import { bin, guest, quote } from '../../support/index.js';
-import { folderInGuest } from './in-guest.ts';
+import { directoryInGuest } from './in-guest.ts';
 
 test.each([
   {
@@ -27,7 +27,7 @@ test.each([
   },
   { fault: 'a refused connection', options: ',port=2049', line: /refused the RDMA connection; check that/ },
 ])('$fault fails the mount with one line that names the remedy', async (setting) => {
-  const [machine, path] = [await guest(), await folderInGuest()];
+  const [machine, path] = [await guest(), await directoryInGuest()];
   const { before = ':', wrapper = '', options = '', address = machine.address, line } = setting;
   const mount = `${quote(bin('nfs41-mount'))} --foreground -o proto=rdma,retry=0${options} ${address}:/ ${path}`;
   const script = `${before}; exec ${wrapper} ${mount}`;

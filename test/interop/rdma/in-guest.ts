@@ -8,10 +8,10 @@ export const RDMA_PORT = 20049;
 /** The usual limit on locked memory, without root's exemption from it. */
 const AS_LIMITED_AS_A_USER = ['prlimit', `--memlock=${8 * MIB}`, 'setpriv', '--bounding-set=-ipc_lock'];
 
-export async function folderInGuest() {
-  const folder = `/tmp/rdma-${randomUUID()}`;
-  await (await guest()).run(['mkdir', folder]);
-  return folder;
+export async function directoryInGuest() {
+  const directory = `/tmp/rdma-${randomUUID()}`;
+  await (await guest()).run(['mkdir', directory]);
+  return directory;
 }
 
 /** Our client over RDMA. `server.path` is the export. */
@@ -20,7 +20,7 @@ export async function mountOverRdma(
   { options = [], address }: { options?: string[]; address?: string } = {},
 ) {
   const machine = await guest();
-  const path = await folderInGuest();
+  const path = await directoryInGuest();
   const source = `${address ?? machine.address}:${server.path}`;
   const daemon = machine.start([
     ...AS_LIMITED_AS_A_USER,

@@ -35,7 +35,7 @@ describe('a mount of knfsd over RDMA', () => {
 
   test('places over 95% of 1 MiB reads and writes directly', async () => {
     await server.run('head -c 4M /dev/urandom >source');
-    const copies = [`if=source of=${server.folder}/read`, `if=${server.folder}/source of=written`];
+    const copies = [`if=source of=${server.directory}/read`, `if=${server.directory}/source of=written`];
     for (const copy of copies) {
       const before = await mount.stats();
       await mount.run(`dd bs=1M ${copy}`);
@@ -109,14 +109,14 @@ test('a connection that drops in mid-transfer is made again, and the data is rig
   const SIZE = 16 * MIB;
   await server.run(`head -c ${SIZE} /dev/urandom >source`);
   const copies = {
-    written: `if=${server.folder}/source of=written oflag=direct`,
-    read: `if=source iflag=direct of=${server.folder}/read`,
+    written: `if=${server.directory}/source of=written oflag=direct`,
+    read: `if=source iflag=direct of=${server.directory}/read`,
   };
   for (const [name, copy] of Object.entries(copies)) {
     const { reconnects } = await mount.stats();
     const script = `dd bs=1M ${copy} &
-      until [ -s ${server.folder}/${name} ]; do sleep 0.01; done
-      ${cut}; stat -c %s ${server.folder}/${name}; wait $!`;
+      until [ -s ${server.directory}/${name} ]; do sleep 0.01; done
+      ${cut}; stat -c %s ${server.directory}/${name}; wait $!`;
     const sizeAtCut = Number((await mount.run(script)).stdout);
     expect(sizeAtCut).toBeLessThan(SIZE);
     expect((await mount.stats()).reconnects).toBeGreaterThan(reconnects);

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { Constant, Layout } from '../../../src/sys/verbs-layout.ts';
-import { run, temporaryFolder } from '../../support/index.js';
+import { Constant, Layout } from '../../../src/sys/rdma/verbs-layout.ts';
+import { run, temporaryDirectory } from '../../support/index.js';
 
 test('every structure offset and constant is that of the installed headers', async () => {
   const ours: Record<string, number> = { ...Constant };
@@ -25,7 +25,7 @@ test('every structure offset and constant is that of the installed headers', asy
     ...Object.keys(ours).map((expression) => `printf("%s=%ld\\n", "${expression}", (long)(${expression}));`),
     '}',
   ];
-  const program = join(temporaryFolder('layout'), 'layout');
+  const program = join(temporaryDirectory('layout'), 'layout');
   await run(['gcc', '-x', 'c', '-o', program, '-'], { input: source.join('\n') });
   const lines: string[] = (await run([program])).stdout.trim().split('\n');
   const theirs = lines

@@ -1,19 +1,19 @@
 import { beforeAll, expect, test } from 'vitest';
 import { commandsIn } from '../../support/commands.js';
 import { bin, guest, mountWithKernel } from '../../support/index.js';
-import { checksum, folderInGuest, MIB, mountOverRdma } from './in-guest.ts';
+import { checksum, directoryInGuest, MIB, mountOverRdma } from './in-guest.ts';
 
 const PORT = 20149;
-let folder: string;
+let directory: string;
 let server: ReturnType<typeof commandsIn>;
 
 beforeAll(async () => {
   const machine = await guest();
-  folder = await folderInGuest();
-  server = commandsIn(folder, machine.start);
+  directory = await directoryInGuest();
+  server = commandsIn(directory, machine.start);
   const listen = ['--listen', machine.address, '--port', PORT, '--rdma', PORT];
-  const env = { XDG_STATE_HOME: await folderInGuest() };
-  const serving = machine.start([bin('nfs41-serve'), folder, ...listen, '--no-root-squash'], { env });
+  const env = { XDG_STATE_HOME: await directoryInGuest() };
+  const serving = machine.start([bin('nfs41-serve'), directory, ...listen, '--no-root-squash'], { env });
   const listens = async () => (await machine.run('rdma resource show cm_id')).stdout.includes(`:${PORT}`);
   await serving.waitUntil(listens, 'nfs41-serve to listen', 300_000);
   await server.run(`head -c ${3 * MIB + 1} /dev/urandom >source`);
@@ -25,7 +25,7 @@ test("the kernel's client copies both ways, and reads long listings and links", 
   const mount = await mountWithKernel({ path: '/' }, { options: `vers=4.2,proto=rdma,port=${PORT}` });
   expect((await server.run(['grep', mount.path, '/proc/mounts'])).stdout).toContain('proto=rdma');
   expect(await checksum(mount, 'source')).toBe(await checksum(server, 'source'));
-  await mount.run(`dd bs=1M if=${folder}/source of=from-kernel; ln -s ${target} long-link`);
+  await mount.run(`dd bs=1M if=${directory}/source of=from-kernel; ln -s ${target} long-link`);
   await server.run('cmp source from-kernel; cp -P long-link other-link');
   expect((await mount.run('readlink other-link')).stdout.trim()).toBe(target);
   expect((await mount.run('ls many | wc -l')).stdout.trim()).toBe('300');

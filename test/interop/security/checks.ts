@@ -1,7 +1,7 @@
 import { chownSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
-import { bin, run, start, temporaryFolder, waitFor } from '../../support/index.js';
+import { bin, run, start, temporaryDirectory, waitFor } from '../../support/index.js';
 
 /** The one line that a mount fails with. */
 export async function mountFailure(
@@ -9,7 +9,7 @@ export async function mountFailure(
   options: string,
   { env = {}, user = undefined, source = server.source } = {},
 ) {
-  const point = temporaryFolder('mount');
+  const point = temporaryDirectory('mount');
   if (user) chownSync(point, user.uid, user.gid);
   const words = ['--foreground', '-o', `retry=0,port=${server.port},${options}`, source, point];
   const { status, stderr } = await run([bin('nfs41-mount'), ...words], {
@@ -25,7 +25,7 @@ export async function mountFailure(
 
 /** Writes a marker through a mount and reads it back from the server; yields whether tcpdump saw it. */
 export async function markerIsOnTheWire(mounted) {
-  const file = join(temporaryFolder('capture'), 'packets');
+  const file = join(temporaryDirectory('capture'), 'packets');
   const filter = `tcp port ${mounted.server.port}`;
   const capture = start(['tcpdump', '-i', 'lo', '--immediate-mode', '-U', '-Z', 'root', '-w', file, filter]);
   await capture.waitForOutput('listening on');

@@ -8,7 +8,7 @@ import {
   run,
   startGanesha,
   startProxy,
-  temporaryFolder,
+  temporaryDirectory,
   waitFor,
 } from '../../support/index.js';
 import { binUser, daemon, startSite, stranger } from '../../support/security.js';
@@ -21,7 +21,7 @@ beforeAll(async () => {
 
 async function kerberosServer(options = {}) {
   const server = await startGanesha({ realm: site.realm, ...options });
-  chmodSync(server.folder, 0o1777);
+  chmodSync(server.directory, 0o1777);
   return server;
 }
 
@@ -69,7 +69,7 @@ describe('whose ticket', () => {
 
   test("a mount made without root needs no keytab, only its owner's ticket", async () => {
     const server = await kerberosServer();
-    const path = temporaryFolder('mount');
+    const path = temporaryDirectory('mount');
     chownSync(path, daemon.uid, daemon.gid);
     const env = { ...site.env, KRB5_KTNAME: undefined, KRB5CCNAME: site.cacheOf(binUser) };
     rmSync(site.cacheOf(binUser), { force: true });
@@ -114,8 +114,8 @@ describe('a long copy ends with the right checksum', () => {
     }
     copy.stdin.end(data.subarray(2 * third));
     await copy.succeeded();
-    expect(readFileSync(join(server.folder, 'copy')).equals(data)).toBe(true);
-    await mounted.run(['cmp', 'copy', join(server.folder, 'copy')], { user: daemon });
+    expect(readFileSync(join(server.directory, 'copy')).equals(data)).toBe(true);
+    await mounted.run(['cmp', 'copy', join(server.directory, 'copy')], { user: daemon });
   }
 
   test('when its ticket runs out and is renewed only afterwards', async () => {
@@ -151,13 +151,13 @@ test('a writer that waits for a ticket can be killed, and its data is written af
   writer.kill();
   await writer.exited;
   await site.kinit(daemon);
-  await waitFor(() => readFileSync(join(server.folder, 'kept'), 'utf8') === 'text\n');
+  await waitFor(() => readFileSync(join(server.directory, 'kept'), 'utf8') === 'text\n');
 });
 
 test('under krb5i a reply with a flipped bit is dropped, and its call replayed under a new number', async () => {
   const server = await kerberosServer();
   const data = randomBytes(8192);
-  writeFileSync(join(server.folder, 'file'), data);
+  writeFileSync(join(server.directory, 'file'), data);
   const proxy = await startProxy(server);
   const mounted = await site.mount(proxy, 'sec=krb5i');
   // In the checksum, the data, the results before it, the sequence number and the verifier.
@@ -169,7 +169,7 @@ test('under krb5i a reply with a flipped bit is dropped, and its call replayed u
       flipBit(reply, fromEnd(reply.bytes.length));
       proxy.onReply = undefined;
     };
-    await mounted.run(`dd if=file iflag=direct bs=8k count=1 | cmp - ${server.folder}/file`);
+    await mounted.run(`dd if=file iflag=direct bs=8k count=1 | cmp - ${server.directory}/file`);
     expect(proxy.connections).toBe(connections + 1);
   }
   proxy.onReply = (reply, call) => {
@@ -204,7 +204,7 @@ describe('negotiation', () => {
   });
 
   test('an export below the root gets its own flavour, unless sec= rules that out', async () => {
-    const below = temporaryFolder('below');
+    const below = temporaryDirectory('below');
     chmodSync(below, 0o1777);
     const moreConfiguration = `EXPORT { Export_Id = 2; Path = "${below}"; Pseudo = /below; Protocols = 4;
       Access_Type = RW; Squash = No_Root_Squash; SecType = krb5p; FSAL { Name = VFS; } }`;
@@ -214,7 +214,9 @@ describe('negotiation', () => {
     };
     const mounted = await site.mount(server);
     expect((await mounted.run('ls')).stdout).toBe('below\nexport\n');
-    await mounted.run('mkdir below/folder; echo text >below/folder/file; ls -lR; mv below/folder/file below');
+    await mounted.run(
+      'mkdir below/directory; echo text >below/directory/file; ls -lR; mv below/directory/file below',
+    );
     expect(readFileSync(join(below, 'file'), 'utf8')).toBe('text\n');
     const within = (name: string) => ({
       server,

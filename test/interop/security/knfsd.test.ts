@@ -22,11 +22,11 @@ beforeAll(async () => {
      printf '[General]\\nDomain = lab.test\\nLocal-Realms = LAB.TEST\\n' >/tmp/idmapd.conf
      export KRB5_CONFIG=/tmp/krb5.conf KRB5_KTNAME=${keytab} KRB5RCACHETYPE=none
      unshare --mount sh -c 'mount --bind /tmp/idmapd.conf /etc/idmapd.conf && rpc.svcgssd -n'
-     chmod 1777 ${server.folder}
-     mount --bind ${server.folder} ${server.folder}
+     chmod 1777 ${server.directory}
+     mount --bind ${server.directory} ${server.directory}
      options=rw,insecure,no_root_squash,no_subtree_check
-     exportfs -i -o fsid=0,sec=sys:krb5:krb5i:krb5p,$options '*:${machine.exportFolder}'
-     exportfs -i -o fsid=2203,sec=krb5p:krb5i:krb5,$options '*:${server.folder}'`,
+     exportfs -i -o fsid=0,sec=sys:krb5:krb5i:krb5p,$options '*:${machine.exportDirectory}'
+     exportfs -i -o fsid=2203,sec=krb5p:krb5i:krb5,$options '*:${server.directory}'`,
   );
 });
 

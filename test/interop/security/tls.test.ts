@@ -1,9 +1,9 @@
 import { randomBytes } from 'node:crypto';
 import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
-import { authSys } from '../../../src/rpc/auth-sys.ts';
+import { authSys } from '../../../src/rpc/auth/auth-sys.ts';
 import { acceptor, connector } from '../../../src/rpc/endpoint.ts';
-import { listenTcp, tcpDialer } from '../../../src/rpc/tcp.ts';
-import { tlsDialer } from '../../../src/rpc/tls.ts';
+import { listenTcp, tcpDialer } from '../../../src/rpc/stream/tcp.ts';
+import { tlsDialer } from '../../../src/rpc/tls/tls.ts';
 import { describeBehaviour } from '../../behaviour/suite.js';
 import { echo, echoService } from '../../rpc/echo-service.ts';
 import { mount, startGanesha, startReferenceServer } from '../../support/index.js';

@@ -8,9 +8,9 @@ const PORT = 3049;
 
 async function serveInGuest() {
   const machine = await guest();
-  const home = `${machine.exportFolder}/serve-${randomUUID()}`;
-  const folder = `${home}/export`;
-  await machine.run(['mkdir', '-p', folder]);
+  const home = `${machine.exportDirectory}/serve-${randomUUID()}`;
+  const directory = `${home}/export`;
+  await machine.run(['mkdir', '-p', directory]);
   const flags = ['--port', PORT, '--no-root-squash', '--lease', 30, '--state', `${home}/state`, '--verbose'];
   const launch = async () => {
     const running = machine.start([
@@ -19,7 +19,7 @@ async function serveInGuest() {
       'exec "$@" 2>>"$0"',
       `${home}/log`,
       bin('nfs41-serve'),
-      folder,
+      directory,
       ...flags,
     ]);
     await running.waitForOutput('serving');
@@ -27,7 +27,7 @@ async function serveInGuest() {
   };
   let running = await launch();
   return {
-    folder,
+    directory,
     count: async (text: string) =>
       Number((await machine.run(['grep', '-c', text, `${home}/log`], { check: false })).stdout),
     async restart() {
@@ -72,7 +72,7 @@ describe('two kernel clients on the reference server', () => {
   it('copy a file inside the server', async () => {
     const a = await mountVersion('4.2');
     await a.run(
-      `head -c 3000000 /dev/urandom >original; cp original copy; cmp original ${a.server.folder}/copy`,
+      `head -c 3000000 /dev/urandom >original; cp original copy; cmp original ${a.server.directory}/copy`,
     );
     expect(await a.server.count(' COPY.*NFS4_OK')).toBeGreaterThan(0);
   });
@@ -81,12 +81,12 @@ describe('two kernel clients on the reference server', () => {
     const [a, b] = [await mountVersion('4.2'), await mountVersion('4.1')];
     const holder = a.start(
       `exec 3>locked; flock 3; echo before >&3; sync locked; echo ready
-       until [ -e ${a.server.folder}/restarted ]; do sleep 0.2; done
+       until [ -e ${a.server.directory}/restarted ]; do sleep 0.2; done
        echo after >&3; sync locked; echo written; sleep 600`,
     );
     await holder.waitForOutput('ready');
     await a.server.restart();
-    await a.guest.run(['touch', `${a.server.folder}/restarted`]);
+    await a.guest.run(['touch', `${a.server.directory}/restarted`]);
     expect((await b.run('exec 3>>locked; flock -n 3 || echo refused')).stdout).toBe('refused\n');
     await holder.waitForOutput('written');
     expect((await b.run('cat locked')).stdout).toBe('before\nafter\n');

@@ -82,7 +82,9 @@ describe('on Ganesha', () => {
       for (const script of ['setfattr -n user.colour -v blue f', 'getfattr -n user.colour f']) {
         expect((await mounted.run(script, { check: false })).stderr).toContain('Operation not supported');
       }
-      expect(await output(mounted, `cp -a ${server.folder}/../marked copy 2>&1; cat copy`)).toBe('content\n');
+      expect(await output(mounted, `cp -a ${server.directory}/../marked copy 2>&1; cat copy`)).toBe(
+        'content\n',
+      );
       expect(await mounted.ctl('status')).toContain(server.source);
     },
   );

@@ -13,7 +13,7 @@ import {
   run,
   startKnfsd,
   startProxy,
-  temporaryFolder,
+  temporaryDirectory,
   users,
   waitFor,
 } from '../../support/index.js';
@@ -119,7 +119,7 @@ describe('on knfsd, beside the kernel client', () => {
   });
 
   it.each(['cp -a', 'rsync -aX'])('%s keeps extended attributes, in and out', async (copy) => {
-    const local = temporaryFolder();
+    const local = temporaryDirectory();
     const name = copy.split(' ')[0];
     await run(
       'mkdir tree; echo x >tree/f; setfattr -n user.colour -v blue tree/f; setfattr -n user.raw -v 0x00ff tree',

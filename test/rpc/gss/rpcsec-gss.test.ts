@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
 import { userCredential } from '../../../src/base/credential.ts';
+import type { KerberosFlavor } from '../../../src/rpc/auth/flavor.ts';
 import { ConnectionLost } from '../../../src/rpc/channel.ts';
 import { connector } from '../../../src/rpc/endpoint.ts';
-import type { KerberosFlavor } from '../../../src/rpc/flavor.ts';
 import { TicketError } from '../../../src/rpc/gss/mechanism.ts';
 import { rpcsecGss } from '../../../src/rpc/gss/rpcsec-gss.ts';
 import { alice, echo, echoCall, echoService } from '../echo-service.ts';

@@ -2,7 +2,7 @@ import { mkdirSync, symlinkSync, utimesSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { machinePrincipals, userCaches } from '../../../src/rpc/gss/ticket-sources.ts';
-import { temporaryFolder } from '../../support/index.js';
+import { temporaryDirectory } from '../../support/index.js';
 
 const uid = process.getuid?.() as number;
 
@@ -19,14 +19,14 @@ test("a keytab's principals are ranked as rpc.gssd ranks them", () => {
 });
 
 test('the default cache comes first, then the newest; links and caches of others are passed over', () => {
-  const folder = temporaryFolder('caches');
-  const path = (name: string) => join(folder, name);
+  const directory = temporaryDirectory('caches');
+  const path = (name: string) => join(directory, name);
   for (const name of ['krb5cc_old', 'unrelated']) writeFileSync(path(name), '');
   utimesSync(path('krb5cc_old'), 1, 1);
   mkdirSync(path('krb5cc'));
   symlinkSync(path('unrelated'), path('krb5cc_link'));
   const own = [`DIR:${path('krb5cc')}`, `FILE:${path('krb5cc_old')}`];
-  expect(userCaches(uid, 'KCM:', [folder, path('missing')])).toEqual(['KCM:', ...own]);
-  expect(userCaches(uid, path('krb5cc_link'), [folder])).toEqual(own);
-  expect(userCaches(uid + 1, `FILE:${path('krb5cc_old')}`, [folder])).toEqual([]);
+  expect(userCaches(uid, 'KCM:', [directory, path('missing')])).toEqual(['KCM:', ...own]);
+  expect(userCaches(uid, path('krb5cc_link'), [directory])).toEqual(own);
+  expect(userCaches(uid + 1, `FILE:${path('krb5cc_old')}`, [directory])).toEqual([]);
 });

@@ -11,7 +11,7 @@ import type {
   RemoteMemory,
   Verbs,
   WorkRequest,
-} from '../../../src/sys/verbs.ts';
+} from '../../../src/sys/rdma/verbs.ts';
 
 const PAGE = 4096;
 let nextKey = 1;

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { authSys } from '../../../src/rpc/auth-sys.ts';
+import { authSys } from '../../../src/rpc/auth/auth-sys.ts';
 import { acceptor, connector } from '../../../src/rpc/endpoint.ts';
 import { listenRdma, type RdmaDialOptions, rdmaDialer } from '../../../src/rpc/rdma/index.ts';
 import { echo, echoService } from '../echo-service.ts';

@@ -7,7 +7,7 @@ import { DEPTHS, Link } from '../../../src/rpc/rdma/link.ts';
 import { LockedMemory } from '../../../src/rpc/rdma/locked-memory.ts';
 import { agreeThresholds, encodePrivateData } from '../../../src/rpc/rdma/private-data.ts';
 import type { Connection } from '../../../src/rpc/transport.ts';
-import type { Access, QueuePair } from '../../../src/sys/verbs.ts';
+import type { Access, QueuePair } from '../../../src/sys/rdma/verbs.ts';
 import { XdrWriter } from '../../../src/xdr/writer.ts';
 import { FakeVerbs } from './fake-verbs.ts';
 import { MIB, pattern, settle, target } from './pair.ts';

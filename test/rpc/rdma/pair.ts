@@ -1,4 +1,4 @@
-import { authSys } from '../../../src/rpc/auth-sys.ts';
+import { authSys } from '../../../src/rpc/auth/auth-sys.ts';
 import type { Channel, Service } from '../../../src/rpc/channel.ts';
 import { acceptor, connector } from '../../../src/rpc/endpoint.ts';
 import { decodeHeader, type Message } from '../../../src/rpc/rdma/header.ts';

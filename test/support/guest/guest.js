@@ -8,16 +8,16 @@ import { exportAt } from '../server-process.js';
 import { waitFor } from '../wait.js';
 import { bootGuest } from './machine.js';
 
-const exportFolder = '/tmp/export';
+const exportDirectory = '/tmp/export';
 let connecting;
 
-/** A job is a folder that both sides see; the console only carries its name. */
+/** A job is a directory that both sides see; the console only carries its name. */
 function startJob(machine, command, { input = '', timeout = 0, ...options } = {}) {
-  const folder = mkdtempSync(join(machine.shared, '.jobs', 'j'));
-  const file = (name) => join(folder, name);
+  const directory = mkdtempSync(join(machine.shared, '.jobs', 'j'));
+  const file = (name) => join(directory, name);
   const read = (name) => readFileSync(file(name), 'utf8');
   const isUp = () => existsSync(`/proc/${machine.pid}`);
-  const tell = (verb) => isUp() && appendFileSync(machine.console, `${verb} ${basename(folder)}\n`);
+  const tell = (verb) => isUp() && appendFileSync(machine.console, `${verb} ${basename(directory)}\n`);
   const words = commandLine(command, options).map(quote).join(' ');
   const redirections = `<${quote(file('stdin'))} >>${quote(file('stdout'))} 2>>${quote(file('stderr'))}`;
   const files = { script: `exec ${words} ${redirections}`, stdin: input, stdout: '', stderr: '', status: '' };
@@ -58,7 +58,7 @@ async function connectToGuest() {
   // knfsd remembers the clients that earlier test files killed.
   await run('for client in /proc/fs/nfsd/clients/*/ctl; do echo expire >$client; done', { check: false });
   const { shared, port, lease } = machine;
-  return { shared, port, lease, exportFolder, address: '10.0.2.15', start, run };
+  return { shared, port, lease, exportDirectory, address: '10.0.2.15', start, run };
 }
 
 /** The guest, booted if need be. Later test files get the same one: leave its services as you found them. */
@@ -67,23 +67,23 @@ export function guest() {
   return connecting;
 }
 
-/** A new folder on the guest's knfsd, reached through loopback. `folder` and `run` are in the guest. */
+/** A new directory on the guest's knfsd, reached through loopback. `directory` and `run` are in the guest. */
 export async function startKnfsd({ squash = false } = {}) {
   const machine = await guest();
   const name = basename(mkdtempSync(join(machine.shared, 'export-')));
-  const folder = `${exportFolder}/${name}`;
-  await machine.run(['mkdir', folder]);
+  const directory = `${exportDirectory}/${name}`;
+  await machine.run(['mkdir', directory]);
   if (squash) {
     await machine.run(
-      `mount --bind ${folder} ${folder}
-       exportfs -i -o rw,fsid=$RANDOM$RANDOM,insecure,root_squash,no_subtree_check '*:${folder}'`,
+      `mount --bind ${directory} ${directory}
+       exportfs -i -o rw,fsid=$RANDOM$RANDOM,insecure,root_squash,no_subtree_check '*:${directory}'`,
     );
   }
   return {
     ...exportAt('127.0.0.1', machine.port, `/${name}`),
-    folder,
+    directory,
     lease: machine.lease,
-    run: commandsIn(folder, machine.start).run,
+    run: commandsIn(directory, machine.start).run,
     /** The opens, locks and delegations that the server holds, for all its clients. */
     states: async () => (await machine.run('cat /proc/fs/nfsd/clients/*/states', { check: false })).stdout,
   };

@@ -4,7 +4,7 @@ import { copyFileSync, mkdirSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { onCleanUp, temporaryFolder } from '../cleanup.js';
+import { onCleanUp, temporaryDirectory } from '../cleanup.js';
 import { quote, run, start } from '../commands.js';
 import { freePort } from '../ports.js';
 import { projectRoot } from '../project.js';
@@ -17,7 +17,7 @@ const beside = (name) => fileURLToPath(new URL(name, import.meta.url));
 /** Resolves to what any process needs to use the guest. */
 export async function bootGuest() {
   await run([beside('prepare'), cache], { timeout: 900_000 });
-  const home = temporaryFolder('guest');
+  const home = temporaryDirectory('guest');
   const shared = join(home, 'shared');
   const port = await freePort();
   mkdirSync(join(shared, '.jobs'), { recursive: true, mode: 0o755 });
@@ -59,7 +59,7 @@ export function offerGuest() {
     booting ??= bootGuest().catch((error) => ({ failure: error.message }));
     socket.end(JSON.stringify(await booting));
   });
-  process.env.NFS41_TEST_GUEST = join(temporaryFolder('offer'), 'socket');
+  process.env.NFS41_TEST_GUEST = join(temporaryDirectory('offer'), 'socket');
   listener.listen(process.env.NFS41_TEST_GUEST);
   onCleanUp(() => listener.close());
 }

@@ -2,7 +2,7 @@
 import { mkdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
-import { getXattr, setXattr } from '../../../src/sys/xattr.ts';
+import { getXattr, setXattr } from '../../../src/sys/files/xattr.ts';
 import { content, control, ctl, digest, digestAt, MiB, measure } from '../../extensions/tools.ts';
 import { mount, startReferenceServer, users, waitFor } from '../../support/index.js';
 
@@ -10,9 +10,9 @@ let server;
 let mounted;
 beforeAll(async () => {
   server = await startReferenceServer();
-  mkdirSync(join(server.folder, 'folder'));
-  writeFileSync(join(server.folder, 'data'), content(4 * MiB), { mode: 0o644 });
-  writeFileSync(join(server.folder, 'secret'), 'secret', { mode: 0o600 });
+  mkdirSync(join(server.directory, 'directory'));
+  writeFileSync(join(server.directory, 'data'), content(4 * MiB), { mode: 0o644 });
+  writeFileSync(join(server.directory, 'secret'), 'secret', { mode: 0o600 });
   mounted = await mount(server);
 });
 
@@ -40,7 +40,7 @@ test.each([
   ['advice:fast', 'data', 'EINVAL'],
   ['advice:random,sequential_cache', 'data', 'EINVAL'],
   ['advice:random,offset=-1', 'data', 'EINVAL'],
-  ['advice:random', 'folder', 'EISDIR'],
+  ['advice:random', 'directory', 'EISDIR'],
   ['initialize:block-size=4,blocks=1,number-at=0', 'data', 'EINVAL'],
   ['tune:slots=0', '.', 'EINVAL'],
   ['tag:-1', '.', 'EINVAL'],
@@ -49,7 +49,7 @@ test.each([
   expect(errnoOf(() => control(mounted, command, file))).toBe(errno);
   expect(control(mounted, 'error').message).toMatch(/^.+; .+$/);
   expect(control(mounted, 'advice', 'data').hints).toEqual([]);
-  expect(digest(readFileSync(join(server.folder, 'data')))).toBe(digest(content(4 * MiB)));
+  expect(digest(readFileSync(join(server.directory, 'data')))).toBe(digest(content(4 * MiB)));
 });
 
 test('a name that is no command is no attribute', () => {
@@ -107,7 +107,7 @@ test("the server's byte counts for each tag are what was written under it", asyn
         .match(new RegExp(`tag ${tag}: .*`, 'g'))
         ?.at(-1) ?? '';
     await expect.poll(totals, { timeout: 30_000 }).toContain(`, ${size} bytes written`);
-    expect(statSync(join(server.folder, `tagged-${size}`)).size).toBe(size);
+    expect(statSync(join(server.directory, `tagged-${size}`)).size).toBe(size);
   }
 });
 

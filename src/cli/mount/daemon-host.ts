@@ -1,0 +1,99 @@
+// Whoever waits for the daemon and reads its log: the launcher, a terminal or systemd.
+import { oneLine } from '../../base/byte-string.ts';
+import { systemClock as clock } from '../../base/clock.ts';
+import { leaveTerminal } from '../../sys/process/daemon-calls.ts';
+import { sendDatagram } from '../../sys/sockets/unix-datagram.ts';
+import { LevelledLog, type LogLevel, type LogWriter, PRIORITY, standardErrorWriter } from '../stream-log.ts';
+import { fileWriter, syslogWriter } from './daemon-log.ts';
+import { LAUNCHER_MAY_LEAVE } from './launcher.ts';
+import type { MountRequest } from './request.ts';
+import { StopSignals } from './stop-signals.ts';
+
+export type DaemonMode = 'foreground' | 'launched';
+
+/** The time that systemd is asked for at each reminder, which outlasts any stall of a loaded machine. */
+const EXTENSION_MICROSECONDS = 90_000_000;
+const REMIND_EVERY = 1000;
+
+export class DaemonHost {
+  readonly log: LevelledLog;
+  readonly #request: MountRequest;
+  readonly #mode: DaemonMode;
+  readonly #standardError: LogWriter = standardErrorWriter('nfs41-mount');
+  readonly #stop = new AbortController();
+  readonly #signals: StopSignals;
+  #file: LogWriter | undefined;
+  #launcherWaits: boolean;
+
+  constructor(request: MountRequest, mode: DaemonMode) {
+    this.#request = request;
+    this.#mode = mode;
+    this.#launcherWaits = mode === 'launched';
+    // A command that worked says nothing, unless it is the daemon itself.
+    const shown: LogLevel = request.verbose
+      ? 'debug'
+      : mode === 'launched'
+        ? 'warning'
+        : request.options.logLevel;
+    const kept = request.options.logLevel;
+    this.log = new LevelledLog(PRIORITY[shown] > PRIORITY[kept] ? shown : kept, (level, line) => {
+      if (PRIORITY[level] <= PRIORITY[shown]) this.#standardError(level, line);
+      if (PRIORITY[level] <= PRIORITY[kept]) this.#file?.(level, line);
+    });
+    process.stderr.on('error', () => {});
+    this.#signals = new StopSignals(clock, this.log, (signal) => this.#stop.abort(signal));
+    // Node would open its debugger's port, and with it the daemon's rights, to every local user.
+    process.on('SIGUSR1', () => {});
+    if (this.#launcherWaits) {
+      const abandoned = (): void => {
+        if (this.#launcherWaits) this.#stop.abort('the end of the command');
+      };
+      process.stdin.on('end', abandoned).on('error', abandoned).resume();
+    }
+  }
+
+  /** Aborts, with a few words as its reason, when the daemon should end. */
+  get stop(): AbortSignal {
+    return this.#stop.signal;
+  }
+
+  /** Whether the user has asked a second time for the end. */
+  get hurried(): boolean {
+    return this.#signals.hurried;
+  }
+
+  openLogFile(): void {
+    const { logFile } = this.#request.options;
+    if (logFile !== undefined) this.#file = fileWriter(logFile);
+  }
+
+  /** Lets the launcher return 0. */
+  detach(mountPoint: string): void {
+    if (!this.#launcherWaits) return;
+    this.#launcherWaits = false;
+    leaveTerminal();
+    this.log.redirect(this.#request.options.logLevel, this.#file ?? syslogWriter(oneLine(mountPoint)));
+    process.stderr.write(LAUNCHER_MAY_LEAVE);
+    process.stdin.destroy();
+  }
+
+  notify(state: 'READY' | undefined, status: string): void {
+    this.#tellSystemd(`${state === undefined ? '' : `${state}=1\n`}STATUS=${oneLine(status)}`);
+  }
+
+  /** From now until the process ends, systemd's stop timeout is kept from running out. */
+  notifyStopping(): void {
+    this.#tellSystemd('STOPPING=1\nSTATUS=flushing');
+    const remind = (): void => {
+      this.#tellSystemd(`EXTEND_TIMEOUT_USEC=${EXTENSION_MICROSECONDS}`);
+      clock.after(REMIND_EVERY, remind);
+    };
+    remind();
+  }
+
+  /** sd_notify(3). A launched daemon has merely inherited the socket of some other service. */
+  #tellSystemd(message: string): void {
+    const socket = process.env.NOTIFY_SOCKET;
+    if (socket !== undefined && this.#mode === 'foreground') sendDatagram(socket, message);
+  }
+}

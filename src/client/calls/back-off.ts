@@ -1,0 +1,39 @@
+import type { Clock, Timer } from '../../base/clock.ts';
+
+const FIRST_WAIT = 100;
+const LONGEST_WAIT = 15_000;
+
+/** Milliseconds to wait after `failures` earlier failures in a row. */
+export function backOff(failures: number, longest: number = LONGEST_WAIT): number {
+  return Math.min(FIRST_WAIT * 2 ** failures, longest);
+}
+
+/** Things that wait to be tried again, each for longer than the time before. */
+export class Sleepers<T extends { delays: number }> {
+  private readonly clock: Clock;
+  private readonly onSleep: (() => void) | undefined;
+  private readonly timers = new Map<T, Timer>();
+
+  constructor(clock: Clock, onSleep?: () => void) {
+    this.clock = clock;
+    this.onSleep = onSleep;
+  }
+
+  add(sleeper: T, wake: () => void): void {
+    this.onSleep?.();
+    const timer = this.clock.after(backOff(sleeper.delays++), () => {
+      this.timers.delete(sleeper);
+      wake();
+    });
+    this.timers.set(sleeper, timer);
+  }
+
+  cancel(sleeper: T): void {
+    this.timers.get(sleeper)?.cancel();
+    this.timers.delete(sleeper);
+  }
+
+  all(): T[] {
+    return [...this.timers.keys()];
+  }
+}

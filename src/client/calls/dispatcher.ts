@@ -1,0 +1,405 @@
+// Takes each call from its queue to a slot and a connection, and back to its caller. Every retry is
+// here: a replay keeps its Attempt, and anything else goes back to the queue for a fresh one.
+import { type ByteString, NO_BYTES } from '../../base/byte-string.ts';
+import type { Clock } from '../../base/clock.ts';
+import { decodeReply, type Reply } from '../../protocol/compound.ts';
+import type { Description } from '../../protocol/operation.ts';
+import type { SequenceResult } from '../../protocol/operations/session.ts';
+import { NfsError, Status } from '../../protocol/status.ts';
+import { ConnectionLost, RpcError } from '../../rpc/channel.ts';
+import { XdrError, type XdrReader } from '../../xdr/reader.ts';
+import { RecoveryInterrupted } from '../compound-sender.ts';
+import type { Link } from '../connections/link.ts';
+import type { Paths } from '../connections/paths.ts';
+import type { Statistics } from '../reports/statistics.ts';
+import type { Session } from '../session/session.ts';
+import type { Slot } from '../session/slot-table.ts';
+import { Attempt } from './attempt.ts';
+import { Sleepers } from './back-off.ts';
+import { BulkWindow } from './bulk-window.ts';
+import type { Call } from './call.ts';
+import { CallQueue } from './call-queue.ts';
+import type { Deferred } from './deferred.ts';
+import { answersAnotherCall, readLeading } from './reply-reading.ts';
+import { judge, LOST_SESSION, MOST_SETBACKS, resultsSoFar } from './retry-policy.ts';
+import { Holdback } from './write-fence.ts';
+
+/** What the dispatcher cannot mend by itself. */
+export interface Faults {
+  /** For every SEQUENCE that succeeded. */
+  renewed(sentAt: number, statusFlags: number): void;
+  sessionLost(session: Session, status: number): void;
+  stateRejected(sentAt: number): void;
+  /** The slot stays taken, and is the callee's to release. */
+  slotInDoubt(session: Session, slot: Slot, trouble: 'unsure' | 'misordered'): void;
+  /** A change was given up on. True if the session will be destroyed, so that it needs no replay. */
+  fence(session: Session): boolean;
+}
+
+export class Dispatcher {
+  private readonly clock: Clock;
+  private readonly paths: Paths;
+  private readonly deferred: Deferred;
+  private readonly statistics: Statistics;
+  private readonly faults: Faults;
+  private readonly queue = new CallQueue();
+  private readonly window = new BulkWindow();
+  private readonly holdback = new Holdback();
+  /** By slot. They are all of one session, since the next begins only once these are over. */
+  private readonly attempts: (Attempt | undefined)[] = [];
+  private inFlight = 0;
+  /** Attempts that wait for a connection. */
+  private readonly stranded = new Set<Attempt>();
+  private readonly sleepers: Sleepers<Call | Attempt>;
+  private drainWaiters: (() => void)[] = [];
+  private pumping = false;
+  private answeredAt = 0;
+  private stoppedBy: Error | undefined = undefined;
+  session: Session | undefined = undefined;
+  /** While set, only recovery's calls start. */
+  paused = true;
+  tag: ByteString = NO_BYTES;
+
+  constructor(clock: Clock, paths: Paths, deferred: Deferred, statistics: Statistics, faults: Faults) {
+    this.clock = clock;
+    this.paths = paths;
+    this.deferred = deferred;
+    this.statistics = statistics;
+    this.faults = faults;
+    this.sleepers = new Sleepers(clock, () => statistics.counters.delays++);
+  }
+
+  get waiting(): number {
+    return this.queue.length;
+  }
+
+  submit(call: Call, place: 'first' | 'last' = 'last'): void {
+    const { within } = call.options;
+    if (this.stoppedBy) call.reject(this.stoppedBy);
+    else if (within && within.state !== 'live') call.reject(new RecoveryInterrupted());
+    else {
+      call.waitingSince = this.clock.now();
+      this.queue.add(call, place);
+      this.pump(call.waitingSince);
+    }
+  }
+
+  /** Starts every call that can start. */
+  pump(now: number = this.clock.now()): void {
+    // A caller's function may send in its turn.
+    if (this.pumping) return;
+    this.pumping = true;
+    while (this.queue.length > 0 && this.session?.state === 'live') {
+      const { session } = this;
+      const link = this.paths.pick(now);
+      if (!link || session.slots.busy >= session.slots.capacity) break;
+      const call = this.queue.next(session.slots, this.window, this.paused);
+      if (!call) break;
+      this.start(call, session, link, now);
+    }
+    this.pumping = false;
+  }
+
+  pathUp(): void {
+    for (const attempt of [...this.stranded]) this.replay(attempt);
+    this.pump();
+  }
+
+  /** Resolves once no call is on a slot. */
+  drained(): Promise<void> {
+    return this.inFlight === 0
+      ? Promise.resolve()
+      : new Promise((resolve) => this.drainWaiters.push(resolve));
+  }
+
+  /** Whether a call with this operation waits for its reply. */
+  isRunning(operation: Description): boolean {
+    return this.attempts.some((attempt) => attempt?.own.some((request) => request.operation === operation));
+  }
+
+  /** Rejects recovery's calls, since their session is ending. */
+  interrupt(): void {
+    this.rejectWaiting((call) => call.options.within !== undefined, new RecoveryInterrupted());
+  }
+
+  /** A server may lose one call and answer the others. Only a new connection allows its replay. */
+  replayOverdue(now: number, patience: number): void {
+    for (const attempt of this.attempts) {
+      if (!attempt?.link?.open || now - attempt.sentAt < patience * (attempt.timesOverdue + 1)) continue;
+      attempt.timesOverdue++;
+      attempt.link.close(new Error('a call went unanswered'));
+    }
+  }
+
+  /** For a soft mount: gives up on the calls that have had no answer since `deadline`. */
+  giveUpOlderThan(deadline: number, error: () => Error): void {
+    const overdue = (call: Call): boolean => !call.options.within && call.waitingSince <= deadline;
+    // Waiting for a slot, or for recovery, is no fault while the calls in front are being answered.
+    const stuck =
+      this.session?.state !== 'live' ||
+      !this.paths.anyUp ||
+      this.attempts.some((attempt) => attempt && attempt.startedAt <= deadline);
+    const unsent = stuck && this.answeredAt <= deadline ? this.queue.remove(overdue) : [];
+    for (const call of [...unsent, ...this.holdback.remove(overdue)]) {
+      this.statistics.counters.timeouts++;
+      call.reject(error());
+    }
+    for (const attempt of this.attempts) {
+      if (!attempt || attempt.givenUp || attempt.call.options.within || attempt.startedAt > deadline)
+        continue;
+      this.statistics.counters.timeouts++;
+      this.giveUp(attempt, error());
+    }
+  }
+
+  /** Fails every call, now and from now on. */
+  stop(error: Error): void {
+    this.stoppedBy ??= error;
+    this.rejectWaiting(() => true, error);
+    for (const attempt of this.attempts) if (attempt) this.giveUp(attempt, error);
+  }
+
+  private rejectWaiting(unwanted: (call: Call) => boolean, error: Error): void {
+    const calls = [...this.queue.remove(unwanted), ...this.holdback.remove(unwanted)];
+    for (const sleeper of this.sleepers.all()) {
+      if (sleeper instanceof Attempt || !unwanted(sleeper)) continue;
+      this.sleepers.cancel(sleeper);
+      calls.push(sleeper);
+    }
+    for (const call of calls) call.reject(error);
+  }
+
+  private start(call: Call, session: Session, link: Link, now: number): void {
+    const slot = session.slots.take() as Slot;
+    const { source, options } = call;
+    let attempt: Attempt | undefined;
+    try {
+      const whole = typeof source === 'function' ? source() : source;
+      if (!(this.holdback.active && this.holdback.holds(call, whole))) {
+        const carries = !options.within && !call.alone && options.priority !== 'idle';
+        attempt = new Attempt(call, whole, session, slot, this.tag, carries ? this.deferred : undefined);
+      }
+    } catch (error) {
+      call.reject(error);
+    }
+    if (attempt?.requests.length === 1 && options.ferry) call.resolve([]);
+    else if (attempt) {
+      attempt.startedAt = now;
+      attempt.deliveredBefore = this.window.delivered;
+      if (call.isBackground) this.window.entered(attempt.weight, now);
+      this.attempts[slot.id] = attempt;
+      this.inFlight++;
+      this.transmit(attempt, link, now);
+      return;
+    }
+    session.slots.release(slot);
+  }
+
+  private transmit(attempt: Attempt, link: Link, now: number): void {
+    attempt.link = link;
+    attempt.sentAt = now;
+    link.sent(attempt.weight, now);
+    this.statistics.counters.bytesSent += attempt.message.args.length;
+    link.channel.call(attempt.message).then(
+      (reader) => this.replied(attempt, link, reader),
+      (error: unknown) => this.notReplied(attempt, link, error),
+    );
+  }
+
+  private replay(attempt: Attempt): void {
+    const now = this.clock.now();
+    const link = this.paths.pick(now);
+    if (!link) {
+      this.stranded.add(attempt);
+      return;
+    }
+    this.stranded.delete(attempt);
+    this.statistics.counters.retransmissions++;
+    this.transmit(attempt, link, now);
+  }
+
+  private notReplied(attempt: Attempt, link: Link, error: unknown): void {
+    link.failed(attempt.weight, error);
+    attempt.link = undefined;
+    if (error instanceof ConnectionLost) {
+      attempt.replayed = true;
+      if (!attempt.givenUp || this.letGo(attempt, attempt.givenUp)) this.replay(attempt);
+      return;
+    }
+    const reached = attempt.replayed || error instanceof RpcError || error instanceof XdrError;
+    this.fail(attempt, error, reached);
+    this.pump();
+  }
+
+  private replied(attempt: Attempt, link: Link, reader: XdrReader): void {
+    const now = this.clock.now();
+    link.heard(attempt.weight, now);
+    attempt.link = undefined;
+    this.statistics.counters.bytesReceived += reader.remaining;
+    try {
+      const reply = this.decode(attempt, reader, now - attempt.startedAt);
+      if (reply?.results.length === 0) this.sequenceFailed(attempt, link, reply.failure as NfsError);
+      else if (reply) this.sequenceSucceeded(attempt, reply, now);
+    } catch (error) {
+      // Only the caller's own hooks throw.
+      attempt.call.reject(error);
+    }
+    this.pump(now);
+  }
+
+  /** Deals with a reply that cannot be read, and then yields nothing. */
+  private decode(attempt: Attempt, reader: XdrReader, elapsed: number): Reply | undefined {
+    const { requests, call } = attempt;
+    const start = reader.position;
+    try {
+      const reply = decodeReply(reader, requests);
+      this.statistics.record(requests, reply, elapsed, call.credential.uid, attempt.slot.id);
+      return reply;
+    } catch (error) {
+      reader.position = start;
+      if (answersAnotherCall(reader, requests) && ++call.setbacks <= MOST_SETBACKS) {
+        attempt.slot.sequenceid = attempt.sequenceid;
+        this.startOver(attempt);
+        return undefined;
+      }
+      try {
+        // The damage may lie in the riders' results only.
+        reader.position = start;
+        return readLeading(reader, requests, 1 + attempt.own.length);
+      } catch {
+        this.fail(attempt, error, true);
+        return undefined;
+      }
+    }
+  }
+
+  private sequenceSucceeded(attempt: Attempt, { results, failure }: Reply, now: number): void {
+    const { call, session, slot, own, riders, startedAt } = attempt;
+    const sequence = results.shift() as SequenceResult;
+    slot.sequenceid = attempt.sequenceid;
+    session.slots.follow(sequence.targetHighestSlotid, sequence.highestSlotid);
+    this.answeredAt = now;
+    if (call.isBackground) this.window.measure(attempt.weight, attempt.deliveredBefore, now - startedAt, now);
+    this.faults.renewed(startedAt, sequence.statusFlags);
+    if (failure?.status === Status.RETRY_UNCACHED_REP) {
+      this.startOver(attempt);
+      return;
+    }
+    if (riders.length > 0) {
+      const unread = !failure && results.length === own.length;
+      if (unread) this.deferred.refused(riders);
+      else this.deferred.arrived(riders, results, own.length, failure);
+      results.length = Math.min(results.length, own.length);
+    }
+    this.finish(attempt);
+    if (attempt.givenUp) call.options.late?.(resultsSoFar(attempt, results));
+    else if (!failure || results.length === own.length) call.resolve(resultsSoFar(attempt, results));
+    else this.operationFailed(attempt, results, failure);
+  }
+
+  private operationFailed(attempt: Attempt, results: unknown[], failure: NfsError): void {
+    const { call } = attempt;
+    const verdict = judge(attempt, results, failure);
+    if (verdict.kind === 'succeed') call.resolve(verdict.results);
+    else if (verdict.kind === 'fail') call.reject(failure);
+    else if (verdict.kind === 'wait') this.sleepers.add(call, () => this.submit(call, 'first'));
+    else {
+      if (verdict.kind === 'checkState') this.faults.stateRejected(attempt.startedAt);
+      if (verdict.kind === 'newSession') this.faults.sessionLost(attempt.session, failure.status);
+      this.submit(call, 'first');
+    }
+  }
+
+  /** RFC 8881 sections 2.10.6.2 and 18.46.3. The slot has not moved, unless the request was a retry. */
+  private sequenceFailed(attempt: Attempt, link: Link, failure: NfsError): void {
+    const { session, slot, call } = attempt;
+    const { status } = failure;
+    if (status === Status.DELAY) {
+      if (attempt.givenUp && !this.letGo(attempt, attempt.givenUp)) return;
+      this.sleepers.add(attempt, () => this.replay(attempt));
+    } else if (LOST_SESSION.has(status) || status === Status.EXPIRED) {
+      this.faults.sessionLost(session, status);
+      this.startOver(attempt);
+    } else if (status === Status.RETRY_UNCACHED_REP) {
+      slot.sequenceid = attempt.sequenceid;
+      this.startOver(attempt);
+    } else if (status === Status.SEQ_MISORDERED || status === Status.SEQ_FALSE_RETRY) {
+      this.startOver(attempt, status === Status.SEQ_MISORDERED ? 'misordered' : 'unsure');
+    } else if (status === Status.BADSLOT || status === Status.BAD_HIGH_SLOT) {
+      const highest = status === Status.BADSLOT ? slot.id : session.slots.highestBusy;
+      if (highest === 0) this.faults.sessionLost(session, status);
+      else session.slots.follow(Math.min(highest, session.slots.limit) - 1);
+      this.startOver(attempt);
+    } else if (status === Status.CONN_NOT_BOUND_TO_SESSION && ++call.setbacks <= MOST_SETBACKS) {
+      // A new connection is bound before it takes a call.
+      link.close(failure);
+      this.replay(attempt);
+    } else this.fail(attempt, failure, true);
+  }
+
+  /** The attempt came to nothing that we can know of, and the call needs a fresh one. */
+  private startOver(attempt: Attempt, trouble?: 'unsure' | 'misordered'): void {
+    const { call } = attempt;
+    this.deferred.turnedBack(attempt.riders);
+    this.finish(attempt, trouble);
+    if (attempt.givenUp) return;
+    if (attempt.replayed && attempt.changes) call.options.mayHaveRun?.();
+    this.submit(call, 'first');
+  }
+
+  private fail(attempt: Attempt, error: unknown, reached: boolean): void {
+    const { call, riders } = attempt;
+    this.deferred.refused(riders);
+    this.finish(attempt, reached ? 'unsure' : undefined);
+    // The riders may be what was refused. If nothing can have changed, the call tries without them.
+    const unrun =
+      error instanceof NfsError || (error instanceof RpcError && error.refusal === 'GARBAGE_ARGS');
+    const harmless = !attempt.changes || (unrun && !attempt.replayed);
+    if (riders.length > 0 && harmless && !attempt.givenUp && !call.options.ferry) {
+      call.alone = true;
+      this.submit(call, 'first');
+      return;
+    }
+    if (attempt.replayed && attempt.changes) call.options.mayHaveRun?.();
+    call.reject(error);
+  }
+
+  /** Takes the attempt off its slot. */
+  private finish(attempt: Attempt, trouble?: 'unsure' | 'misordered'): void {
+    const { session, slot, call } = attempt;
+    this.attempts[slot.id] = undefined;
+    if (call.isBackground) this.window.left(attempt.weight);
+    if (trouble) this.faults.slotInDoubt(session, slot, trouble);
+    else session.slots.release(slot);
+    if (attempt.givenUp) {
+      call.reject(attempt.givenUp);
+      for (const held of this.holdback.answered(attempt).reverse()) this.queue.add(held, 'first');
+    }
+    if (--this.inFlight > 0 || this.drainWaiters.length === 0) return;
+    for (const waiter of this.drainWaiters.splice(0)) waiter();
+  }
+
+  private giveUp(attempt: Attempt, error: Error): void {
+    attempt.givenUp = error;
+    this.holdback.doubt(attempt);
+    // Only the end of its connection makes the transport let go of the caller's memory.
+    if (attempt.link) attempt.link.close(error);
+    else this.letGo(attempt, error);
+  }
+
+  /** Frees the caller of an attempt that no transport holds. Whether the attempt is still to be replayed. */
+  private letGo(attempt: Attempt, error: Error): boolean {
+    const { call, session } = attempt;
+    const fenced = !this.stoppedBy && attempt.changes && this.faults.fence(session);
+    if (this.stoppedBy || (fenced && !call.options.late)) {
+      this.stranded.delete(attempt);
+      this.sleepers.cancel(attempt);
+      this.deferred.turnedBack(attempt.riders);
+      this.finish(attempt);
+      return false;
+    }
+    attempt.detach();
+    call.reject(error);
+    return true;
+  }
+}

@@ -1,0 +1,197 @@
+// Which of the optional operations on file data the server has. It is learnt once for each client ID.
+import type { Credential } from '../../base/credential.ts';
+import type { Description, Request } from '../../protocol/operation.ts';
+import {
+  ALLOCATE,
+  CLONE,
+  COPY,
+  DEALLOCATE,
+  IO_ADVISE,
+  SEEK,
+  Stable,
+  WRITE_SAME,
+} from '../../protocol/operations/data.ts';
+import {
+  INITIALIZE,
+  IO_ADVICE,
+  READ_WITH_ADVICE,
+  WRITE_WITH_ADVICE,
+} from '../../protocol/operations/drafts.ts';
+import { PUTFH } from '../../protocol/operations/names.ts';
+import { hasStatus, Status } from '../../protocol/status.ts';
+import { ANONYMOUS_STATEID, type FileHandle, MAX_UINT64, type Stateid } from '../../protocol/types.ts';
+import { RpcError } from '../../rpc/channel.ts';
+import type { CompoundSender } from '../compound-sender.ts';
+import type { Support } from '../reports/status.ts';
+
+/** A file, and whose rights and state its I/O uses. */
+export interface IoTarget {
+  readonly fileHandle: FileHandle;
+  readonly credential: Credential;
+  /** Asked before each attempt. Throws if the I/O must not happen, as under a lost lock. */
+  stateid(writing: boolean): Stateid;
+}
+
+const DRAFTS: readonly Description[] = [INITIALIZE, IO_ADVICE, READ_WITH_ADVICE, WRITE_WITH_ADVICE];
+
+const NO_BLOCKS = {
+  offset: 0n,
+  blockSize: 1n,
+  blockCount: 0n,
+  reloffPattern: 0n,
+  reloffBlocknum: MAX_UINT64,
+  pattern: Buffer.alloc(0),
+};
+const WHOLE_COPY = {
+  sourceStateid: ANONYMOUS_STATEID,
+  targetStateid: ANONYMOUS_STATEID,
+  sourceOffset: 0n,
+  targetOffset: 0n,
+  count: 0n,
+};
+
+/** Requests that change nothing. COPY and CLONE cannot, since they come with no saved file handle. */
+const PROBES = new Map<Description, (target: IoTarget) => Request>([
+  [IO_ADVICE, (target) => IO_ADVICE({ stateid: target.stateid(false), offset: 0n, flags: [], count: 0n })],
+  [IO_ADVISE, () => IO_ADVISE({ stateid: ANONYMOUS_STATEID, offset: 0n, count: 0n, hints: [0] })],
+  [
+    READ_WITH_ADVICE,
+    (target) => READ_WITH_ADVICE({ stateid: target.stateid(false), offset: 0n, flags: [], count: 0n }),
+  ],
+  [
+    WRITE_WITH_ADVICE,
+    (target) =>
+      WRITE_WITH_ADVICE({
+        stable: Stable.UNSTABLE,
+        stateid: target.stateid(true),
+        offset: 0n,
+        flags: [],
+        data: [],
+      }),
+  ],
+  [INITIALIZE, (target) => INITIALIZE({ stateid: target.stateid(true), ...NO_BLOCKS })],
+  [
+    WRITE_SAME,
+    (target) =>
+      WRITE_SAME({ stateid: target.stateid(true), stable: Stable.UNSTABLE, blockNum: 0, ...NO_BLOCKS }),
+  ],
+  [ALLOCATE, (target) => ALLOCATE({ stateid: target.stateid(true), offset: 0n, length: 0n })],
+  [DEALLOCATE, (target) => DEALLOCATE({ stateid: target.stateid(true), offset: 0n, length: 0n })],
+  [SEEK, (target) => SEEK({ stateid: target.stateid(false), offset: 0n, what: 0 })],
+  [CLONE, () => CLONE(WHOLE_COPY)],
+  [COPY, () => COPY({ ...WHOLE_COPY, consecutive: true, synchronous: true, sourceServers: [] })],
+]);
+
+/** What stands in for each operation, best first. A text is what needs nothing optional. */
+const FALLBACKS = new Map<Description, readonly (Description | string)[]>([
+  [IO_ADVICE, [IO_ADVISE, 'the local cache alone']],
+  [READ_WITH_ADVICE, ['READ']],
+  [WRITE_WITH_ADVICE, ['WRITE']],
+  [INITIALIZE, [DEALLOCATE, WRITE_SAME, 'WRITE']],
+  [CLONE, [COPY, 'READ and WRITE']],
+  [COPY, ['READ and WRITE']],
+]);
+
+/** Refusals that only a server which has decoded the operation and set about it would give. */
+const UNDERSTOOD = [Status.ISDIR, Status.WRONG_TYPE, Status.INVAL, Status.NXIO];
+
+function meansLacking(error: unknown): boolean {
+  if (error instanceof RpcError) return error.refusal === 'GARBAGE_ARGS';
+  return hasStatus(error, Status.NOTSUPP, Status.OP_ILLEGAL);
+}
+
+export class DataCapabilities {
+  private readonly client: CompoundSender;
+  private readonly extensions: boolean;
+  private readonly learnt = new Map<Description, boolean>();
+  private readonly probing = new Map<Description, Promise<void>>();
+  private clientid: bigint | undefined = undefined;
+
+  constructor(client: CompoundSender, extensions: boolean) {
+    this.client = client;
+    this.extensions = extensions;
+  }
+
+  /** `undefined` while it is not known. */
+  known(operation: Description): boolean | undefined {
+    if (DRAFTS.includes(operation) ? !this.extensions : this.client.minorVersion < 2) return false;
+    return this.facts().get(operation);
+  }
+
+  /** For operations whose first use would be costly to repeat. Never rejects; in doubt it says no. */
+  async has(operation: Description, target: IoTarget): Promise<boolean> {
+    if (this.known(operation) === undefined) {
+      const probe =
+        this.probing.get(operation) ??
+        this.probe(operation, target).finally(() => this.probing.delete(operation));
+      this.probing.set(operation, probe);
+      await probe;
+    }
+    return this.known(operation) === true;
+  }
+
+  /** Runs a call that needs `operation`. Yields `undefined` if the server lacks that. */
+  async using<T>(operation: Description, call: () => Promise<T>): Promise<T | undefined> {
+    if (this.known(operation) === false) return undefined;
+    try {
+      const result = await call();
+      if (this.known(operation) === undefined) this.facts().set(operation, true);
+      return result;
+    } catch (error) {
+      if (!meansLacking(error)) throw error;
+      this.rule(operation, false);
+      return undefined;
+    }
+  }
+
+  /** For a server that has an operation, but not in a form that is of use. */
+  rule(operation: Description, usable: boolean): void {
+    this.facts().set(operation, usable);
+  }
+
+  /** Asks about all that is still unknown. On a directory, no server can act on any of the probes. */
+  async survey(directory: FileHandle): Promise<void> {
+    const target = {
+      fileHandle: directory,
+      credential: this.client.machine,
+      stateid: (): Stateid => ANONYMOUS_STATEID,
+    };
+    await Promise.all([...PROBES.keys()].map((operation) => this.has(operation, target)));
+  }
+
+  /** By the operation's name. */
+  report(): Record<string, Support> {
+    return Object.fromEntries(
+      [...PROBES.keys()].map((operation) => [operation.opName, this.supportOf(operation)]),
+    );
+  }
+
+  private supportOf(operation: Description): Support {
+    const known = this.known(operation);
+    if (known !== false) return { kind: known ? 'native' : 'untried' };
+    const usable = (FALLBACKS.get(operation) ?? [])
+      .filter((each) => typeof each === 'string' || this.known(each) !== false)
+      .map((each) => (typeof each === 'string' ? each : each.opName));
+    if (usable.length === 0) return { kind: 'absent' };
+    // Which of INITIALIZE's fallbacks serves depends on the pattern.
+    return { kind: 'fallback', to: usable.slice(0, operation === INITIALIZE ? undefined : 1).join(' or ') };
+  }
+
+  private async probe(operation: Description, target: IoTarget): Promise<void> {
+    const request = PROBES.get(operation) as (target: IoTarget) => Request;
+    try {
+      await this.using(operation, () =>
+        this.client.send(target.credential, () => [PUTFH(target.fileHandle), request(target)]),
+      );
+    } catch (error) {
+      if (hasStatus(error, ...UNDERSTOOD)) this.rule(operation, true);
+    }
+  }
+
+  /** A new client ID may be with another server, or another release of it. */
+  private facts(): Map<Description, boolean> {
+    if (this.clientid !== this.client.clientid) this.learnt.clear();
+    this.clientid = this.client.clientid;
+    return this.learnt;
+  }
+}

@@ -1,0 +1,179 @@
+import type { Log } from '../../base/log.ts';
+import type { Reply } from '../../protocol/compound.ts';
+import type { Description, Request } from '../../protocol/operation.ts';
+import { READ, WRITE } from '../../protocol/operations/data.ts';
+import { READ_WITH_ADVICE, WRITE_WITH_ADVICE } from '../../protocol/operations/drafts.ts';
+import { Status, statusName } from '../../protocol/status.ts';
+import type { TransportCounters } from '../../rpc/transport.ts';
+import { totalLength } from '../../xdr/writer.ts';
+
+/** In milliseconds, from sending a COMPOUND to its reply. Percentiles are at most 19% too high. */
+export interface Latency {
+  readonly p50: number;
+  readonly p90: number;
+  readonly p99: number;
+  readonly max: number;
+  readonly total: number;
+}
+
+export interface OperationStats {
+  readonly count: number;
+  /** File data read or written. */
+  readonly bytes: number;
+  readonly errors: number;
+  readonly latency: Latency;
+}
+
+export interface Counters {
+  /** COMPOUNDs that were answered. */
+  calls: number;
+  /** Of those, the ones sent only to keep the lease. */
+  renewals: number;
+  /** COMPOUND arguments and results, without RPC headers. */
+  bytesSent: number;
+  bytesReceived: number;
+  retransmissions: number;
+  reconnects: number;
+  /** Waits after DELAY or GRACE. */
+  delays: number;
+  /** Calls that a soft mount gave up on. */
+  timeouts: number;
+  sessions: number;
+  clientIds: number;
+  slotsCalibrated: number;
+  slotsRetired: number;
+  fences: number;
+}
+
+export interface ClientStats extends Readonly<Counters>, Readonly<TransportCounters> {
+  /** By the operation's name, callbacks included. */
+  readonly operations: Readonly<Record<string, OperationStats>>;
+}
+
+const BUCKETS_PER_DOUBLING = 4;
+const BUCKETS = 32 * BUCKETS_PER_DOUBLING;
+
+function bucketOf(milliseconds: number): number {
+  const bucket = Math.ceil(Math.log2(Math.max(milliseconds * 1000, 1)) * BUCKETS_PER_DOUBLING);
+  return Math.min(bucket, BUCKETS - 1);
+}
+
+class Tally {
+  count = 0;
+  bytes = 0;
+  errors = 0;
+  private total = 0;
+  private max = 0;
+  private readonly buckets = new Float64Array(BUCKETS);
+
+  add(milliseconds: number, bucket: number): void {
+    this.count++;
+    this.total += milliseconds;
+    if (milliseconds > this.max) this.max = milliseconds;
+    this.buckets[bucket] = (this.buckets[bucket] as number) + 1;
+  }
+
+  summary(): OperationStats {
+    const { count, bytes, errors, max, total } = this;
+    const [p50, p90, p99] = [this.percentile(0.5), this.percentile(0.9), this.percentile(0.99)];
+    return { count, bytes, errors, latency: { p50, p90, p99, max, total } };
+  }
+
+  private percentile(share: number): number {
+    let seen = 0;
+    const bucket = this.buckets.findIndex((count) => {
+      seen += count;
+      return seen >= this.count * share;
+    });
+    return Math.min(2 ** (bucket / BUCKETS_PER_DOUBLING) / 1000, this.max);
+  }
+}
+
+function dataBytes(operation: Description, result: unknown): number {
+  if (operation === READ) return (result as { data: Buffer }).data.length;
+  if (operation === READ_WITH_ADVICE) return totalLength((result as { data: Buffer[] }).data);
+  if (operation === WRITE || operation === WRITE_WITH_ADVICE) {
+    return Number((result as { count: number | bigint }).count);
+  }
+  return 0;
+}
+
+function namesOf(requests: readonly Request[]): string {
+  const shown = requests.length > 1 ? requests.slice(1) : requests;
+  return shown.map(({ operation }) => operation.opName).join(' ');
+}
+
+/** Counts every reply, and tells the debug log of it. */
+export class Statistics {
+  readonly counters: Counters = {
+    calls: 0,
+    renewals: 0,
+    bytesSent: 0,
+    bytesReceived: 0,
+    retransmissions: 0,
+    reconnects: 0,
+    delays: 0,
+    timeouts: 0,
+    sessions: 0,
+    clientIds: 0,
+    slotsCalibrated: 0,
+    slotsRetired: 0,
+    fences: 0,
+  };
+  private readonly tallies = new Map<string, Tally>();
+
+  private readonly log: Log;
+
+  constructor(log: Log) {
+    this.log = log;
+  }
+
+  /** Each operation that the server reached is given the latency of the whole COMPOUND. */
+  record(
+    requests: readonly Request[],
+    { results, failure }: Reply,
+    milliseconds: number,
+    uid: number,
+    slotid?: number,
+  ): void {
+    this.log.debug?.(
+      `uid ${uid}${slotid === undefined ? '' : ` slot ${slotid}`}: ${namesOf(requests)} -> ${failure?.message ?? 'NFS4_OK'} in ${milliseconds.toFixed(1)} ms`,
+    );
+    this.counters.calls++;
+    const bucket = bucketOf(milliseconds);
+    const reached = failure ? results.length + 1 : results.length;
+    for (let index = 0; index < reached; index++) {
+      const { operation } = requests[index] as Request;
+      const tally = this.tally(operation.opName);
+      tally.add(milliseconds, bucket);
+      if (index === results.length) tally.errors++;
+      else tally.bytes += dataBytes(operation, results[index]);
+    }
+  }
+
+  recordCallback(opName: string, status: number, milliseconds: number): void {
+    this.log.debug?.(`callback: ${opName} -> ${statusName(status)}`);
+    const tally = this.tally(opName);
+    tally.add(milliseconds, bucketOf(milliseconds));
+    if (status !== Status.OK) tally.errors++;
+  }
+
+  snapshot(paths: readonly TransportCounters[]): ClientStats {
+    const rows = [...this.tallies].map(([name, tally]) => [name, tally.summary()] as const);
+    return {
+      ...this.counters,
+      inlineBytes: paths.reduce((sum, path) => sum + path.inlineBytes, 0),
+      directBytes: paths.reduce((sum, path) => sum + path.directBytes, 0),
+      operations: Object.fromEntries(rows.sort(([a], [b]) => (a < b ? -1 : 1))),
+    };
+  }
+
+  private tally(opName: string): Tally {
+    let tally = this.tallies.get(opName);
+    if (!tally) {
+      tally = new Tally();
+      this.tallies.set(opName, tally);
+    }
+    return tally;
+  }
+}

@@ -1,0 +1,99 @@
+// Brings one slot back in step while the others keep working
+// (draft-mzhang-nfsv4-sequence-id-calibration-01 section 2.1).
+import { type Clock, sleep } from '../../base/clock.ts';
+import { SEQUENCE_QUERY } from '../../protocol/operations/drafts.ts';
+import { SEQUENCE } from '../../protocol/operations/session.ts';
+import { hasStatus, NfsError, Status } from '../../protocol/status.ts';
+import { RpcError } from '../../rpc/channel.ts';
+import { backOff } from '../calls/back-off.ts';
+import { readLeading } from '../calls/reply-reading.ts';
+import type { Paths } from '../connections/paths.ts';
+import type { Session } from './session.ts';
+import { nextSequenceid, type Slot } from './slot-table.ts';
+
+/** What the server has of the drafts; `undefined` until it has been asked. */
+export interface Capabilities {
+  workflowTag: boolean | undefined;
+  sessionCtl: boolean | undefined;
+  sequenceQuery: boolean | undefined;
+  fence: boolean;
+}
+
+/** A probe is taken by a slot that stands at its number or just before, so every other number will do. */
+const PROBE_DISTANCES = [2, -1, 4, -3, 6, 8];
+
+/** The ways in which servers turn down an operation that they do not have. */
+export function isUnsupported(error: unknown): boolean {
+  if (error instanceof RpcError) return error.refusal === 'GARBAGE_ARGS';
+  return hasStatus(error, Status.OP_ILLEGAL, Status.NOTSUPP, Status.BADXDR, Status.OP_NOT_IN_SESSION);
+}
+
+export class Calibration {
+  private readonly paths: Paths;
+  private readonly clock: Clock;
+  private readonly capabilities: Capabilities;
+
+  constructor(paths: Paths, clock: Clock, capabilities: Capabilities) {
+    this.paths = paths;
+    this.clock = clock;
+    this.capabilities = capabilities;
+  }
+
+  /**
+   * Whether the slot is in step again. `unsure` is for a request that the server may or may not have
+   * taken, and `misordered` for one whose number it refused.
+   */
+  async mend(session: Session, slot: Slot, trouble: 'unsure' | 'misordered'): Promise<boolean> {
+    const refused = nextSequenceid(slot);
+    if (trouble === 'unsure' && (await this.probe(session, slot, refused))) return true;
+    const queried = await this.query(session, slot.id);
+    if (queried !== undefined) {
+      slot.sequenceid = queried;
+      return true;
+    }
+    // 1 is for a slot that the server let go of and made anew.
+    for (const guess of new Set([...PROBE_DISTANCES.map((distance) => (refused + distance) >>> 0), 1])) {
+      if (await this.probe(session, slot, guess)) return true;
+    }
+    return false;
+  }
+
+  /** The server's number for the slot, if it tells. */
+  async query(session: Session, slotid: number): Promise<number | undefined> {
+    if (this.capabilities.sequenceQuery === false) return undefined;
+    const { id: sessionId, minorVersion } = session;
+    try {
+      const request = SEQUENCE_QUERY[minorVersion]({ sessionId, slotid });
+      const answer = await this.paths.onAny((link) => link.ask(minorVersion, request));
+      this.capabilities.sequenceQuery = true;
+      return answer.sessionId === sessionId && answer.slotid === slotid ? answer.sequenceid : undefined;
+    } catch (error) {
+      if (isUnsupported(error)) this.capabilities.sequenceQuery = false;
+      else if (!(error instanceof NfsError)) throw error;
+      return undefined;
+    }
+  }
+
+  /** Sends a lone SEQUENCE. Whether it counts as new or as a retry, the slot then stands at that number. */
+  private async probe(session: Session, slot: Slot, sequenceid: number): Promise<boolean> {
+    for (let delays = 0; session.state === 'live'; delays++) {
+      const request = SEQUENCE({
+        sessionId: session.id,
+        sequenceid,
+        slotid: slot.id,
+        highestSlotid: session.slots.highestBusy,
+        cacheThis: false,
+      });
+      const reader = await this.paths.onAny((link) => link.exchange(session.minorVersion, request));
+      const status = readLeading(reader, [request], 1).failure?.status ?? Status.OK;
+      if (status === Status.OK || status === Status.RETRY_UNCACHED_REP || status === Status.SEQ_FALSE_RETRY) {
+        slot.sequenceid = sequenceid;
+        return true;
+      }
+      if (status === Status.SEQ_MISORDERED) return false;
+      if (status !== Status.DELAY) throw new NfsError(status, SEQUENCE.opName);
+      await sleep(this.clock, backOff(delays));
+    }
+    return false;
+  }
+}

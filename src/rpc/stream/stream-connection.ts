@@ -1,0 +1,136 @@
+// A Connection over a TCP or TLS socket.
+import type { Socket } from 'node:net';
+import type { Encoded } from '../../xdr/writer.ts';
+import type { Connection, ConnectionListener, Received, ReplyRoom, TransportCounters } from '../transport.ts';
+import { RecordReader } from './record-reader.ts';
+import { frame } from './record-writer.ts';
+
+const KEEPALIVE_MILLISECONDS = 30_000;
+/** With more than this unsent, a serving side stops reading until its peer catches up. */
+const BACKLOG_BYTES = 8 << 20;
+
+export interface StreamOptions {
+  readonly kind: 'tcp' | 'tls';
+  readonly recordLimit: number;
+  /** Only a serving side ever stops reading: if both did, each could wait for the other. */
+  readonly serving: boolean;
+}
+
+export class StreamConnection implements Connection {
+  readonly kind: 'tcp' | 'tls';
+  readonly peer: Connection['peer'];
+  readonly counters: TransportCounters = { inlineBytes: 0, directBytes: 0 };
+  private readonly socket: Socket;
+  private readonly serving: boolean;
+  private readonly reader: RecordReader;
+  private listener: ConnectionListener | undefined = undefined;
+  private outgoing: Encoded[] = [];
+  private cause: Error | undefined = undefined;
+  private held = false;
+  private backlogged = false;
+
+  constructor(socket: Socket, options: StreamOptions) {
+    this.kind = options.kind;
+    this.serving = options.serving;
+    this.socket = socket;
+    this.peer = {
+      address: (socket.remoteAddress ?? '').replace(/^::ffff:(?=\d+\.)/, ''),
+      port: socket.remotePort ?? 0,
+    };
+    this.reader = new RecordReader(options.recordLimit, (received: Received) => {
+      this.counters.inlineBytes += received.bytes.length + (received.placed?.length ?? 0);
+      this.listener?.message(received);
+    });
+    socket.setNoDelay(true);
+    socket.setKeepAlive(true, KEEPALIVE_MILLISECONDS);
+    const hungUp = (): void => this.close(new Error('the peer closed the connection'));
+    socket.on('end', hungUp).on('close', hungUp);
+    socket.on('error', (error: Error) => this.close(error));
+    socket.on('drain', () => {
+      this.backlogged = false;
+      this.regulate();
+    });
+  }
+
+  listen(listener: ConnectionListener): void {
+    this.listener = listener;
+    if (this.cause) listener.closed(this.cause);
+  }
+
+  /** For a socket with `onread`: where its next bytes go. */
+  space(): Buffer {
+    return this.reader.space();
+  }
+
+  wrote(space: Buffer, count: number): void {
+    try {
+      this.reader.wrote(space, count);
+    } catch (error) {
+      this.close(error as Error);
+    }
+  }
+
+  /** For a socket that brings its own memory. */
+  push(chunk: Buffer): void {
+    try {
+      this.reader.push(chunk);
+    } catch (error) {
+      this.close(error as Error);
+    }
+  }
+
+  sendCall(xid: number, message: Encoded, room: ReplyRoom): void {
+    if (room.sink && !this.cause) this.reader.expect(xid, room.sink);
+    this.enqueue(message);
+  }
+
+  sendReply(_xid: number, message: Encoded): void {
+    this.enqueue(message);
+  }
+
+  holdInput(held: boolean): void {
+    if (held === this.held) return;
+    this.held = held;
+    this.regulate();
+  }
+
+  close(cause: Error = new Error('the connection was closed')): void {
+    if (this.cause) return;
+    this.cause = cause;
+    this.outgoing = [];
+    this.reader.stop();
+    // This closes the descriptor at once, so the kernel touches no borrowed memory from here on.
+    this.socket.destroy();
+    this.listener?.closed(cause);
+  }
+
+  private enqueue(message: Encoded): void {
+    if (this.cause) return;
+    this.counters.inlineBytes += message.length;
+    if (this.outgoing.push(message) === 1) process.nextTick(this.flush);
+  }
+
+  private readonly flush = (): void => {
+    if (this.cause) return;
+    const { socket } = this;
+    const pieces = frame(this.outgoing);
+    this.outgoing = [];
+    if (pieces.length === 1) {
+      socket.write(pieces[0] as Buffer);
+    } else {
+      socket.cork();
+      for (const piece of pieces) socket.write(piece);
+      socket.uncork();
+    }
+    if (socket.writableLength > BACKLOG_BYTES) {
+      this.backlogged = true;
+      this.regulate();
+    }
+  };
+
+  private regulate(): void {
+    if (!this.serving) return;
+    if (this.held || this.backlogged) this.socket.pause();
+    else this.socket.resume();
+  }
+}

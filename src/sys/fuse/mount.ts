@@ -1,0 +1,82 @@
+// mount(2), umount2(2) and the table of mounts.
+import { readFileSync } from 'node:fs';
+import { lastError, libcFunction } from '../libc.ts';
+
+const MOUNT_FLAGS = {
+  ro: 1,
+  nosuid: 2,
+  nodev: 4,
+  noexec: 8,
+  sync: 16,
+  dirsync: 128,
+  nosymfollow: 256,
+  noatime: 1024,
+  nodiratime: 2048,
+  relatime: 1 << 21,
+  strictatime: 1 << 24,
+  lazytime: 1 << 25,
+} as const;
+
+export type MountFlag = keyof typeof MOUNT_FLAGS;
+
+const MNT_DETACH = 2;
+const UMOUNT_NOFOLLOW = 8;
+
+const mountCall = libcFunction<
+  (source: string, target: string, type: string, flags: number, data: string) => number
+>('int mount(const char *, const char *, const char *, unsigned long, const char *)');
+const umountCall = libcFunction<(target: string, flags: number) => number>('int umount2(const char *, int)');
+
+export function mount(
+  source: string,
+  target: string,
+  type: string,
+  flags: readonly MountFlag[],
+  data: string,
+): void {
+  const bits = flags.reduce((sum, flag) => sum | MOUNT_FLAGS[flag], 0);
+  if (mountCall(source, target, type, bits, data) < 0) throw lastError();
+}
+
+/** Takes a mount out of the tree at once, busy or not. */
+export function detach(target: string): void {
+  if (umountCall(target, MNT_DETACH | UMOUNT_NOFOLLOW) < 0) throw lastError();
+}
+
+export interface MountEntry {
+  /** `major:minor`, which no other file system has while this one exists. */
+  readonly device: string;
+  readonly mountPoint: string;
+  readonly type: string;
+  readonly source: string;
+}
+
+function unescapeField(field = ''): string {
+  return field.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(Number.parseInt(octal, 8)));
+}
+
+/** Parses proc_pid_mountinfo(5). A mount comes after those that it covers. */
+export function parseMountTable(text: string): MountEntry[] {
+  return text
+    .split('\n')
+    .filter((line) => line !== '')
+    .map((line) => {
+      const fields = line.split(' ');
+      const separator = fields.indexOf('-', 6);
+      return {
+        device: fields[2] ?? '',
+        mountPoint: unescapeField(fields[4]),
+        type: unescapeField(fields[separator + 1]),
+        source: unescapeField(fields[separator + 2]),
+      };
+    });
+}
+
+export function mountTable(): MountEntry[] {
+  return parseMountTable(readFileSync('/proc/self/mountinfo', 'utf8'));
+}
+
+/** The uppermost mount on a canonical path. Finding it touches no file system. */
+export function mountAt(path: string): MountEntry | undefined {
+  return mountTable().findLast((entry) => entry.mountPoint === path);
+}

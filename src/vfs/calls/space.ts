@@ -1,0 +1,133 @@
+// fallocate, SEEK_DATA and SEEK_HOLE, and copy_file_range: changes to data that pass no cache.
+import { ErrnoError } from '../../base/errors.ts';
+import { changeSpace, copyOnServer, seek } from '../../client/data/space-calls.ts';
+import { ALLOCATE, CLONE, COPY, DEALLOCATE, SEEK } from '../../protocol/operations/data.ts';
+import { expire, noticingStale, revalidate } from '../attributes/attribute-cache.ts';
+import { flushAndResize } from '../data/refused-data.ts';
+import { changeFile } from '../data/server-io.ts';
+import {
+  collectMappedStores,
+  kernelSizeShort,
+  noteKernelExtended,
+  outdateKernelPages,
+} from '../kernel/kernel-cache.ts';
+import type { OpenFile } from '../state/open-request.ts';
+import type { Mount } from './mount.ts';
+import { settleOwedTimes } from './set-attributes.ts';
+
+const KEEP_SIZE = 0x01;
+const PUNCH_HOLE = 0x02;
+const ZERO_RANGE = 0x10;
+/** Such a file came with its OPEN and leaves in one WRITE, which is fewer calls than a copy on the server. */
+const SMALL_COPY = 128n * 1024n;
+
+/** By fallocate's mode. As with the kernel's client, no space can be reserved past the end of a file. */
+const SPACE_CHANGES = new Map<number, readonly (typeof ALLOCATE)[]>([
+  [0, [ALLOCATE]],
+  [PUNCH_HOLE | KEEP_SIZE, [DEALLOCATE]],
+  [ZERO_RANGE, [DEALLOCATE, ALLOCATE]],
+]);
+
+/**
+ * Has the server change a range by itself. Earlier writes land first and later ones wait. Afterwards
+ * the daemon has nothing cached of the range; the kernel's pages are the caller's to drop.
+ */
+export async function changeOnServer<T>(
+  mount: Mount,
+  { state, inode, credential }: OpenFile,
+  offset: bigint,
+  length: bigint,
+  change: () => Promise<T>,
+): Promise<T> {
+  if (offset + length > mount.export.maxFileSize) throw new ErrnoError('EFBIG');
+  await settleOwedTimes(mount, state);
+  return state.reshaping.run(async () => {
+    await flushAndResize(mount, state);
+    try {
+      return await noticingStale(
+        mount,
+        inode,
+        changeFile(mount, state, change, () => undefined),
+      );
+    } finally {
+      state.data.invalidate(offset, length);
+      expire(mount, inode);
+      // An append goes by the size, so that must be right before the next write has its turn.
+      await revalidate(mount, inode, credential).catch(() => {});
+      if (inode.size > offset + length && kernelSizeShort(state)) outdateKernelPages(mount, state);
+    }
+  });
+}
+
+export async function fallocate(
+  mount: Mount,
+  file: OpenFile,
+  mode: number,
+  offset: bigint,
+  length: bigint,
+): Promise<void> {
+  const { dataCalls } = mount;
+  const changes = SPACE_CHANGES.get(mode);
+  if (!changes || changes.some((change) => dataCalls.capabilities.known(change) === false))
+    throw new ErrnoError('ENOTSUP');
+  file.noteKernelUse();
+  await changeOnServer(mount, file, offset, length, async () => {
+    for (const change of changes) {
+      if (!(await changeSpace(dataCalls, change, { file, offset }, length))) throw new ErrnoError('ENOTSUP');
+    }
+  });
+  if (!(mode & KEEP_SIZE)) noteKernelExtended(file.state, offset + length);
+}
+
+export async function lseek(
+  mount: Mount,
+  file: OpenFile,
+  offset: bigint,
+  what: 'data' | 'hole',
+): Promise<bigint> {
+  const { state, inode } = file;
+  if (mount.dataCalls.capabilities.known(SEEK) !== false) {
+    // To the server, data that we have not sent is a hole. That goes for the kernel's mapped pages too.
+    await collectMappedStores(mount, state);
+    await state.data.flush();
+    const found = await noticingStale(mount, inode, seek(mount.dataCalls, { file, offset }, what));
+    if (found?.eof && what === 'data') throw new ErrnoError('ENXIO');
+    if (found && !found.eof && found.offset >= offset) return found.offset;
+  }
+  // All that is left is data, and the end of the file counts as a hole.
+  if (offset >= inode.size) throw new ErrnoError('ENXIO');
+  return what === 'data' ? offset : inode.size;
+}
+
+/** ENOTSUP makes the kernel copy by reading and writing. */
+export async function copyFileRange(
+  mount: Mount,
+  source: OpenFile,
+  sourceOffset: bigint,
+  target: OpenFile,
+  targetOffset: bigint,
+  length: bigint,
+): Promise<number> {
+  const { dataCalls } = mount;
+  const left = source.inode.size - sourceOffset;
+  const count = length < left ? length : left;
+  // One call has one credential, and COPY takes two different files (RFC 7862 section 15.2.3).
+  const possible = source.credential.key === target.credential.key && source.inode !== target.inode;
+  const offered = [CLONE, COPY].some((operation) => dataCalls.capabilities.known(operation) !== false);
+  const worthIt = count > 0n && source.inode.size > SMALL_COPY;
+  if (!possible || !offered || !worthIt) throw new ErrnoError('ENOTSUP');
+  target.noteKernelUse();
+  await source.state.data.flush();
+  target.writeErrors.reportToWrite();
+  const copied = await changeOnServer(mount, target, targetOffset, count, () =>
+    copyOnServer(
+      dataCalls,
+      { file: source, offset: sourceOffset },
+      { file: target, offset: targetOffset },
+      count,
+    ),
+  );
+  if (copied === undefined) throw new ErrnoError('ENOTSUP');
+  if (copied > 0) noteKernelExtended(target.state, targetOffset + BigInt(copied));
+  return Number(copied);
+}

@@ -1,0 +1,186 @@
+// Turns the drivers' node numbers and handles into inodes and open files, and passes each call on.
+import { constants } from 'node:fs';
+import type { ByteString } from '../../base/byte-string.ts';
+import { ErrnoError } from '../../base/errors.ts';
+import type { Attributes } from '../../protocol/attributes.ts';
+import type { CreateType } from '../../protocol/operations/names.ts';
+import { requireAccess, rightsOfMask } from '../attributes/access.ts';
+import { statOf } from '../attributes/attribute-cache.ts';
+import { outdatedPages, read, write } from '../data/read-write.ts';
+import type { Caller, Entry, FileSystem, Opened } from '../file-system.ts';
+import type { Inode } from '../inodes/inode.ts';
+import { forgetKernelSize } from '../kernel/kernel-cache.ts';
+import { createObject, creationMode, link, specialType } from '../names/directory-changes.ts';
+import { entryOf, lookup } from '../names/lookup.ts';
+import { OpenDirectories } from '../names/open-directories.ts';
+import { readlink } from '../names/readlink.ts';
+import { rename, rmdir, unlink } from '../names/removal.ts';
+import { checkedMode } from '../rights/checked-mode.ts';
+import { trimDelegations } from '../state/delegations.ts';
+import { setLock, testLock } from '../state/locks.ts';
+import { fileOf } from '../state/open-request.ts';
+import { flush, fsync, release } from './closing.ts';
+import { getattr } from './getattr.ts';
+import type { Mount } from './mount.ts';
+import { create, open } from './opening.ts';
+import { changeAttributes } from './set-attributes.ts';
+import { copyFileRange, fallocate, lseek } from './space.ts';
+import { statfs } from './statfs.ts';
+import { getxattr, listxattr, removexattr, setxattr } from './xattrs.ts';
+
+const { O_WRONLY, O_RDWR, O_TRUNC, O_EXCL, S_IFMT, S_IFREG, W_OK } = constants;
+
+export function systemCalls(mount: Mount): FileSystem {
+  const { inodes } = mount;
+  const directories = new OpenDirectories(mount);
+  const toChange = (node: number): Inode => {
+    if (mount.settings.readOnly) throw new ErrnoError('EROFS');
+    return inodes.get(node);
+  };
+  const modeOf = (mode: number, umask: number): Attributes =>
+    creationMode(mode, umask, mount.export.supported);
+
+  const make = async (
+    caller: Caller,
+    parent: number,
+    name: ByteString,
+    type: CreateType,
+    attributes: Attributes,
+  ): Promise<Entry> => {
+    const directory = toChange(parent);
+    return entryOf(
+      mount,
+      directory,
+      name,
+      await createObject(mount, caller.credential(), directory, name, type, attributes),
+    );
+  };
+  const openedBy = (caller: Caller, opened: Opened): Opened => {
+    fileOf(mount, opened.handle).openerPid = caller.pid;
+    return opened;
+  };
+
+  return {
+    attach(kernel) {
+      mount.kernel = kernel;
+    },
+    permissions: mount.permissions.checker,
+    get responding() {
+      return mount.client.responding;
+    },
+
+    lookup: (caller, parent, name) => lookup(mount, caller.credential(), inodes.get(parent), name),
+    forget(node, count) {
+      const inode = inodes.find(node);
+      if (inode) inodes.forget(inode, count);
+    },
+    unheard: (node) => forgetKernelSize(mount, inodes.find(node)),
+    checkedMode: (node, uid) => checkedMode(mount, inodes.find(node), uid),
+    getattr: (caller, node, handle) => getattr(mount, caller, inodes.get(node), mount.files.get(handle ?? 0)),
+    async setattr(caller, node, changes, handle) {
+      const inode = toChange(node);
+      await changeAttributes(mount, caller.credential(), inode, changes, mount.files.get(handle ?? 0));
+      // The kernel takes the size in this reply whatever has overtaken it.
+      if (inode.state) inode.state.kernelSize = undefined;
+      return statOf(mount, inode);
+    },
+    async access(caller, node, mask) {
+      const inode = mask & W_OK ? toChange(node) : inodes.get(node);
+      if (mask !== 0) await requireAccess(mount, inode, caller.credential(), rightsOfMask(inode, mask));
+    },
+    statfs: async (caller, node) => statfs(mount, caller.credential(), inodes.get(node)),
+    async readlink(caller, node) {
+      const inode = inodes.get(node);
+      return inode.linkText ?? readlink(mount, caller.credential(), inode);
+    },
+
+    async mknod(caller, parent, name, mode, umask, rdev) {
+      if ((mode & S_IFMT || S_IFREG) !== S_IFREG)
+        return make(caller, parent, name, specialType(mode, rdev), modeOf(mode, umask));
+      const directory = toChange(parent);
+      const { inode, opened } = await create(
+        mount,
+        caller.credential(),
+        directory,
+        name,
+        O_WRONLY | O_EXCL,
+        mode,
+        umask,
+      );
+      const entry = entryOf(mount, directory, name, inode);
+      await release(mount, fileOf(mount, opened.handle));
+      return entry;
+    },
+    mkdir: (caller, parent, name, mode, umask) =>
+      make(caller, parent, name, { kind: 'directory' }, modeOf(mode, umask)),
+    symlink: (caller, parent, name, target) =>
+      make(caller, parent, name, { kind: 'symlink', target }, { mode: 0o777 }),
+    async link(caller, node, parent, name) {
+      const directory = toChange(parent);
+      return entryOf(
+        mount,
+        directory,
+        name,
+        await link(mount, caller.credential(), inodes.get(node), directory, name),
+      );
+    },
+    unlink: async (caller, parent, name) => unlink(mount, caller.credential(), toChange(parent), name),
+    rmdir: async (caller, parent, name) => rmdir(mount, caller.credential(), toChange(parent), name),
+    rename: async (caller, parent, name, newParent, newName, flags) =>
+      rename(mount, caller.credential(), toChange(parent), name, toChange(newParent), newName, flags),
+
+    async open(caller, node, flags) {
+      const inode = flags & (O_WRONLY | O_RDWR | O_TRUNC) ? toChange(node) : inodes.get(node);
+      return openedBy(caller, await open(mount, caller.credential(), inode, flags, caller.retriesStale));
+    },
+    async create(caller, parent, name, flags, mode, umask) {
+      const directory = toChange(parent);
+      const { inode, opened } = await create(mount, caller.credential(), directory, name, flags, mode, umask);
+      return Object.assign(entryOf(mount, directory, name, inode), openedBy(caller, opened));
+    },
+    read: (handle, offset, length, flags, deliver) =>
+      read(mount, fileOf(mount, handle), offset, length, flags, deliver),
+    write: (handle, offset, data, flags) => write(mount, fileOf(mount, handle), offset, data, flags),
+    outdatedPages: (handle, bypassed) => outdatedPages(mount.files.get(handle), bypassed),
+    flush: (handle, lockOwner) => flush(mount, fileOf(mount, handle), lockOwner),
+    fsync: async (handle) => fsync(mount, fileOf(mount, handle)),
+    async release(handle) {
+      const file = mount.files.get(handle);
+      if (file) await release(mount, file);
+    },
+    fallocate: async (handle, mode, offset, length) =>
+      fallocate(mount, fileOf(mount, handle), mode, offset, length),
+    lseek: async (handle, offset, what) => lseek(mount, fileOf(mount, handle), offset, what),
+    copyFileRange: async (source, sourceOffset, target, targetOffset, length) =>
+      copyFileRange(mount, fileOf(mount, source), sourceOffset, fileOf(mount, target), targetOffset, length),
+
+    opendir: async (caller, node) => directories.opendir(caller.credential(), inodes.get(node)),
+    readdir: (handle, position, accept) => directories.readdir(handle, BigInt(position), accept),
+    releasedir: (handle) => directories.releasedir(handle),
+
+    getlk: async (handle, owner, lock) => testLock(mount, fileOf(mount, handle), owner, lock),
+    setlk: async (handle, owner, lock, wait) => setLock(mount, fileOf(mount, handle), owner, lock, wait),
+
+    getxattr: (caller, node, name) => getxattr(mount, () => caller.credential(), inodes.get(node), name),
+    setxattr: async (caller, node, name, value, flags) =>
+      setxattr(mount, caller.credential(), toChange(node), name, value, flags),
+    listxattr: async (caller, node) => listxattr(mount, caller.credential(), inodes.get(node)),
+    removexattr: async (caller, node, name) => removexattr(mount, caller.credential(), toChange(node), name),
+
+    shutDown: () => shutDown(mount),
+    unflushedPaths: () =>
+      [...inodes.all()].filter(({ state }) => state?.data.unflushed).map(({ path }) => path),
+  };
+}
+
+async function shutDown(mount: Mount): Promise<void> {
+  mount.poller.stop();
+  mount.delegations.closed = true;
+  mount.delegations.idleSweep?.cancel();
+  await Promise.all([...mount.files.values()].map((file) => release(mount, file)));
+  trimDelegations(mount, 0);
+  while (mount.chores.size > 0) {
+    mount.client.flushDeferred();
+    await Promise.all(mount.chores);
+  }
+}

@@ -1,0 +1,148 @@
+// Extended attributes: user.* (RFC 8276), and the ACL as system.nfs4_acl. They are never cached.
+import type { ByteString } from '../../base/byte-string.ts';
+import type { Credential } from '../../base/credential.ts';
+import { ErrnoError, hasErrno } from '../../base/errors.ts';
+import { attributeMask, hasAttribute } from '../../protocol/attributes.ts';
+import type { Request } from '../../protocol/operation.ts';
+import { GETATTR, PUTFH } from '../../protocol/operations/names.ts';
+import {
+  GETXATTR,
+  LISTXATTRS,
+  REMOVEXATTR,
+  SETXATTR,
+  SetXattrOption,
+} from '../../protocol/operations/xattr.ts';
+import { type Ace, acl, Limit } from '../../protocol/types.ts';
+import { decode, encode } from '../../xdr/codec.ts';
+import { doubtAcl } from '../attributes/acl-cache.ts';
+import { applyOwnChange, noticingStale } from '../attributes/attribute-cache.ts';
+import type { Soon } from '../file-system.ts';
+import type { Inode } from '../inodes/inode.ts';
+import { THEN_ATTRIBUTES } from '../server/common-requests.ts';
+import { sendAfterReleases } from '../state/deferred-releases.ts';
+import { yieldDelegation } from '../state/delegations.ts';
+import { type Mount, stamp } from './mount.ts';
+import { setAttributes } from './set-attributes.ts';
+
+const USER = 'user.';
+const ACL_NAME = 'system.nfs4_acl';
+const XATTR_CREATE = 1;
+const XATTR_REPLACE = 2;
+/** Linux's limit on a value, and on a list of names. */
+const XATTR_MAX = 65536;
+const ROOM = { resultsLimit: XATTR_MAX + 1024 };
+
+function hasUserAttributes(mount: Mount): boolean {
+  return mount.client.minorVersion >= 2 && hasAttribute(mount.export.supported, 'xattrSupport');
+}
+
+/** The name on the wire. Others, like the security.capability that each write asks for, fail without a call. */
+function userName(mount: Mount, name: ByteString): ByteString {
+  if (!name.startsWith(USER) || !hasUserAttributes(mount)) throw new ErrnoError('ENOTSUP');
+  if (name === USER) throw new ErrnoError('EINVAL');
+  return name.slice(USER.length) as ByteString;
+}
+
+async function ask<R>(mount: Mount, credential: Credential, inode: Inode, request: Request<R>): Promise<R> {
+  return (
+    await noticingStale(mount, inode, mount.client.send(credential, [PUTFH(inode.fileHandle), request], ROOM))
+  )[1];
+}
+
+async function change(mount: Mount, credential: Credential, inode: Inode, request: Request): Promise<void> {
+  await yieldDelegation(mount, inode.state, true);
+  const sent = stamp(mount);
+  const call = sendAfterReleases(
+    mount,
+    inode.state,
+    credential,
+    () => [PUTFH(inode.fileHandle), request, THEN_ATTRIBUTES],
+    3,
+  );
+  applyOwnChange(mount, inode, (await noticingStale(mount, inode, call))[2], sent);
+}
+
+export function getxattr(
+  mount: Mount,
+  credential: () => Credential,
+  inode: Inode,
+  name: ByteString,
+): Soon<Buffer> {
+  if (name !== ACL_NAME) {
+    const request = GETXATTR(userName(mount, name));
+    return ask(mount, credential(), inode, request);
+  }
+  return ask(mount, credential(), inode, GETATTR(attributeMask('acl'))).then((attributes) => {
+    if (!attributes.acl) throw new ErrnoError('ENOTSUP');
+    return encode(acl, attributes.acl);
+  });
+}
+
+export async function setxattr(
+  mount: Mount,
+  credential: Credential,
+  inode: Inode,
+  name: ByteString,
+  value: Buffer,
+  flags: number,
+): Promise<void> {
+  if (name === ACL_NAME) return setAcl(mount, credential, inode, parseAcl(value));
+  const option =
+    flags & XATTR_CREATE
+      ? SetXattrOption.CREATE
+      : flags & XATTR_REPLACE
+        ? SetXattrOption.REPLACE
+        : SetXattrOption.EITHER;
+  return change(mount, credential, inode, SETXATTR({ option, name: userName(mount, name), value }));
+}
+
+export async function setAcl(
+  mount: Mount,
+  credential: Credential,
+  inode: Inode,
+  aces: readonly Ace[],
+): Promise<void> {
+  try {
+    await setAttributes(mount, credential, inode, { acl: aces });
+  } finally {
+    doubtAcl(inode);
+    // That drops the kernel's ACL, and the mode that an ACL changes.
+    mount.kernel.invalidateAttributes(inode.node);
+  }
+}
+
+function parseAcl(value: Buffer): readonly Ace[] {
+  try {
+    return decode(acl, value);
+  } catch {
+    throw new ErrnoError('EINVAL');
+  }
+}
+
+export async function removexattr(
+  mount: Mount,
+  credential: Credential,
+  inode: Inode,
+  name: ByteString,
+): Promise<void> {
+  return change(mount, credential, inode, REMOVEXATTR(userName(mount, name)));
+}
+
+export async function listxattr(mount: Mount, credential: Credential, inode: Inode): Promise<ByteString[]> {
+  const names: ByteString[] = [];
+  if (!hasUserAttributes(mount) || !(inode.isRegular || inode.isDirectory)) return names;
+  const maxcount = Math.min(XATTR_MAX, mount.client.limits.readBytes);
+  for (let cookie = 0n; names.length <= Limit.listEntries; ) {
+    const page = await ask(mount, credential, inode, LISTXATTRS({ cookie, maxcount })).catch(
+      (error: unknown) => {
+        // On a local file system, listing needs no right and finds nothing where there can be nothing.
+        if (!hasErrno(error, 'ENOTSUP') && !hasErrno(error, 'EACCES')) throw error;
+      },
+    );
+    for (const name of page?.names ?? [])
+      if (!name.includes('\0')) names.push(`${USER}${name}` as ByteString);
+    if (!page || page.eof || page.names.length === 0) return names;
+    cookie = page.cookie;
+  }
+  throw new ErrnoError('E2BIG');
+}

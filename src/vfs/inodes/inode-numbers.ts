@@ -1,0 +1,41 @@
+import type { Attributes } from '../../protocol/attributes.ts';
+
+const LOW_BITS = 48n;
+const LOW_MASK = (1n << LOW_BITS) - 1n;
+const PREFIXES = 0x10000;
+
+/**
+ * File IDs repeat across the file systems of one export, but inode numbers must not. The top 16 bits
+ * are dealt out to each pair of file system and top bits. The root's file system keeps its own.
+ */
+export class InodeNumbers {
+  private readonly root: Attributes['fsid'];
+  private readonly prefixes = new Map<string, number>();
+  private readonly taken = new Set<number>([0]);
+  private nextFree = 1;
+
+  constructor(root: Attributes['fsid']) {
+    this.root = root;
+  }
+
+  isRootSystem(fsid: Attributes['fsid']): boolean {
+    return !fsid || (fsid.major === this.root?.major && fsid.minor === this.root.minor);
+  }
+
+  of(fsid: Attributes['fsid'], fileid: bigint): bigint {
+    const onRoot = this.isRootSystem(fsid);
+    if (onRoot && fileid <= LOW_MASK) return fileid;
+    const top = Number(fileid >> LOW_BITS);
+    const key = onRoot ? `${top}` : `${fsid?.major} ${fsid?.minor} ${top}`;
+    let prefix = this.prefixes.get(key);
+    if (prefix === undefined) {
+      while (this.taken.has(this.nextFree)) this.nextFree++;
+      // Only file IDs that are spread over all 64 bits use the prefixes up, and those hardly collide.
+      if (this.nextFree === PREFIXES) return fileid;
+      prefix = onRoot && !this.taken.has(top) ? top : this.nextFree;
+      this.prefixes.set(key, prefix);
+      this.taken.add(prefix);
+    }
+    return (BigInt(prefix) << LOW_BITS) | (fileid & LOW_MASK);
+  }
+}

@@ -1,0 +1,201 @@
+// One pass through a directory with READDIR (RFC 8881 section 18.23).
+import { type ByteString, printable } from '../../base/byte-string.ts';
+import type { Credential } from '../../base/credential.ts';
+import { ErrnoError } from '../../base/errors.ts';
+import { attributeMask, attributeNames } from '../../protocol/attributes.ts';
+import { type DirectoryEntry, PUTFH, READDIR } from '../../protocol/operations/names.ts';
+import { hasStatus, Status } from '../../protocol/status.ts';
+import { ZERO_VERIFIER } from '../../protocol/types.ts';
+import { rememberAccess } from '../attributes/access.ts';
+import { rememberAcl, wantsAcls } from '../attributes/acl-cache.ts';
+import { applyAttributes, noticingStale } from '../attributes/attribute-cache.ts';
+import { type Mount, type Stamp, stamp } from '../calls/mount.ts';
+import { formatOf, INODE_ATTRIBUTE_NAMES, type Inode } from '../inodes/inode.ts';
+import { UNRESOLVED } from '../inodes/name-cache.ts';
+import { ASK_ACCESS, ASK_ATTRIBUTES } from '../server/common-requests.ts';
+import { admit } from './lookup.ts';
+
+export interface ListedName {
+  readonly name: ByteString;
+  readonly ino: bigint;
+  readonly type: number;
+  readonly cookie: bigint;
+}
+
+/** Where a pass goes on whose entries were dropped. */
+export interface Resumption {
+  readonly cookie: bigint;
+  readonly cookieVerifier: ByteString;
+  readonly replyBytes: number;
+}
+
+const ENTRY_ATTRIBUTES = attributeMask(
+  ...INODE_ATTRIBUTE_NAMES,
+  'rdattrError',
+  'filehandle',
+  'mountedOnFileid',
+);
+const WITH_ACL = attributeMask(...attributeNames(ENTRY_ATTRIBUTES), 'acl');
+/** For a user who may read a directory but not search it. */
+const NAMES_ONLY = attributeMask('rdattrError');
+const REPLY_BYTES = 256 * 1024;
+const SMALLEST_REPLY = 8192;
+/** The memory that a listing takes, and each of its entries beside the name. */
+const LISTING_OVERHEAD = 512;
+const ENTRY_OVERHEAD = 136;
+/** A longer listing forgets its start. */
+const WINDOW = 32768;
+const MAX_RESCANS = 8;
+
+function isValidName(name: ByteString): boolean {
+  return name !== '' && name !== '.' && name !== '..' && !name.includes('/') && !name.includes('\0');
+}
+
+/**
+ * A reader keeps its pass when the directory changes, and goes on from the last cookie, so it sees each
+ * name that stays exactly once. A pass that has all its entries can be cached, and survives a refused cookie.
+ */
+export class Listing {
+  readonly startedAt: number;
+  /** The index of the first entry that is still here. */
+  start = 0;
+  ended = false;
+  /** Roughly the memory that it takes. */
+  bytes = LISTING_OVERHEAD;
+  cookieVerifier: ByteString;
+  private entries: ListedName[] = [];
+  private readonly mount: Mount;
+  private readonly directory: Inode;
+  private readonly replyBytes: number;
+  /** The cookie that the first entry which is still here follows. */
+  private startCookie: bigint;
+  private cookie: bigint;
+  private fetching: Promise<void> | undefined = undefined;
+  /** After the server refused a cookie: the names to pass over in the new scan. */
+  private seen: Set<ByteString> | undefined = undefined;
+  private rescans = 0;
+
+  constructor(mount: Mount, directory: Inode, from?: Resumption) {
+    this.mount = mount;
+    this.directory = directory;
+    this.startedAt = mount.clock.now();
+    this.cookie = this.startCookie = from?.cookie ?? 0n;
+    this.cookieVerifier = from?.cookieVerifier ?? ZERO_VERIFIER;
+    this.replyBytes = Math.max(SMALLEST_REPLY, Math.min(from?.replyBytes ?? Infinity, REPLY_BYTES));
+  }
+
+  get hasStart(): boolean {
+    return this.startCookie === 0n;
+  }
+
+  /** Whether the server has refused a cookie, so that those of the earlier entries are void. */
+  get rescanned(): boolean {
+    return this.seen !== undefined;
+  }
+
+  get length(): number {
+    return this.entries.length;
+  }
+
+  at(index: number): ListedName | undefined {
+    return this.entries[index - this.start];
+  }
+
+  /** The index that follows the entry with this cookie, if that is here. It is mostly just before `near`. */
+  indexAfter(cookie: bigint, near: number): number | undefined {
+    for (let index = near; index > this.start; index--)
+      if (this.at(index - 1)?.cookie === cookie) return index;
+    if (cookie === this.startCookie) return this.start;
+    const found = this.entries.findIndex((entry) => entry.cookie === cookie);
+    return found < 0 ? undefined : this.start + found + 1;
+  }
+
+  dropEntries(): void {
+    this.start += this.entries.length;
+    this.startCookie = this.entries.at(-1)?.cookie ?? this.startCookie;
+    this.entries = [];
+    this.bytes = LISTING_OVERHEAD + ENTRY_OVERHEAD * (this.seen?.size ?? 0);
+  }
+
+  fetchMore(credential: Credential): Promise<void> {
+    if (this.fetching) return this.fetching.catch(() => {});
+    this.fetching = this.fetch(credential, true).finally(() => {
+      this.fetching = undefined;
+    });
+    return this.fetching;
+  }
+
+  private async fetch(credential: Credential, withAttributes: boolean): Promise<void> {
+    const { mount, directory, cookie, cookieVerifier } = this;
+    const maxcount = Math.min(this.replyBytes, mount.client.limits.readBytes);
+    const entryAttributes = wantsAcls(mount, directory) ? WITH_ACL : ENTRY_ATTRIBUTES;
+    const request = READDIR({
+      cookie,
+      cookieVerifier,
+      dircount: maxcount,
+      maxcount,
+      attributes: withAttributes ? entryAttributes : NAMES_ONLY,
+    });
+    const sent = stamp(mount);
+    const unedited = mount.names.watch(directory);
+    try {
+      const call = mount.client.send(credential, [
+        PUTFH(directory.fileHandle),
+        ASK_ATTRIBUTES,
+        ASK_ACCESS,
+        request,
+      ]);
+      const [, attributes, access, page] = await noticingStale(mount, directory, call);
+      applyAttributes(mount, directory, attributes, sent);
+      rememberAccess(directory, credential, access, sent);
+      const current = unedited() && attributes.change === directory.change;
+      if (current && cookie === 0n && this.hasStart && this.entries.length === 0)
+        mount.names.of(directory).listing = this;
+      const last = page.entries.at(-1)?.cookie ?? cookie;
+      if (!page.eof && last === cookie)
+        throw new ErrnoError('EIO', `the listing of ${directory.path} does not advance`);
+      if (!this.hasStart || this.entries.length > WINDOW) this.dropEntries();
+      for (const entry of page.entries) this.add(entry, sent, current);
+      this.cookie = last;
+      this.cookieVerifier = page.cookieVerifier;
+      this.ended = page.eof;
+      const names = mount.names.peek(directory);
+      if (names?.listing === this && (!current || !this.hasStart)) names.listing = undefined;
+      if (names?.listing === this && page.eof) names.complete = true;
+      mount.names.weigh(directory);
+    } catch (error) {
+      if (withAttributes && hasStatus(error, Status.ACCESS)) return this.fetch(credential, false);
+      if (
+        !hasStatus(error, Status.BAD_COOKIE, Status.NOT_SAME) ||
+        !this.hasStart ||
+        ++this.rescans > MAX_RESCANS
+      )
+        throw error;
+      this.seen = new Set(this.entries.map(({ name }) => name));
+      this.cookie = 0n;
+      this.cookieVerifier = ZERO_VERIFIER;
+    }
+  }
+
+  private add({ name, cookie, attributes }: DirectoryEntry, sent: Stamp, current: boolean): void {
+    const { mount, directory } = this;
+    if (!isValidName(name)) {
+      if (name !== '.' && name !== '..')
+        mount.log.warning(
+          `the server lists a name that cannot exist in ${directory.path}: "${printable(name)}"`,
+        );
+      return;
+    }
+    const { filehandle, type, change, rdattrError, fsid, fileid, mountedOnFileid } = attributes;
+    const whole = filehandle !== undefined && type !== undefined && change !== undefined && !rdattrError;
+    const inode =
+      whole && current ? admit(mount, directory, name, filehandle, attributes, sent, true) : undefined;
+    if (inode && wantsAcls(mount, directory)) rememberAcl(mount, inode, attributes, sent);
+    if (!inode && current) mount.names.set(directory, name, UNRESOLVED);
+    if (this.seen?.has(name)) return;
+    // Programs skip an entry whose inode number is 0.
+    const ino = inode?.ino ?? mount.inodes.numbers.of(fsid, fileid ?? mountedOnFileid ?? 0xffffffffn);
+    this.entries.push({ name, ino, type: type === undefined ? 0 : formatOf(type), cookie });
+    this.bytes += ENTRY_OVERHEAD + name.length;
+  }
+}

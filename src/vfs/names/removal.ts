@@ -1,0 +1,252 @@
+// unlink, rmdir and rename. A file that is still open gets a silly name instead, until its last close.
+import type { ByteString } from '../../base/byte-string.ts';
+import { sleep } from '../../base/clock.ts';
+import type { Credential } from '../../base/credential.ts';
+import { ErrnoError, hasErrno } from '../../base/errors.ts';
+import { optional } from '../../protocol/operation.ts';
+import { PUTFH, REMOVE, RENAME, RESTOREFH, SAVEFH } from '../../protocol/operations/names.ts';
+import { Status } from '../../protocol/status.ts';
+import { expire } from '../attributes/attribute-cache.ts';
+import { type Mount, stamp } from '../calls/mount.ts';
+import type { FileState, SillyName } from '../file-state.ts';
+import type { Inode } from '../inodes/inode.ts';
+import { ABSENT, UNRESOLVED } from '../inodes/name-cache.ts';
+import { collectMappedStores } from '../kernel/kernel-cache.ts';
+import { THEN_ATTRIBUTES } from '../server/common-requests.ts';
+import { finishReleases, sendAfterReleases } from '../state/deferred-releases.ts';
+import { yieldDelegation } from '../state/delegations.ts';
+import { changeName, directoryChanged, link } from './directory-changes.ts';
+import { checkName, childOf, kernelMayKeep, lookupOnServer, setName } from './lookup.ts';
+import { droppingLink } from './removed-inodes.ts';
+
+/** close(2) returns before the kernel has told us, so rmdir gives a release this long to arrive. */
+const RELEASE_WAIT = 50;
+
+/** Waits for the opens and releases under way, and yields the file's state if it is still open after them. */
+async function stillOpen(inode: Inode | undefined): Promise<FileState | undefined> {
+  const state = inode?.state;
+  if (state?.opening.length) await Promise.allSettled(state.opening);
+  if (!state || state.opens.size === 0) return undefined;
+  await Promise.all([...state.opens].map(({ releasing }) => releasing));
+  return state.opens.size > 0 ? state : undefined;
+}
+
+function refuseSillyName(inode: Inode | undefined, directory: Inode, name: ByteString): void {
+  if (inode?.state?.sillyNames.some((silly) => silly.directory === directory && silly.name === name))
+    throw new ErrnoError('EBUSY');
+}
+
+/** The form that the kernel client uses, which people and their clean-up scripts know. */
+function newSillyName(mount: Mount): ByteString {
+  return `.nfs${mount.salt.toString(16).padStart(12, '0')}${(++mount.serial).toString(16).padStart(12, '0')}` as ByteString;
+}
+
+async function noteSillyRename(
+  mount: Mount,
+  credential: Credential,
+  state: FileState,
+  directory: Inode,
+  name: ByteString,
+): Promise<void> {
+  state.sillyNames = [...state.sillyNames, { directory, name, credential }];
+  mount.sillyRenames.add(directory, name, state);
+  if (state.opens.size === 0) await removeSillyNames(mount, state);
+}
+
+export async function removeSillyNames(mount: Mount, state: FileState): Promise<void> {
+  let removing: Promise<void> | undefined;
+  for (const silly of state.sillyNames) {
+    const remove = (): Promise<void> => removeSillyName(mount, state, silly);
+    removing = removing?.then(remove) ?? remove();
+    mount.sillyRenames.deleteAfter(silly.directory, silly.name, removing);
+  }
+  await removing;
+}
+
+async function removeSillyName(mount: Mount, state: FileState, silly: SillyName): Promise<void> {
+  const { credential, directory, name } = silly;
+  const { inode } = state;
+  if (!state.sillyNames.includes(silly)) return;
+  state.sillyNames = state.sillyNames.filter((each) => each !== silly);
+  await removeName(mount, credential, directory, name, inode).catch((error: Error) => {
+    if (!hasErrno(error, 'ENOENT'))
+      mount.log.warning(`could not remove ${directory.path}/${name}: ${error.message}`);
+  });
+  // The kernel has the name if somebody listed it, and has not seen it go.
+  if (inode.nameKeptUntil > mount.clock.now()) void mount.kernel.invalidateName(directory.node, name);
+}
+
+function lostALink(mount: Mount, inode: Inode | undefined, directory: Inode, name: ByteString): void {
+  mount.names.unkeep(directory, name);
+  if (!inode) return;
+  expire(mount, inode);
+  if (inode.parent === directory && inode.name === name) inode.name = undefined;
+}
+
+async function removeName(
+  mount: Mount,
+  credential: Credential,
+  directory: Inode,
+  name: ByteString,
+  inode: Inode | undefined,
+): Promise<void> {
+  await yieldDelegation(mount, inode?.state);
+  const sent = stamp(mount);
+  const requests = [PUTFH(directory.fileHandle), REMOVE(name), THEN_ATTRIBUTES] as const;
+  const call = changeName(mount, directory, name, Status.NOENT, (options) =>
+    sendAfterReleases(mount, inode?.state, credential, () => requests, requests.length, options),
+  );
+  const results = await droppingLink(mount, inode, directory, name, call);
+  if (results) directoryChanged(mount, directory, results[1], results[2], sent);
+  mount.names.set(directory, name, ABSENT);
+  lostALink(mount, inode, directory, name);
+}
+
+export async function unlink(
+  mount: Mount,
+  credential: Credential,
+  directory: Inode,
+  name: ByteString,
+): Promise<void> {
+  const ending = mount.sillyRenames.ending(directory, name);
+  await ending;
+  const inode = await childOf(mount, credential, directory, name);
+  // The caller found the name of a closed file, and wanted just what has happened.
+  if (ending && !inode) return;
+  refuseSillyName(inode, directory, name);
+  const open = await stillOpen(inode);
+  if (!open) return removeName(mount, credential, directory, name, inode);
+  const silly = newSillyName(mount);
+  await moveName(mount, credential, inode, directory, name, directory, silly);
+  await noteSillyRename(mount, credential, open, directory, silly);
+}
+
+export async function rmdir(
+  mount: Mount,
+  credential: Credential,
+  directory: Inode,
+  name: ByteString,
+): Promise<void> {
+  const inode = await childOf(mount, credential, directory, name);
+  try {
+    await removeName(mount, credential, directory, name, inode);
+  } catch (error) {
+    // Some servers say EXIST for a directory that is not empty.
+    if (!hasErrno(error, 'ENOTEMPTY') && !hasErrno(error, 'EEXIST')) throw error;
+    if (
+      [...mount.files.values()].some(({ state }) =>
+        state.sillyNames.some((silly) => silly.directory === inode),
+      )
+    ) {
+      await sleep(mount.clock, RELEASE_WAIT);
+    }
+    await Promise.all(mount.lastCloses);
+    await removeName(mount, credential, directory, name, inode).catch((again: unknown) => {
+      throw hasErrno(again, 'EEXIST') ? new ErrnoError('ENOTEMPTY') : again;
+    });
+  }
+}
+
+async function moveName(
+  mount: Mount,
+  credential: Credential,
+  inode: Inode | undefined,
+  directory: Inode,
+  name: ByteString,
+  newDirectory: Inode,
+  newName: ByteString,
+): Promise<void> {
+  await yieldDelegation(mount, inode?.state);
+  const sent = stamp(mount);
+  const move = [
+    PUTFH(directory.fileHandle),
+    SAVEFH(),
+    PUTFH(newDirectory.fileHandle),
+    RENAME({ oldName: name, newName }),
+    THEN_ATTRIBUTES,
+  ] as const;
+  const requests = [...move, optional(RESTOREFH()), THEN_ATTRIBUTES] as const;
+  const results = await changeName(mount, newDirectory, newName, undefined, () =>
+    changeName(mount, directory, name, Status.NOENT, (options) =>
+      sendAfterReleases(mount, inode?.state, credential, () => requests, requests.length, options),
+    ),
+  );
+  if (results) {
+    directoryChanged(mount, newDirectory, results[3].target, results[4], sent);
+    if (directory !== newDirectory) directoryChanged(mount, directory, results[3].source, results[6], sent);
+  } else if (!(await lookupOnServer(mount, credential, newDirectory, newName)))
+    throw new ErrnoError('ENOENT');
+  const stillKnown = inode && mount.names.peek(directory)?.nodes.get(name) === inode.node;
+  mount.names.set(directory, name, ABSENT);
+  mount.names.set(newDirectory, newName, stillKnown ? inode.node : UNRESOLVED);
+  lostALink(mount, inode, directory, name);
+  if (inode) setName(mount, inode, newDirectory, newName);
+}
+
+export async function rename(
+  mount: Mount,
+  credential: Credential,
+  directory: Inode,
+  name: ByteString,
+  newDirectory: Inode,
+  newName: ByteString,
+  flags: number,
+): Promise<void> {
+  // RENAME always replaces, so not even RENAME_NOREPLACE can be kept; programs fall back after EINVAL.
+  if (flags !== 0) throw new ErrnoError('EINVAL');
+  checkName(mount, newName);
+  let inode = await childOf(mount, credential, directory, name);
+  let replaced = await childOf(mount, credential, newDirectory, newName);
+  if (inode && inode === replaced) {
+    // Between two links of one file a rename does nothing, so only the server may say that they are.
+    inode = await lookupOnServer(mount, credential, directory, name);
+    replaced = await lookupOnServer(mount, credential, newDirectory, newName);
+  }
+  refuseSillyName(inode, directory, name);
+  refuseSillyName(replaced, newDirectory, newName);
+  if (inode && inode === replaced && !mount.export.caseInsensitive) return;
+  // A file that takes another's place must not be seen without its data.
+  await collectMappedStores(mount, inode?.state);
+  await inode?.state?.data.flush();
+  const open = inode === replaced ? undefined : await stillOpen(replaced);
+  const undo = open && (await keepAlive(mount, credential, open, newDirectory, newName));
+  await yieldDelegation(mount, replaced?.state);
+  await finishReleases(mount, replaced?.state);
+  try {
+    const moving = moveName(mount, credential, inode, directory, name, newDirectory, newName);
+    await droppingLink(mount, replaced === inode ? undefined : replaced, newDirectory, newName, moving);
+  } catch (error) {
+    await undo?.().catch(() => {});
+    // RENAME says EXIST where rename(2) says that the directory is not empty (RFC 8881 section 18.26.3).
+    throw hasErrno(error, 'EEXIST') && replaced?.isDirectory ? new ErrnoError('ENOTEMPTY') : error;
+  }
+  if (replaced !== inode) lostALink(mount, replaced, newDirectory, newName);
+  // The kernel moves its entry, and keeps it as long as it would have kept the old one.
+  mount.names.keep(newDirectory, newName, inode?.isDirectory ?? false);
+  if (!kernelMayKeep(mount, newDirectory)) void mount.kernel.invalidateName(newDirectory.node, newName);
+}
+
+/** Gives a file that is about to be replaced a silly name, and yields the way back. A link keeps the rename atomic. */
+async function keepAlive(
+  mount: Mount,
+  credential: Credential,
+  state: FileState,
+  directory: Inode,
+  name: ByteString,
+): Promise<() => Promise<void>> {
+  const { inode } = state;
+  const silly = newSillyName(mount);
+  const linked = await link(mount, credential, inode, directory, silly).then(
+    () => true,
+    () => false,
+  );
+  if (!linked) await moveName(mount, credential, inode, directory, name, directory, silly);
+  await noteSillyRename(mount, credential, state, directory, silly);
+  return () => {
+    state.sillyNames = state.sillyNames.filter((each) => each.name !== silly);
+    mount.sillyRenames.delete(directory, silly);
+    return linked
+      ? removeName(mount, credential, directory, silly, inode)
+      : moveName(mount, credential, inode, directory, silly, directory, name);
+  };
+}

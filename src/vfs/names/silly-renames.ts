@@ -1,0 +1,53 @@
+// The silly renames in each directory. close(2) returns before its file's .nfs name is removed, so whoever
+// would see that name waits for the removal.
+import type { ByteString } from '../../base/byte-string.ts';
+import type { FileState } from '../file-state.ts';
+import type { Inode } from '../inodes/inode.ts';
+
+interface SillyRename {
+  readonly state: FileState;
+  /** Never rejects. */
+  removing: Promise<void> | undefined;
+}
+
+function isEnding({ state, removing }: SillyRename): boolean {
+  if (removing) return true;
+  for (const file of state.opens) if (!file.releasing) return false;
+  return true;
+}
+
+export class SillyRenames {
+  private readonly byDirectory = new Map<Inode, Map<ByteString, SillyRename>>();
+
+  add(directory: Inode, name: ByteString, state: FileState): void {
+    const names = this.byDirectory.get(directory) ?? new Map<ByteString, SillyRename>();
+    this.byDirectory.set(directory, names.set(name, { state, removing: undefined }));
+  }
+
+  delete(directory: Inode, name: ByteString): void {
+    const names = this.byDirectory.get(directory);
+    if (names?.delete(name) && names.size === 0) this.byDirectory.delete(directory);
+  }
+
+  /** Keeps the name on the books until `removing`, which must not reject, has ended. */
+  deleteAfter(directory: Inode, name: ByteString, removing: Promise<void>): void {
+    const silly = this.byDirectory.get(directory)?.get(name);
+    if (silly) silly.removing = removing;
+    void removing.then(() => this.delete(directory, name));
+  }
+
+  /** Resolves when the names of closed files, or only `name`, have left the directory. `undefined` if there are none. */
+  ending(directory: Inode, name?: ByteString): Promise<unknown> | undefined {
+    const names = this.byDirectory.get(directory);
+    if (!names) return undefined;
+    const candidates = name === undefined ? [...names.values()] : [names.get(name)];
+    const ending = candidates.filter((silly) => silly && isEnding(silly)) as SillyRename[];
+    if (ending.length === 0) return undefined;
+    return Promise.all(
+      ending.map(async (silly) => {
+        await Promise.all([...silly.state.opens].map(({ releasing }) => releasing));
+        await silly.removing;
+      }),
+    );
+  }
+}

@@ -1,0 +1,153 @@
+// Finds the export's root, and learns what its file system can do.
+import { type ByteString, printable } from '../../base/byte-string.ts';
+import { ErrnoError, RemedyError } from '../../base/errors.ts';
+import type { CompoundSender } from '../../client/compound-sender.ts';
+import { type Attributes, attributeMask } from '../../protocol/attributes.ts';
+import { GETATTR, GETFH, LOOKUP, PUTFH, PUTROOTFH, READLINK } from '../../protocol/operations/names.ts';
+import { hasStatus, Status } from '../../protocol/status.ts';
+import { type Bitmap, type FileHandle, FileType, intersection, Limit } from '../../protocol/types.ts';
+import { INODE_ATTRIBUTE_NAMES, type Inode } from '../inodes/inode.ts';
+import type { FileSystemSettings } from '../settings.ts';
+
+export interface ExportInfo {
+  readonly rootHandle: FileHandle;
+  readonly rootAttributes: Attributes;
+  readonly supported: Bitmap;
+  /** What an exclusive create may set. */
+  readonly exclusiveCreate: Bitmap;
+  readonly readSize: number;
+  readonly writeSize: number;
+  readonly nameMax: number;
+  readonly maxFileSize: bigint;
+  readonly caseInsensitive: boolean;
+}
+
+/** The longest COMPOUND that the file system cannot split. */
+const OPERATIONS_NEEDED = 6;
+const MAX_SYMLINKS = 40;
+/** Programs size their buffers by Linux's limit, whatever the server allows. */
+const NAME_MAX = 255;
+const LARGEST_OFFSET = 0x7fff_ffff_ffff_ffffn;
+const BASICS = attributeMask(...INODE_ATTRIBUTE_NAMES, 'supportedAttrs');
+const LIMITS = attributeMask(
+  'caseInsensitive',
+  'maxfilesize',
+  'maxname',
+  'maxread',
+  'maxwrite',
+  'suppattrExclcreat',
+);
+
+/** On another of the export's file systems, the server is left to refuse it. */
+export function checkSize(found: ExportInfo, inode: Inode, size: bigint): void {
+  if (size > (inode.onRootSystem ? found.maxFileSize : LARGEST_OFFSET)) throw new ErrnoError('EFBIG');
+}
+
+export async function findExport(client: CompoundSender, settings: FileSystemSettings): Promise<ExportInfo> {
+  if (client.limits.operations < OPERATIONS_NEEDED) {
+    throw new RemedyError(
+      'EPROTO',
+      `the server allows only ${client.limits.operations + 1} operations in a COMPOUND`,
+      `raise its limit to ${OPERATIONS_NEEDED + 1} or more`,
+    );
+  }
+  const path = `/${settings.exportPath.map(printable).join('/')}`;
+  const [rootHandle, rootAttributes] = await walk(client, settings.exportPath).catch((error: unknown) => {
+    throw explain(error, path);
+  });
+  if (rootAttributes.type !== FileType.DIR) {
+    throw new RemedyError(
+      'ENOTDIR',
+      `${path} is not a directory on the server`,
+      'mount the directory that holds it',
+    );
+  }
+  const supported = rootAttributes.supportedAttrs ?? [];
+  const [, limits] = await client.send(client.machine, [
+    PUTFH(rootHandle),
+    GETATTR(intersection(LIMITS, supported)),
+  ]);
+  const maxFileSize = limits.maxfilesize || LARGEST_OFFSET;
+  return {
+    rootHandle,
+    rootAttributes,
+    supported,
+    exclusiveCreate: limits.suppattrExclcreat ?? [],
+    readSize: Math.min(settings.rsize, Number(limits.maxread) || Infinity),
+    writeSize: Math.min(settings.wsize, Number(limits.maxwrite) || Infinity),
+    nameMax: Math.min(limits.maxname || NAME_MAX, NAME_MAX),
+    maxFileSize: maxFileSize < LARGEST_OFFSET ? maxFileSize : LARGEST_OFFSET,
+    caseInsensitive: limits.caseInsensitive ?? false,
+  };
+}
+
+/** Symbolic links on the way are followed within the server's name space, as the kernel client does. */
+async function walk(client: CompoundSender, path: readonly ByteString[]): Promise<[FileHandle, Attributes]> {
+  const [, top, topAttributes] = await client.send(client.machine, [PUTROOTFH(), GETFH(), GETATTR(BASICS)]);
+  const trail: [FileHandle, Attributes][] = [];
+  const here = (): [FileHandle, Attributes] => trail.at(-1) ?? [top, topAttributes];
+  const left = [...path];
+  let links = 0;
+  for (let name = left.shift(); name !== undefined; name = left.shift()) {
+    if (name === '..') trail.pop();
+    if (name === '..' || name === '.' || name === '') continue;
+    const [, , handle, attributes] = await client.send(client.machine, [
+      PUTFH(here()[0]),
+      LOOKUP(name),
+      GETFH(),
+      GETATTR(BASICS),
+    ]);
+    if (attributes.type !== FileType.LNK) {
+      trail.push([handle, attributes]);
+      continue;
+    }
+    if (++links > MAX_SYMLINKS) {
+      throw new RemedyError(
+        'ELOOP',
+        "the export's path is a loop of symbolic links",
+        'name the directory itself',
+      );
+    }
+    const [, target] = await client.send(client.machine, [PUTFH(handle), READLINK()], {
+      resultsLimit: Limit.linkText,
+    });
+    if (target.startsWith('/')) trail.length = 0;
+    left.unshift(...(target.split('/') as ByteString[]));
+  }
+  return here();
+}
+
+function explain(error: unknown, path: string): unknown {
+  if (hasStatus(error, Status.NOENT, Status.NOTDIR)) {
+    return new RemedyError(
+      'ENOENT',
+      `the server has no export ${path} for this machine`,
+      "check the path against the server's exports, or mount SERVER:/ to see them",
+    );
+  }
+  if (hasStatus(error, Status.PERM)) {
+    return new RemedyError(
+      'EPERM',
+      `the server refuses ${path}, as it does when an export wants a privileged source port (below 1024)`,
+      'mount as root without noresvport, or export it with "insecure"',
+    );
+  }
+  if (hasStatus(error, Status.ACCESS)) {
+    return new RemedyError(
+      'EACCES',
+      `the server denies access to ${path}`,
+      'check that it is exported to this machine, and mount as root without noresvport if the export wants a privileged port',
+    );
+  }
+  if (hasStatus(error, Status.WRONGSEC)) {
+    return new RemedyError(
+      'EACCES',
+      `${path} wants another security flavour`,
+      'give the one that it is exported with in sec=',
+    );
+  }
+  if (hasStatus(error, Status.MOVED)) {
+    return new RemedyError('EIO', `${path} is a referral to another server`, 'mount that server instead');
+  }
+  return error;
+}

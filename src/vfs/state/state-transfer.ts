@@ -1,0 +1,160 @@
+// Gives the server the opens and locks that so far exist only here: on a recall, and in recovery.
+// The server allows one lease for either (RFC 8881 sections 8.4.2.1 and 10.4.5), so they go in batches.
+import { ErrnoError } from '../../base/errors.ts';
+import { BatchSender } from '../../client/calls/batch-sender.ts';
+import type { Send } from '../../client/compound-sender.ts';
+import type { Request } from '../../protocol/operation.ts';
+import { CLOSE, LOCK, LockType, type OpenClaim } from '../../protocol/operations/state.ts';
+import { MAX_UINT64, type Stateid } from '../../protocol/types.ts';
+import type { Mount } from '../calls/mount.ts';
+import type { FileState } from '../file-state.ts';
+import { type FileLock, LOCK_TO_END } from '../file-system.ts';
+import { dropData } from '../kernel/kernel-cache.ts';
+import type { LockHolder } from '../locks/lock-holders.ts';
+import { deferRelease } from './deferred-releases.ts';
+import { newest, type OpenFile, type OpenResult, openRequest } from './open-request.ts';
+
+const OPEN_BYTES = { args: 80, result: 64 };
+const LOCK_BYTES = { args: 96, result: 16 };
+
+export function wireRange(lock: FileLock): { offset: bigint; length: bigint } {
+  return { offset: lock.start, length: lock.end >= LOCK_TO_END ? MAX_UINT64 : lock.end - lock.start + 1n };
+}
+
+export function lockTypeOf(lock: FileLock, waiting = false): number {
+  if (lock.type === 'write') return waiting ? LockType.WRITEW : LockType.WRITE;
+  return waiting ? LockType.READW : LockType.READ;
+}
+
+export function lockRequest(
+  mount: Mount,
+  holder: LockHolder,
+  lock: FileLock,
+  how: { reclaim?: boolean; waiting?: boolean },
+): Request<Stateid> {
+  const { openStateid } = holder.carrier;
+  if (holder.where === 'lost') throw new ErrnoError('EIO', 'a lock on the file was lost');
+  if (!openStateid) throw new ErrnoError('ENOLCK', 'the file is no longer open on the server');
+  const owner = { clientid: mount.client.clientid, owner: holder.owner };
+  return LOCK({
+    lockType: lockTypeOf(lock, how.waiting),
+    reclaim: how.reclaim ?? false,
+    ...wireRange(lock),
+    locker: holder.stateid
+      ? { kind: 'existing', lockStateid: holder.stateid, lockSeqid: 0 }
+      : { kind: 'new', openSeqid: 0, openStateid, lockSeqid: 0, owner },
+  });
+}
+
+export function setLockStateid(holder: LockHolder, stateid: Stateid | undefined): void {
+  holder.carrier.state.locks?.holders.setStateid(holder, stateid && newest(stateid));
+}
+
+export interface Transfer {
+  readonly send: Send;
+  readonly reclaim: boolean;
+  /** Once this is false nothing more is sent, and no lock counts as refused. */
+  current?(): boolean;
+  claim(file: OpenFile): OpenClaim;
+  /** There is no result if the server refused. */
+  opened?(file: OpenFile, result: OpenResult | undefined): void;
+  /** The server has granted all of this holder's ranges. */
+  locked?(holder: LockHolder): void;
+}
+
+/** Sends the files' local opens and locks. Locks go first, with the opens that they need: others can be made again later. */
+export function transferState(mount: Mount, states: Iterable<FileState>, transfer: Transfer): Promise<void> {
+  const batches = new BatchSender(mount.client, transfer.send);
+  for (const state of states) {
+    for (const file of state.opens) {
+      const holders = state.locks?.holders.carriedBy(file).filter(isLocal) ?? [];
+      const sendLocks = (): void => {
+        for (const holder of holders) addLocks(mount, batches, transfer, holder);
+      };
+      if (file.openStateid) sendLocks();
+      else addOpen(mount, batches, transfer, file, holders.length > 0 ? sendLocks : undefined);
+    }
+  }
+  return batches.run();
+}
+
+function isLocal({ where, ranges }: LockHolder): boolean {
+  return where === 'local' && !ranges.empty;
+}
+
+function addOpen(
+  mount: Mount,
+  batches: BatchSender,
+  transfer: Transfer,
+  file: OpenFile,
+  sendLocks: (() => void) | undefined,
+): void {
+  const { state, credential, fileHandle } = file;
+  const wanted = (): boolean =>
+    transfer.current?.() !== false &&
+    !file.openStateid &&
+    state.opens.has(file) &&
+    (transfer.reclaim || !file.abandoned || state.delegation !== undefined);
+  // The file may have been closed here meanwhile.
+  const adopt = ({ stateid }: OpenResult): void => {
+    if (state.opens.has(file)) file.openStateid = newest(stateid);
+    else deferRelease(mount, state, credential, CLOSE({ seqid: 0, stateid: newest(stateid) }));
+  };
+  batches.add<OpenResult>(
+    {
+      credential,
+      fileHandle,
+      bytes: OPEN_BYTES,
+      wanted,
+      request: () => openRequest(mount, file.handle, file.shareAccess, transfer.claim(file)),
+      settled(result: OpenResult | undefined): void {
+        if (result) adopt(result);
+        if (result || wanted()) transfer.opened?.(file, result);
+        sendLocks?.();
+      },
+      late: adopt,
+    },
+    sendLocks ? 'first' : 'last',
+  );
+}
+
+function addLocks(mount: Mount, batches: BatchSender, transfer: Transfer, holder: LockHolder): void {
+  const { carrier } = holder;
+  const pending = (): boolean => transfer.current?.() !== false && holder.where === 'local';
+  const wanted = (): boolean => pending() && carrier.openStateid !== undefined;
+  const ranges = holder.ranges.within();
+  let left = ranges.length;
+  const add = (range: FileLock): void =>
+    batches.add<Stateid>({
+      credential: carrier.credential,
+      fileHandle: carrier.fileHandle,
+      bytes: LOCK_BYTES,
+      wanted,
+      request: () => lockRequest(mount, holder, range, { reclaim: transfer.reclaim }),
+      settled(stateid: Stateid | undefined): void {
+        if (!stateid) {
+          if (pending()) loseLocks(mount, holder);
+          return;
+        }
+        setLockStateid(holder, stateid);
+        if (--left === 0 && pending()) transfer.locked?.(holder);
+        for (const next of ranges.splice(0)) add(next);
+      },
+      late: (stateid: Stateid): void => setLockStateid(holder, stateid),
+    });
+  // The first LOCK goes ahead, for the stateid that the others need. They go from the highest down,
+  // which spares a Linux server a walk along the owner's sorted list.
+  const first = ranges.pop();
+  if (first) add(first);
+}
+
+/** Another client may have held the lock meanwhile, so it is not taken again (RFC 8881 section 8.4.3). */
+export function loseLocks(mount: Mount, holder: LockHolder): void {
+  if (holder.where === 'lost' || holder.ranges.empty) return;
+  const { inode, state } = holder.carrier;
+  state.locks?.holders.markLost(holder);
+  for (const file of holder.files) file.lostLocks++;
+  mount.log.error(`lost a lock on ${inode.path}; its holder gets EIO until it unlocks or closes the file`);
+  dropData(mount, inode);
+  state.locks?.waiters.wakeOwner(holder.kernelOwner);
+}
