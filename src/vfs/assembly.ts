@@ -13,7 +13,7 @@ import { systemCalls } from './calls/system-calls.ts';
 import { addControl } from './control/control.ts';
 import type { Controls } from './control/reports.ts';
 import { AttributePoller } from './data/attribute-poller.ts';
-import type { FileSystem, KernelCache } from './file-system.ts';
+import type { FileSystem, KernelNotifier } from './file-system.ts';
 import type { Inode } from './inodes/inode.ts';
 import { InodeTable } from './inodes/inode-table.ts';
 import { NameCache } from './inodes/name-cache.ts';
@@ -42,7 +42,7 @@ export interface FileSystemParts {
 
 const RELEASES_KEPT = 256;
 
-const NO_KERNEL: KernelCache = {
+const NO_KERNEL: KernelNotifier = {
   invalidateAttributes: (): void => {},
   invalidateData: (): Promise<void> => Promise.resolve(),
   invalidateName: (): Promise<void> => Promise.resolve(),

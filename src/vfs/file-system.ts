@@ -108,7 +108,7 @@ export interface FileLock {
 }
 
 /** The caches above the file system, which the driver keeps in step. None of these fails. */
-export interface KernelCache {
+export interface KernelNotifier {
   /** Whether a file that was opened `direct` can still be mapped (Linux 6.6). */
   readonly mapsDirectFiles?: boolean;
   /** Set where the kernel keeps no name, so that each lookup comes here and none means doubt. */
@@ -127,7 +127,7 @@ export interface KernelCache {
 
 /** `flags` are open(2)'s, and a `mode` comes with the umask applied unless one is given. */
 export interface FileSystem {
-  attach(kernel: KernelCache): void;
+  attach(kernel: KernelNotifier): void;
   /** With `kernel`, the driver must have the kernel check. */
   readonly permissions: Permissions;
   /** Whether the server answers. While it does not, an exiting process is not kept waiting. */

@@ -5,7 +5,7 @@ import type { ByteString } from '../../base/byte-string.ts';
 import { type Clock, sleep } from '../../base/clock.ts';
 import { writeTorn } from '../../sys/fuse/torn-write.ts';
 import { PAGE } from '../../sys/memory.ts';
-import type { KernelCache } from '../../vfs/file-system.ts';
+import type { KernelNotifier } from '../../vfs/file-system.ts';
 import {
   EXPIRE_ONLY,
   INIT_FLAG2,
@@ -39,7 +39,7 @@ function encodeInode(message: Outgoing, node: number, offset: bigint, length: bi
   message.u64(NOTIFY_INVAL_INODE_OUT.len, length);
 }
 
-export class Invalidations implements KernelCache {
+export class Invalidations implements KernelNotifier {
   /** What the kernel offered in INIT. */
   flags2 = 0;
   minorVersion = 0;

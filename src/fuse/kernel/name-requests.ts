@@ -1,6 +1,6 @@
 // Requests that find, make, remove and list names.
 import { type ByteString, bufferOf } from '../../base/byte-string.ts';
-import type { Entry, FileSystem, KernelCache, Listed } from '../../vfs/file-system.ts';
+import type { Entry, FileSystem, KernelNotifier, Listed } from '../../vfs/file-system.ts';
 import { decodeDevice } from '../device-number.ts';
 import {
   BATCH_FORGET_IN,
@@ -63,7 +63,7 @@ function list(fileSystem: FileSystem, request: Request, body: Incoming, plus: bo
   });
 }
 
-export function nameHandlers(fileSystem: FileSystem, kernel: KernelCache): Handlers {
+export function nameHandlers(fileSystem: FileSystem, kernel: KernelNotifier): Handlers {
   const giveBack = (entry: Entry | number): void => {
     if (typeof entry !== 'number') fileSystem.forget(entry.node, 1);
   };

@@ -8,7 +8,7 @@ import { acceptSingleTimes } from '../../sys/fuse/libfuse-structures.ts';
 import { mountAt } from '../../sys/fuse/mount.ts';
 import { joinFuseOptions } from '../../sys/fuse/mount-helper.ts';
 import { hasFailed } from '../../sys/poll.ts';
-import type { Caller, FileSystem, KernelCache } from '../../vfs/file-system.ts';
+import type { Caller, FileSystem, KernelNotifier } from '../../vfs/file-system.ts';
 import { type DriverOptions, MOUNT_SUBTYPE, type Mounted } from '../driver.ts';
 import { errnoFor } from '../failure.ts';
 import { checkFuseDevice, FUSE_DEVICE, isRoot, prepareMountPoint, removeMounts } from '../mount-point.ts';
@@ -21,7 +21,7 @@ const LONGEST_TEXT = 1000;
 /** fuse-native says nothing when the mount ends, so its descriptor is looked at this often. */
 const END_CHECK_INTERVAL = 250;
 
-const NO_KERNEL_CACHE: KernelCache = {
+const NO_KERNEL_CACHE: KernelNotifier = {
   keepsNoNames: true,
   invalidateAttributes: (): void => {},
   invalidateData: async (): Promise<void> => {},

@@ -7,7 +7,7 @@ import type { CompoundSender } from '../../client/compound-sender.ts';
 import type { DataCalls } from '../../client/data/data-calls.ts';
 import type { AclTable } from '../acls/acl-table.ts';
 import type { AttributePoller } from '../data/attribute-poller.ts';
-import type { KernelCache } from '../file-system.ts';
+import type { KernelNotifier } from '../file-system.ts';
 import type { InodeTable } from '../inodes/inode-table.ts';
 import type { NameCache } from '../inodes/name-cache.ts';
 import type { SillyRenames } from '../names/silly-renames.ts';
@@ -45,7 +45,7 @@ export interface Mount {
   readonly lastReleased: LRUCache<ByteString, true>;
   /** Random, and fixed for this mount: it sets our silly names and create verifiers apart. */
   readonly salt: number;
-  kernel: KernelCache;
+  kernel: KernelNotifier;
   /** Moves on when the server's state is void, so that a stateid from before is never sent. */
   epoch: number;
   /** Orders calls and replies, and numbers handles and owners. */
