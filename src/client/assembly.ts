@@ -146,7 +146,7 @@ export class Assembly {
       listener,
       sendWithin: (within) =>
         ((credential, requests, options) =>
-          this.submit(credential, requests, { ...options, within })) as Send,
+          this.submit(credential, requests, { ...(options as CallOptions), within })) as Send,
     });
     this.watchdog = new Watchdog({
       settings,

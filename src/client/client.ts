@@ -8,7 +8,14 @@ import { SessionFlag } from '../protocol/operations/session.ts';
 import { hasBit, MAX_UINT64, type MinorVersion } from '../protocol/types.ts';
 import { ConnectionLost } from '../rpc/channel.ts';
 import { Assembly } from './assembly.ts';
-import type { CompoundSender, Limits, Send, StateListener } from './compound-sender.ts';
+import {
+  type CompoundSender,
+  type Limits,
+  type Send,
+  type StateListener,
+  type TrySend,
+  trying,
+} from './compound-sender.ts';
 import { mountFailure } from './mount-failure.ts';
 import type { ClientOptions, Tuning } from './options.ts';
 import type { ClientStats } from './reports/statistics.ts';
@@ -32,6 +39,7 @@ function checkTag(tag: bigint): void {
 
 export class Client implements CompoundSender {
   readonly send: Send;
+  readonly trySend: TrySend;
   readonly machine: Credential;
   private readonly parts: Assembly;
   private readonly server: string;
@@ -41,6 +49,7 @@ export class Client implements CompoundSender {
     if (options.tag !== undefined) checkTag(options.tag);
     this.parts = new Assembly(options);
     this.send = this.parts.submit as Send;
+    this.trySend = trying(this.send);
     this.machine = this.parts.settings.machine;
     this.server = options.paths[0]?.name ?? '';
   }

@@ -9,7 +9,7 @@ import type { FileHandle, MinorVersion, Stateid } from '../protocol/types.ts';
 /** `bulk` (read-ahead, write-behind) leaves slots for `normal`; `idle` runs only when nothing waits. */
 export type Priority = 'normal' | 'bulk' | 'idle';
 
-export interface SendOptions {
+export interface SendOptions<T extends readonly Request[] = readonly Request[]> {
   readonly priority?: Priority | undefined;
   /** Where the first READ's data should land. If the result's data is elsewhere, the caller copies it. */
   readonly sink?: Buffer | undefined;
@@ -26,7 +26,7 @@ export interface SendOptions {
    * Hears the results that come after a soft mount gave up on the call, as far as it succeeded. Give it
    * where they can be state that must be undone (OPEN, LOCK).
    */
-  readonly late?: ((results: readonly unknown[]) => void) | undefined;
+  readonly late?: ((results: Partial<Results<T>>) => void) | undefined;
   /** The function yields the same stateids each time, so a rejected one is only reported, as for a list. */
   readonly fixedStateids?: boolean | undefined;
 }
@@ -42,8 +42,36 @@ export interface SendOptions {
 export type Send = <const T extends readonly Request[]>(
   credential: Credential,
   requests: T | (() => T),
-  options?: SendOptions,
+  options?: SendOptions<T>,
 ) => Promise<Results<T>>;
+
+/**
+ * A failure has the results as far as the last reply got, and none if no reply came. An OPEN that
+ * worked before a later operation failed has made state, which only they show.
+ */
+export type Outcome<T extends readonly Request[]> =
+  | { readonly ok: true; readonly results: Results<T> }
+  | { readonly ok: false; readonly error: unknown; readonly results: Partial<Results<T>> };
+
+/** Like `Send`, but never rejects. */
+export type TrySend = <const T extends readonly Request[]>(
+  credential: Credential,
+  requests: T | (() => T),
+  options?: SendOptions<T>,
+) => Promise<Outcome<T>>;
+
+export function trying(send: Send): TrySend {
+  return ((credential: Credential, requests: readonly Request[], options?: SendOptions) => {
+    let reached: readonly unknown[] = [];
+    const partial = (results: readonly unknown[]): void => {
+      reached = results;
+    };
+    return send(credential, requests, { ...options, partial }).then(
+      (results) => ({ ok: true, results }),
+      (error: unknown) => ({ ok: false, error, results: reached }),
+    );
+  }) as TrySend;
+}
 
 export interface Limits {
   /** Of one COMPOUND, not counting SEQUENCE. */
@@ -57,6 +85,7 @@ export interface Limits {
 
 export interface CompoundSender {
   readonly send: Send;
+  readonly trySend: TrySend;
   /**
    * For what nobody waits on (CLOSE, DELEGRETURN). The requests start with a PUTFH. They ride at the
    * end of the next COMPOUND with this credential that has room, or go with their like after a
@@ -93,8 +122,8 @@ export interface StateListener {
   reopen(send: Send): Promise<void>;
   /** The server revoked or rejected state: find which (TEST_STATEID), free it and mend it. */
   checkState(send: Send): Promise<void>;
-  /** False if the delegation is unknown. */
-  recall(fileHandle: FileHandle, stateid: Stateid): boolean;
+  /** CB_RECALL. It may overtake the reply to the OPEN that granted the delegation. */
+  recall(fileHandle: FileHandle, stateid: Stateid): void;
   /** CB_RECALL_ANY, or with 0 the loss of the callback path. */
   recallAny(keep: number): void;
   /** For CB_GETATTR: size and change of a file under a write delegation. */

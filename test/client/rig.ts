@@ -112,7 +112,7 @@ export async function startRig(serverOptions = {}) {
       reclaim: vi.fn(async () => {}),
       reopen: vi.fn(async () => {}),
       checkState: vi.fn(async () => {}),
-      recall: vi.fn(() => true),
+      recall: vi.fn(),
       recallAny: vi.fn(),
       delegatedAttributes: vi.fn(),
       lockMayBeFree: vi.fn(),

@@ -81,8 +81,8 @@ export class Negotiation {
     return <const T extends readonly Request[]>(
       who: Credential,
       requests: T | (() => T),
-      options?: SendOptions,
-    ) => this.run(send, who, requests, options) as Promise<Results<T>>;
+      options?: SendOptions<T>,
+    ) => this.run(send, who, requests, options as SendOptions) as Promise<Results<T>>;
   }
 
   private async run(

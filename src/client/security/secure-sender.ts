@@ -5,7 +5,14 @@ import type { Log } from '../../base/log.ts';
 import type { Request } from '../../protocol/operation.ts';
 import type { MinorVersion } from '../../protocol/types.ts';
 import type { Kerberos } from '../../rpc/gss/kerberos.ts';
-import type { CompoundSender, Limits, Send, StateListener } from '../compound-sender.ts';
+import {
+  type CompoundSender,
+  type Limits,
+  type Send,
+  type StateListener,
+  type TrySend,
+  trying,
+} from '../compound-sender.ts';
 import { LoneReleases } from './lone-releases.ts';
 import type { Negotiation } from './negotiation.ts';
 import { TicketLapses } from './ticket-lapse.ts';
@@ -32,6 +39,7 @@ export interface SecureSenderOptions {
 
 export class SecureSender implements CompoundSender {
   readonly send: Send;
+  readonly trySend: TrySend;
   private readonly client: ProtectedClient;
   private readonly options: SecureSenderOptions;
   private readonly lapses: TicketLapses;
@@ -54,6 +62,7 @@ export class SecureSender implements CompoundSender {
       this.loneReleases.hurry(credential);
       return send(credential, requests, rest);
     };
+    this.trySend = trying(this.send);
   }
 
   /** A rider can neither negotiate a flavour nor use the machine's key, so one that may need to goes by itself. */

@@ -52,7 +52,7 @@ export class TicketLapses {
     return <const T extends readonly Request[]>(
       who: Credential,
       requests: T | (() => T),
-      options?: SendOptions,
+      options?: SendOptions<T>,
     ) =>
       send(who, requests, options).catch(async (first: unknown): Promise<Results<T>> => {
         for (let error = first; ; ) {

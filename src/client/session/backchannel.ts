@@ -142,7 +142,10 @@ export class Backchannel {
     }
     if (!running.session) throw new NfsError(Status.OP_NOT_IN_SESSION);
 
-    if (described === CB_RECALL) return this.recall(CB_RECALL.args.read(reader));
+    if (described === CB_RECALL) {
+      const { fileHandle, stateid } = CB_RECALL.args.read(reader);
+      return this.host.listener()?.recall(fileHandle, stateid);
+    }
     if (described === CB_GETATTR) return this.attributes(CB_GETATTR.args.read(reader));
     if (described === CB_RECALL_ANY) return this.recallAny(CB_RECALL_ANY.args.read(reader));
     if (described === CB_RECALL_SLOT) {
@@ -203,29 +206,19 @@ export class Backchannel {
     }
   }
 
-  /** Not every server names referring calls, so an unknown delegation may be in any OPEN's reply. */
-  private async onceKnown<T>(attempt: () => T | undefined | false, otherwise: number): Promise<T> {
-    let found = attempt();
-    if (found) return found;
-    // Lets the callers of replies that have just come take note of them.
-    await sleep(this.host.clock, 0);
-    await this.outwait(() => {
-      found = attempt();
-      return !found && this.host.openInFlight();
-    });
-    if (found) return found;
-    throw new NfsError(otherwise);
-  }
-
-  private async recall({ fileHandle, stateid }: ArgsOf<typeof CB_RECALL>): Promise<void> {
-    await this.onceKnown(() => this.host.listener()?.recall(fileHandle, stateid), Status.BAD_STATEID);
-  }
-
+  /** Not every server names referring calls, so CB_GETATTR may have overtaken the reply to any OPEN. */
   private async attributes({ fileHandle, attributes: mask }: ArgsOf<typeof CB_GETATTR>): Promise<Attributes> {
-    const held = await this.onceKnown(
-      () => this.host.listener()?.delegatedAttributes(fileHandle),
-      Status.BADHANDLE,
-    );
+    const find = (): Attributes | undefined => this.host.listener()?.delegatedAttributes(fileHandle);
+    let held = find();
+    if (!held) {
+      // Lets the callers of replies that have just come take note of them.
+      await sleep(this.host.clock, 0);
+      await this.outwait(() => {
+        held = find();
+        return !held && this.host.openInFlight();
+      });
+    }
+    if (!held) throw new NfsError(Status.BADHANDLE);
     return {
       change: hasAttribute(mask, 'change') ? held.change : undefined,
       size: hasAttribute(mask, 'size') ? held.size : undefined,

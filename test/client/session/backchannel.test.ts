@@ -48,27 +48,20 @@ test.for(['shared', 'dedicated'])(
   },
 );
 
-test.for([true, false])(
-  'a recall that overtakes its OPEN reply waits for it (referring call: %s)',
-  async (refers) => {
-    const { faults, listener, clock, send, open, file, finish } = await connected();
-    await file('file');
-    let known = false;
-    listener.recall.mockImplementation(() => known);
-    const held = faults.holdReply('OPEN');
-    const opening = send(PUTROOTFH(), open('file', Want.WRITE_DELEG)).then(() => {
-      known = true;
-    });
-    await held.triggered;
-    const recalling = refers ? faults.recall('file') : faults.callback([recall]);
-    await clock.advance(100);
-    expect(listener.recall.mock.calls.length === 0).toBe(refers);
-    held.release();
-    await finish(Promise.all([opening, recalling]));
-    await clock.advance(1000);
-    expect(listener.recall).toHaveLastReturnedWith(true);
-  },
-);
+test('a recall that names the OPEN whose reply it overtook waits for that reply', async () => {
+  const { faults, listener, clock, send, open, file, finish } = await connected();
+  await file('file');
+  const held = faults.holdReply('OPEN');
+  const opening = send(PUTROOTFH(), open('file', Want.WRITE_DELEG));
+  await held.triggered;
+  faults.recall('file');
+  await clock.advance(100);
+  expect(listener.recall).not.toHaveBeenCalled();
+  held.release();
+  await finish(opening);
+  await clock.advance(1000);
+  expect(listener.recall).toHaveBeenCalled();
+});
 
 test.for([1, 2])('CB_SEQUENCE_QUERY repairs a callback slot in 4.%i', async (minorVersion) => {
   const { client, faults, listener } = await connected({ minorVersion });
@@ -109,7 +102,7 @@ function loneBackchannel() {
     statistics: new Statistics(silentLog),
     extensions: true,
     session: () => session,
-    listener: () => ({ recall: (handle) => recalls.push(handle) > 0 }),
+    listener: () => ({ recall: (handle) => recalls.push(handle) }),
     sessionExpected: () => false,
   });
   async function call(...requests) {
