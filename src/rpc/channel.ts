@@ -57,7 +57,7 @@ export class ConnectionLost extends ErrnoError {
   }
 }
 
-export type Refusal =
+export type RpcRefusal =
   | 'PROG_UNAVAIL'
   | 'PROG_MISMATCH'
   | 'PROC_UNAVAIL'
@@ -68,11 +68,11 @@ export type Refusal =
 
 /** The peer's RPC layer refused the call. */
 export class RpcError extends ErrnoError {
-  readonly refusal: Refusal;
+  readonly refusal: RpcRefusal;
   /** The auth_stat of AUTH_ERROR, or the lowest and highest version of a mismatch. */
   readonly details: readonly number[];
 
-  constructor(refusal: Refusal, ...details: readonly number[]) {
+  constructor(refusal: RpcRefusal, ...details: readonly number[]) {
     super(
       refusal === 'AUTH_ERROR' ? 'EACCES' : 'EIO',
       ['the call was refused:', refusal, ...details].join(' '),

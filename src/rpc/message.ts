@@ -1,7 +1,7 @@
 // The headers of RPC calls and replies (RFC 5531 section 9).
 import { XdrError, type XdrReader } from '../xdr/reader.ts';
 import { XdrWriter } from '../xdr/writer.ts';
-import { type Refusal, RpcError } from './channel.ts';
+import { RpcError, type RpcRefusal } from './channel.ts';
 
 export const CALL = 0;
 export const REPLY = 1;
@@ -25,7 +25,7 @@ export const REPLY_HEADER_BYTES = 24;
 const MSG_ACCEPTED = 0;
 const MSG_DENIED = 1;
 const SUCCESS = 0;
-const ACCEPT_STATS: readonly (Refusal | undefined)[] = [
+const ACCEPT_STATS: readonly (RpcRefusal | undefined)[] = [
   undefined,
   'PROG_UNAVAIL',
   'PROG_MISMATCH',
@@ -33,9 +33,9 @@ const ACCEPT_STATS: readonly (Refusal | undefined)[] = [
   'GARBAGE_ARGS',
   'SYSTEM_ERR',
 ];
-const REJECT_STATS: readonly Refusal[] = ['RPC_MISMATCH', 'AUTH_ERROR'];
+const REJECT_STATS: readonly RpcRefusal[] = ['RPC_MISMATCH', 'AUTH_ERROR'];
 
-export interface Procedure {
+export interface CallTarget {
   readonly program: number;
   readonly version: number;
   readonly procedure: number;
@@ -64,7 +64,7 @@ export function writeAuth(writer: XdrWriter, auth: OpaqueAuth): void {
 }
 
 /** A call up to its credential. */
-export function startCall(xid: number, target: Procedure): XdrWriter {
+export function startCall(xid: number, target: CallTarget): XdrWriter {
   const writer = new XdrWriter();
   writer.u32(xid);
   writer.u32(CALL);

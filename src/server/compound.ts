@@ -7,15 +7,15 @@ import { NfsError, Status, statusName } from '../protocol/status.ts';
 import { NFS_PROGRAM, NFS_VERSION, Procedure } from '../protocol/types.ts';
 import { type IncomingCall, RpcError } from '../rpc/channel.ts';
 import type { Encoded } from '../xdr/writer.ts';
-import { Context, type Step } from './context.ts';
+import { type CompoundStep, Context } from './context.ts';
 import { decodeSteps } from './decode-steps.ts';
 import type { Instance } from './instance.ts';
 import { refuse, statusOf } from './refusal.ts';
 
 /** The two seams through which tests make the server misbehave. */
-export interface Interference {
+export interface FaultHooks {
   aroundCall(context: Context, run: () => Promise<Encoded>): Promise<Encoded | undefined>;
-  aroundStep(context: Context, step: Step): unknown;
+  aroundStep(context: Context, step: CompoundStep): unknown;
 }
 
 /** An accepted RPC reply under AUTH_SYS, then the COMPOUND's status, tag length and count. */
@@ -36,7 +36,10 @@ function whole(bytes: Buffer): Encoded {
 }
 
 /** Section 18.46.3, and section 2.1.3 of the calibration draft. */
-function checkPosition({ steps, index, count, sequenced, server }: Context, { operation }: Step): void {
+function checkPosition(
+  { steps, index, count, sequenced, server }: Context,
+  { operation }: CompoundStep,
+): void {
   const { opName } = operation;
   if (operation === ILLEGAL) return;
   if (operation === SEQUENCE) {
@@ -58,7 +61,7 @@ function checkLength({ sequenced }: Context, length: number): void {
   if (sequenced.cacheThis && length > maxResponseSizeCached) refuse(Status.REP_TOO_BIG_TO_CACHE);
 }
 
-function failureOf({ server }: Context, { operation }: Step, error: unknown): [number, Encoded] {
+function failureOf({ server }: Context, { operation }: CompoundStep, error: unknown): [number, Encoded] {
   let status = statusOf(error);
   if (status === undefined) {
     server.settings.log.error(`${operation.opName} failed inside the server: ${messageOf(error)}`);
@@ -68,7 +71,7 @@ function failureOf({ server }: Context, { operation }: Step, error: unknown): [n
   return [status, encodeFailure(named, status, error instanceof NfsError ? error.detail : undefined)];
 }
 
-async function runSteps(context: Context, tag: ByteString, interference: Interference): Promise<Encoded> {
+async function runSteps(context: Context, tag: ByteString, hooks: FaultHooks): Promise<Encoded> {
   const { server, steps } = context;
   const results: Encoded[] = [];
   let status: number = Status.OK;
@@ -82,7 +85,7 @@ async function runSteps(context: Context, tag: ByteString, interference: Interfe
       if (!step.undecodable && step.operation.changes(step.args))
         checkLength(context, length + ROOM_FOR_A_CHANGE);
       context.room = (context.sequenced?.session.fore.maxResponseSize ?? 0) - length;
-      let result = interference.aroundStep(context, step);
+      let result = hooks.aroundStep(context, step);
       if (result instanceof Promise) result = await result;
       if (context.unsynced.size > 0) await context.sync();
       if (context.replay instanceof Buffer) return whole(context.replay);
@@ -107,10 +110,10 @@ async function runSteps(context: Context, tag: ByteString, interference: Interfe
   return encodeReply(status, tag, results);
 }
 
-async function runCompound(context: Context, tag: ByteString, interference: Interference): Promise<Encoded> {
+async function runCompound(context: Context, tag: ByteString, hooks: FaultHooks): Promise<Encoded> {
   const { server } = context;
   try {
-    const reply = await runSteps(context, tag, interference);
+    const reply = await runSteps(context, tag, hooks);
     if (!context.sequenced || server.stopped) return reply;
     const { session, slot, slotid, cacheThis, workflowTag } = context.sequenced;
     // A lone SEQUENCE is always answered again in full (section 2.10.6.1.3).
@@ -131,7 +134,7 @@ async function runCompound(context: Context, tag: ByteString, interference: Inte
 export async function answer(
   server: Instance,
   call: IncomingCall,
-  interference: Interference,
+  hooks: FaultHooks,
 ): Promise<Encoded | undefined> {
   if (call.program !== NFS_PROGRAM) throw new RpcError('PROG_UNAVAIL');
   if (call.version !== NFS_VERSION) throw new RpcError('PROG_MISMATCH', NFS_VERSION, NFS_VERSION);
@@ -141,6 +144,6 @@ export async function answer(
   if (minorVersion !== 1 && minorVersion !== 2) return encodeReply(Status.MINOR_VERS_MISMATCH, tag, []);
   const steps = decodeSteps(call.args, minorVersion, Math.min(count, server.settings.limits.operations));
   const context = new Context(server, call, minorVersion, steps, count);
-  const reply = await interference.aroundCall(context, () => runCompound(context, tag, interference));
+  const reply = await hooks.aroundCall(context, () => runCompound(context, tag, hooks));
   return server.stopped ? undefined : reply;
 }

@@ -8,9 +8,9 @@ import type { ExportFile } from './files/export-file.ts';
 import { callerOf } from './files/permissions.ts';
 import type { Instance } from './instance.ts';
 import { refuse } from './refusal.ts';
-import type { Client } from './state/client.ts';
-import type { Session, Slot } from './state/session.ts';
-import type { Work } from './tag-counts.ts';
+import type { ClientRecord, ServerSession } from './state/client.ts';
+import type { ReplySlot } from './state/session.ts';
+import type { WorkCounts } from './tag-counts.ts';
 
 export interface Handler {
   readonly operation: Description;
@@ -25,7 +25,7 @@ export function handler<A, R>(
 }
 
 /** One operation of a COMPOUND, decoded. One that cannot be decoded has a `run` that refuses. */
-export interface Step {
+export interface CompoundStep {
   readonly operation: Description;
   readonly args: unknown;
   readonly run: Handler['run'];
@@ -36,8 +36,8 @@ export interface Step {
 
 /** What SEQUENCE set up. */
 export interface Sequenced {
-  readonly session: Session;
-  readonly slot: Slot;
+  readonly session: ServerSession;
+  readonly slot: ReplySlot;
   readonly slotid: number;
   readonly cacheThis: boolean;
   /** The tag when the call arrived: a later SET_WORKFLOW_TAG does not reach back. */
@@ -56,7 +56,7 @@ export class Context {
   readonly call: IncomingCall;
   readonly caller: Credential;
   readonly minorVersion: MinorVersion;
-  readonly steps: readonly Step[];
+  readonly steps: readonly CompoundStep[];
   /** As the call's header gave it; `steps` is shorter if one of them cannot be decoded. */
   readonly count: number;
   index = 0;
@@ -67,7 +67,7 @@ export class Context {
   saved: Cursor | undefined;
   /** Bytes left in the reply. */
   room = 0;
-  readonly work: Work = { operations: 0, bytesRead: 0, bytesWritten: 0 };
+  readonly work: WorkCounts = { operations: 0, bytesRead: 0, bytesWritten: 0 };
   /** To be put on stable storage before the operation's result counts. */
   readonly unsynced = new Set<ExportFile>();
   private readonly held: ExportFile[] = [];
@@ -76,7 +76,7 @@ export class Context {
     server: Instance,
     call: IncomingCall,
     minorVersion: MinorVersion,
-    steps: readonly Step[],
+    steps: readonly CompoundStep[],
     count: number,
   ) {
     this.server = server;
@@ -91,7 +91,7 @@ export class Context {
     return this.sequenced ?? refuse(Status.OP_NOT_IN_SESSION);
   }
 
-  get client(): Client {
+  get client(): ClientRecord {
     return this.sequence.session.client;
   }
 
@@ -125,7 +125,7 @@ export class Context {
     return cursor?.stateid ?? refuse(Status.BAD_STATEID);
   }
 
-  demandWritable(): void {
+  requireWritable(): void {
     if (this.server.settings.readOnly) refuse(Status.ROFS);
   }
 

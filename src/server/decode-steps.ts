@@ -6,7 +6,7 @@ import { Status } from '../protocol/status.ts';
 import type { MinorVersion } from '../protocol/types.ts';
 import { nothing } from '../xdr/codec.ts';
 import { XdrError, type XdrReader } from '../xdr/reader.ts';
-import type { Handler, Step } from './context.ts';
+import type { CompoundStep, Handler } from './context.ts';
 import { adviceHandlers } from './operations/advice.ts';
 import { attributeHandlers } from './operations/attributes.ts';
 import { blockHandlers } from './operations/blocks.ts';
@@ -58,9 +58,9 @@ export const OPERATION_NAMES: ReadonlySet<string> = new Set(
 );
 
 /** Stops after the first that cannot be decoded, since nothing after it would run. */
-export function decodeSteps(reader: XdrReader, minorVersion: MinorVersion, count: number): Step[] {
-  const steps: Step[] = [];
-  const failing = (failed: Description, status: number): Step[] => [
+export function decodeSteps(reader: XdrReader, minorVersion: MinorVersion, count: number): CompoundStep[] {
+  const steps: CompoundStep[] = [];
+  const failing = (failed: Description, status: number): CompoundStep[] => [
     ...steps,
     {
       operation: failed,

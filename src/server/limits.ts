@@ -28,4 +28,4 @@ export const LIMITS = {
   tags: 1024,
 } as const;
 
-export type Limits = { readonly [K in keyof typeof LIMITS]: K extends 'fileSize' ? bigint : number };
+export type ServerLimits = { readonly [K in keyof typeof LIMITS]: K extends 'fileSize' ? bigint : number };

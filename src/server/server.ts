@@ -10,19 +10,19 @@ import { acceptor } from '../rpc/endpoint.ts';
 import { listenTcp } from '../rpc/stream/tcp.ts';
 import type { Acceptor, Listening } from '../rpc/transport.ts';
 import { answer } from './compound.ts';
-import { Faults } from './faults/faults.ts';
+import { ServerFaults } from './faults/faults.ts';
 import { realDisk } from './files/disk.ts';
 import { Instance } from './instance.ts';
-import { LIMITS, type Limits } from './limits.ts';
-import type { Settings } from './settings.ts';
+import { LIMITS, type ServerLimits } from './limits.ts';
+import type { ServerSettings } from './settings.ts';
 import { directoryStore, memoryStore, type Store } from './state/store.ts';
-import type { Work } from './tag-counts.ts';
+import type { WorkCounts } from './tag-counts.ts';
 
-export interface ServerOptions extends Partial<Omit<Settings, 'limits'>> {
+export interface ServerOptions extends Partial<Omit<ServerSettings, 'limits'>> {
   readonly directory: string;
   /** Without it, what a restart needs is kept in memory: enough for `restart()`, not for a new process. */
   readonly stateDirectory?: string | undefined;
-  readonly limits?: Partial<Limits>;
+  readonly limits?: Partial<ServerLimits>;
 }
 
 export type StateCounts = Record<
@@ -64,18 +64,21 @@ function openStore(directory: string, stateDirectory: string | undefined): Store
 export class Server {
   /** Takes the connections of any transport. */
   readonly acceptor: Acceptor;
-  readonly faults: Faults;
-  private readonly settings: Settings;
+  readonly faults: ServerFaults;
+  private readonly settings: ServerSettings;
   private readonly store: Store;
   private readonly channels = new Set<Channel>();
   private readonly listeners: Listening[] = [];
   private instance: Instance | undefined;
   private closed = false;
 
-  constructor(settings: Settings, store: Store) {
+  constructor(settings: ServerSettings, store: Store) {
     this.settings = settings;
     this.store = store;
-    this.faults = new Faults({ running: () => this.running(), cutConnections: () => this.cutConnections() });
+    this.faults = new ServerFaults({
+      running: () => this.running(),
+      cutConnections: () => this.cutConnections(),
+    });
     this.acceptor = acceptor(
       async (call) => this.instance && answer(this.instance, call, this.faults),
       (channel) => this.admit(channel),
@@ -123,7 +126,7 @@ export class Server {
 
   /** How much the server holds. `locks` counts ranges. */
   state(): StateCounts {
-    const { clients, states, recovery } = this.running();
+    const { clients, states, grace } = this.running();
     const all = states.all();
     const confirmed = [...clients.byId.values()].filter((client) => client.confirmed);
     return {
@@ -133,12 +136,12 @@ export class Server {
       locks: all.flatMap((state) => (state.kind === 'lock' ? state.ranges : [])).length,
       delegations: all.filter(({ kind }) => kind === 'delegation').length,
       revoked: confirmed.reduce((sum, client) => sum + client.revoked.size, 0),
-      inGrace: recovery.inGrace,
+      inGrace: grace.inGrace,
     };
   }
 
   /** The work done under each workflow tag, by the tag in decimal. */
-  tags(): Record<string, Work> {
+  tags(): Record<string, WorkCounts> {
     return structuredClone(Object.fromEntries(this.running().tags.totals));
   }
 
@@ -164,7 +167,7 @@ export class Server {
 
 export async function startServer(options: ServerOptions): Promise<Server> {
   if (!existsSync('/proc/self/fd')) throw new RemedyError('ENOENT', '/proc is not mounted', 'mount it first');
-  const settings: Settings = {
+  const settings: ServerSettings = {
     directory: exportedDirectory(options.directory),
     readOnly: options.readOnly ?? false,
     rootSquash: options.rootSquash ?? true,

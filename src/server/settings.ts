@@ -1,9 +1,9 @@
 import type { Clock, RandomBytes } from '../base/clock.ts';
 import type { Log } from '../base/log.ts';
 import type { Disk } from './files/disk.ts';
-import type { Limits } from './limits.ts';
+import type { ServerLimits } from './limits.ts';
 
-export interface Settings {
+export interface ServerSettings {
   /** Exported as `/`. */
   readonly directory: string;
   readonly readOnly: boolean;
@@ -13,7 +13,7 @@ export interface Settings {
   readonly delegations: boolean;
   /** Grants CREATE_SESSION4_FLAG_PERSIST. */
   readonly persist: boolean;
-  readonly limits: Limits;
+  readonly limits: ServerLimits;
   readonly clock: Clock;
   readonly random: RandomBytes;
   readonly log: Log;

@@ -1,8 +1,8 @@
 // Work per workflow tag (draft-eisler-nfsv4-enterprise-apps-01 section 6).
 import type { Timer } from '../base/clock.ts';
-import type { Settings } from './settings.ts';
+import type { ServerSettings } from './settings.ts';
 
-export interface Work {
+export interface WorkCounts {
   operations: number;
   bytesRead: number;
   bytesWritten: number;
@@ -12,16 +12,16 @@ const REPORT_DELAY = 10_000;
 
 export class TagCounts {
   /** Since the server started, by the tag in decimal. Tags past the limit share the key `other`. */
-  readonly totals = new Map<string, Work>();
+  readonly totals = new Map<string, WorkCounts>();
   private readonly unreported = new Set<string>();
-  private readonly settings: Settings;
+  private readonly settings: ServerSettings;
   private timer: Timer | undefined;
 
-  constructor(settings: Settings) {
+  constructor(settings: ServerSettings) {
     this.settings = settings;
   }
 
-  add(tag: bigint, work: Work): void {
+  add(tag: bigint, work: WorkCounts): void {
     const fits = this.totals.has(String(tag)) || this.totals.size < this.settings.limits.tags;
     const key = fits ? String(tag) : 'other';
     const total = this.totals.get(key) ?? { operations: 0, bytesRead: 0, bytesWritten: 0 };
@@ -38,7 +38,7 @@ export class TagCounts {
     this.timer?.cancel();
     this.timer = undefined;
     for (const key of this.unreported) {
-      const { operations, bytesRead, bytesWritten } = this.totals.get(key) as Work;
+      const { operations, bytesRead, bytesWritten } = this.totals.get(key) as WorkCounts;
       this.settings.log.info(
         `tag ${key}: ${operations} operations, ${bytesRead} bytes read, ${bytesWritten} bytes written`,
       );

@@ -13,11 +13,11 @@ export function libcFunction<Signature extends (...parameters: never[]) => unkno
   return library.func(prototype) as unknown as KoffiFunc<Signature>;
 }
 
-type Transfer = (descriptor: number, buffer: Buffer, length: number) => number;
+type ReadOrWrite = (descriptor: number, buffer: Buffer, length: number) => number;
 
 /** Unlike `fs.readSync`, it builds no exception for each EAGAIN. */
-export const read = libcFunction<Transfer>('long read(int, void *, size_t)');
-export const write = libcFunction<Transfer>('long write(int, const void *, size_t)');
+export const read = libcFunction<ReadOrWrite>('long read(int, void *, size_t)');
+export const write = libcFunction<ReadOrWrite>('long write(int, const void *, size_t)');
 
 /** Of the last foreign call on this thread. */
 export function errno(): number {

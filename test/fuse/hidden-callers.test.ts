@@ -2,7 +2,7 @@ import { expect, test, vi } from 'vitest';
 import { IN_HEADER, OPCODE } from '../../src/fuse/kernel/abi.ts';
 import { Incoming } from '../../src/fuse/kernel/message.ts';
 import { RepeatedCalls } from '../../src/fuse/kernel/repeated-calls.ts';
-import { noBody, Request } from '../../src/fuse/kernel/request.ts';
+import { FuseRequest, noBody } from '../../src/fuse/kernel/request.ts';
 import { WaitingRequests } from '../../src/fuse/kernel/waiting-requests.ts';
 import { manualClock } from '../rpc/manual-clock.ts';
 
@@ -27,7 +27,7 @@ function hiddenCallers() {
     unique += 2;
     const header = { len: IN_HEADER.SIZE + body.length, opcode: OPCODE[opcode], unique, nodeid: 1, uid };
     for (const [name, value] of Object.entries(header)) message.buffer.writeUInt32LE(value, IN_HEADER[name]);
-    const request = new Request(connection, message);
+    const request = new FuseRequest(connection, message);
     const call = { unique, ran: !connection.repeats.intercept(request, message), unclaimed: vi.fn() };
     let end: () => void;
     if (call.ran) request.answer(new Promise((resolve) => (end = resolve)), noBody, call.unclaimed);

@@ -4,14 +4,14 @@ import { closeSync, openSync, readSync } from 'node:fs';
 import { messageOf } from '../../base/log.ts';
 import { UsageError } from '../usage-error.ts';
 
-export interface Settings {
+export interface UnitSettings {
   readonly what: string;
   readonly options: string;
 }
 
 const LARGEST_FILE = 64 * 1024;
 
-export function readSettings(path: string): Settings {
+export function readSettings(path: string): UnitSettings {
   const bytes = Buffer.alloc(LARGEST_FILE + 1);
   let length: number;
   try {
@@ -33,7 +33,7 @@ export function readSettings(path: string): Settings {
   return parseSettings(path, bytes.subarray(0, length));
 }
 
-export function parseSettings(path: string, bytes: Buffer): Settings {
+export function parseSettings(path: string, bytes: Buffer): UnitSettings {
   const values = new Map<string, string>();
   decode(bytes)
     .split(/\r\n|\r|\n/)

@@ -94,7 +94,6 @@ export const STATX_MASK = { BASIC_STATS: 0x7ff, BTIME: 0x800 } as const;
 export const WRITE_CACHE = 1 << 0;
 export const WRITE_LOCKOWNER = 1 << 1;
 export const READ_LOCKOWNER = 1 << 1;
-export const RELEASE_FLOCK_UNLOCK = 1 << 1;
 
 /** Turns the sizes of a structure's fields into their offsets, and adds the size of the whole. */
 function layout<Field extends string>(

@@ -13,7 +13,7 @@ import {
 } from './abi.ts';
 import { encodeAttributes, encodeStatfs, encodeStatx, NANOSECONDS } from './encoders.ts';
 import type { Incoming, Outgoing } from './message.ts';
-import { type Handlers, noBody, type Request } from './request.ts';
+import { type FuseHandlers, type FuseRequest, noBody } from './request.ts';
 
 function decodeChanges(body: Incoming): AttributeChanges {
   const valid = body.u32(SETATTR_IN.valid);
@@ -37,13 +37,13 @@ function encodeXattrSize(reply: Outgoing, size: number): void {
 }
 
 /** With no room, the caller asks how much it would need. */
-function replyXattr(request: Request, room: number, value: Buffer): void {
+function replyXattr(request: FuseRequest, room: number, value: Buffer): void {
   if (room === 0) request.reply(encodeXattrSize, value.length);
   else if (value.length > room) request.refuse('ERANGE');
   else request.replyData([value]);
 }
 
-export function attributeHandlers(fileSystem: FileSystem): Handlers {
+export function attributeHandlers(fileSystem: FileSystem): FuseHandlers {
   return {
     GETATTR(request, body): void {
       const handle = body.u32(GETATTR_IN.getattr_flags) & GETATTR_FH ? body.id(GETATTR_IN.fh) : undefined;

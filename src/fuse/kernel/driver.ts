@@ -18,7 +18,7 @@ import type { Incoming } from './message.ts';
 import { nameHandlers } from './name-requests.ts';
 import { negotiate, offeredFlags2 } from './negotiation.ts';
 import { RepeatedCalls } from './repeated-calls.ts';
-import { type Connection, type Handler, type Handlers, Request } from './request.ts';
+import { type FuseConnection, type FuseHandler, type FuseHandlers, FuseRequest } from './request.ts';
 import { SpillFile, temporaryDirectories } from './spill-file.ts';
 import { StaleWalks } from './stale-walks.ts';
 import { WaitingRequests } from './waiting-requests.ts';
@@ -26,9 +26,9 @@ import { WriteRequests } from './write-requests.ts';
 
 const WITHOUT_REPLY: readonly number[] = [OPCODE.FORGET, OPCODE.BATCH_FORGET, OPCODE.INTERRUPT];
 
-function byOpcode(handlers: Handlers): (Handler | undefined)[] {
-  const table: (Handler | undefined)[] = [];
-  for (const [name, handler] of Object.entries(handlers)) table[OPCODE[name as keyof Handlers]] = handler;
+function byOpcode(handlers: FuseHandlers): (FuseHandler | undefined)[] {
+  const table: (FuseHandler | undefined)[] = [];
+  for (const [name, handler] of Object.entries(handlers)) table[OPCODE[name as keyof FuseHandlers]] = handler;
   return table;
 }
 
@@ -38,9 +38,9 @@ class KernelMount implements Mounted {
   readonly initialized: Promise<RemedyError | undefined>;
   private readonly options: DriverOptions;
   private readonly deviceNumber: string;
-  private readonly connection: Connection;
+  private readonly connection: FuseConnection;
   private readonly invalidations: Invalidations;
-  private readonly handlers: (Handler | undefined)[];
+  private readonly handlers: (FuseHandler | undefined)[];
   private readonly mappable = new Map<number, number>();
   private phase: 'serving' | 'unmounting' | 'refusing' = 'serving';
   private reportInitialized: (failure: RemedyError | undefined) => void = () => {};
@@ -112,7 +112,7 @@ class KernelMount implements Mounted {
   private dispatch(message: Incoming): void {
     const opcode = message.header32(IN_HEADER.opcode);
     const handler = this.handlers[opcode];
-    const request = new Request(this.connection, message);
+    const request = new FuseRequest(this.connection, message);
     try {
       if (this.phase === 'refusing' && !WITHOUT_REPLY.includes(opcode)) request.refuse('ENOTCONN');
       else if (this.connection.repeats.intercept(request, message)) return;

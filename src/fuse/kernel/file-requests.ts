@@ -12,13 +12,12 @@ import {
   OPEN_IN,
   READ_IN,
   READ_LOCKOWNER,
-  RELEASE_FLOCK_UNLOCK,
   RELEASE_IN,
 } from './abi.ts';
 import { encodeCount, encodeEntry, encodeOpened } from './encoders.ts';
 import type { Invalidations } from './invalidations.ts';
 import type { Outgoing } from './message.ts';
-import { type Handlers, noBody } from './request.ts';
+import { type FuseHandlers, noBody } from './request.ts';
 import type { WriteRequests } from './write-requests.ts';
 
 const SEEK_DATA = 3;
@@ -36,7 +35,7 @@ export function fileHandlers(
   kernel: Invalidations,
   writes: WriteRequests,
   mappable: Map<number, number>,
-): Handlers {
+): FuseHandlers {
   const noteOpen = (handle: number, node: number, flags: number): void => {
     if (flags & constants.O_RDWR) mappable.set(handle, node);
   };
@@ -105,9 +104,8 @@ export function fileHandlers(
     },
     RELEASE(request, body): void {
       const handle = body.id(RELEASE_IN.fh);
-      const holdsFlock = body.u32(RELEASE_IN.release_flags) & RELEASE_FLOCK_UNLOCK;
       mappable.delete(handle);
-      void fileSystem.release(handle, holdsFlock ? body.u64(RELEASE_IN.lock_owner) : undefined);
+      void fileSystem.release(handle);
       // Nobody waits for this reply, but until it comes it takes a place in the queue of read-ahead.
       request.replyEmpty();
     },

@@ -2,7 +2,7 @@
 import type { FileLock, FileSystem } from '../../vfs/file-system.ts';
 import { FILE_LOCK, LK_IN } from './abi.ts';
 import type { Incoming, Outgoing } from './message.ts';
-import { type Handlers, noBody, type Request } from './request.ts';
+import { type FuseHandlers, type FuseRequest, noBody } from './request.ts';
 
 /** In the order of F_RDLCK, F_WRLCK and F_UNLCK. */
 const LOCK_TYPES = ['read', 'write', 'unlock'] as const;
@@ -25,8 +25,8 @@ function encodeConflict(reply: Outgoing, conflict: FileLock | undefined): void {
   reply.u32(FILE_LOCK.pid, conflict.pid);
 }
 
-export function lockHandlers(fileSystem: FileSystem): Handlers {
-  const setLock = (request: Request, body: Incoming, wait?: AbortSignal): void => {
+export function lockHandlers(fileSystem: FileSystem): FuseHandlers {
+  const setLock = (request: FuseRequest, body: Incoming, wait?: AbortSignal): void => {
     const [handle, owner, lock] = [body.id(LK_IN.fh), body.u64(LK_IN.owner), decodeLock(body)];
     const giveBack = async (): Promise<void> => fileSystem.setlk(handle, owner, { ...lock, type: 'unlock' });
     // If the handle is gone by then, its release has taken the lock along.

@@ -19,7 +19,7 @@ import {
 import { REPLY_CAPACITY } from './device.ts';
 import { encodeEntry, encodeOpened } from './encoders.ts';
 import type { Incoming, Outgoing } from './message.ts';
-import { type Handlers, noBody, type Request } from './request.ts';
+import { type FuseHandlers, type FuseRequest, noBody } from './request.ts';
 
 /** From the S_IFMT bits to a dirent's DT_ value. */
 const TYPE_SHIFT = 12;
@@ -37,7 +37,7 @@ function encodeDirent(reply: Outgoing, listed: Listed): void {
   reply.name(at + DIRENT.SIZE, listed.name);
 }
 
-function list(fileSystem: FileSystem, request: Request, body: Incoming, plus: boolean): void {
+function list(fileSystem: FileSystem, request: FuseRequest, body: Incoming, plus: boolean): void {
   const names: Listed[] = [];
   const entries: (Entry | undefined)[] = [];
   let room = Math.min(body.u32(READ_IN.size), REPLY_CAPACITY);
@@ -63,18 +63,18 @@ function list(fileSystem: FileSystem, request: Request, body: Incoming, plus: bo
   });
 }
 
-export function nameHandlers(fileSystem: FileSystem, kernel: KernelNotifier): Handlers {
+export function nameHandlers(fileSystem: FileSystem, kernel: KernelNotifier): FuseHandlers {
   const giveBack = (entry: Entry | number): void => {
     if (typeof entry !== 'number') fileSystem.forget(entry.node, 1);
   };
-  const answerMade = (request: Request, name: ByteString, call: Promise<Entry>): void =>
+  const answerMade = (request: FuseRequest, name: ByteString, call: Promise<Entry>): void =>
     request.answer(call, encodeEntry, (entry) => {
       giveBack(entry);
       void kernel.invalidateName(request.node, name);
     });
-  const answerRemoved = (request: Request, name: ByteString, call: Promise<void>): void =>
+  const answerRemoved = (request: FuseRequest, name: ByteString, call: Promise<void>): void =>
     request.answer(call, noBody, () => void kernel.invalidateName(request.node, name));
-  const rename = (request: Request, body: Incoming, namesAt: number, flags: number): void => {
+  const rename = (request: FuseRequest, body: Incoming, namesAt: number, flags: number): void => {
     const newParent = body.id(RENAME_IN.newdir);
     const name = body.name(namesAt);
     const newName = body.name(namesAt + name.length + 1);

@@ -12,7 +12,7 @@ import {
 } from './abi.ts';
 import { LARGEST_TRANSFER } from './device.ts';
 import type { Incoming } from './message.ts';
-import type { Request } from './request.ts';
+import type { FuseRequest } from './request.ts';
 
 const SMALLEST_PAGE = 4096;
 /** Of read-ahead and asynchronous I/O. Each write among them may hold a request buffer. */
@@ -49,7 +49,11 @@ export function offeredFlags2(body: Incoming): number {
 }
 
 /** Answers INIT. Yields why the mount cannot work, if it cannot. */
-export function negotiate(request: Request, body: Incoming, options: DriverOptions): RemedyError | undefined {
+export function negotiate(
+  request: FuseRequest,
+  body: Incoming,
+  options: DriverOptions,
+): RemedyError | undefined {
   const [major, minor] = [body.u32(INIT_IN.major), body.u32(INIT_IN.minor)];
   if (major !== MAJOR_VERSION || minor < OLDEST_MINOR_VERSION) {
     request.refuse('EPROTO');

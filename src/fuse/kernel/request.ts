@@ -12,9 +12,9 @@ import { type Evidence, evidenceIn, type GroupProofs } from './group-proofs.ts';
 import type { Incoming, Outgoing } from './message.ts';
 import type { RepeatedCalls, Resumable } from './repeated-calls.ts';
 import type { StaleWalks } from './stale-walks.ts';
-import type { Waiter, WaitingRequests } from './waiting-requests.ts';
+import type { WaitingRequest, WaitingRequests } from './waiting-requests.ts';
 
-export interface Connection {
+export interface FuseConnection {
   readonly device: Device;
   readonly waiting: WaitingRequests;
   readonly credentials: CallerCredentials;
@@ -24,13 +24,13 @@ export interface Connection {
   readonly log: Log;
 }
 
-export type Handler = (request: Request, body: Incoming) => void;
-export type Handlers = Partial<Record<keyof typeof OPCODE, Handler>>;
+export type FuseHandler = (request: FuseRequest, body: Incoming) => void;
+export type FuseHandlers = Partial<Record<keyof typeof OPCODE, FuseHandler>>;
 
 export type Encoder<Result> = (reply: Outgoing, result: Result) => void;
 export const noBody: Encoder<unknown> = () => {};
 
-export class Request implements Caller, Waiter, Resumable {
+export class FuseRequest implements Caller, WaitingRequest, Resumable {
   /** The kernel's number for it, or for the repeat that has taken it over. */
   unique: number;
   readonly node: number;
@@ -42,14 +42,14 @@ export class Request implements Caller, Waiter, Resumable {
   /** Set for a wait that any signal ends. */
   onSignal: (() => void) | undefined = undefined;
   retriesStale = false;
-  private readonly connection: Connection;
+  private readonly connection: FuseConnection;
   private readonly evidence: Evidence | undefined;
   private identity: Credential | undefined = undefined;
   private state: 'new' | 'waiting' | 'suspended' | 'answered' = 'new';
   /** What the call's end leads to, if it came while the request was suspended. */
   private held: (() => void) | undefined = undefined;
 
-  constructor(connection: Connection, message: Incoming) {
+  constructor(connection: FuseConnection, message: Incoming) {
     this.connection = connection;
     this.unique = message.headerId(IN_HEADER.unique);
     this.node = message.headerId(IN_HEADER.nodeid);
@@ -154,7 +154,7 @@ export class Request implements Caller, Waiter, Resumable {
     this.replyErrno(errnoFor(error, this.connection.log));
   }
 
-  private conclude<Outcome>(proceed: (this: Request, outcome: Outcome) => void, outcome: Outcome): void {
+  private conclude<Outcome>(proceed: (this: FuseRequest, outcome: Outcome) => void, outcome: Outcome): void {
     if (this.state === 'suspended') {
       this.held = (): void => {
         this.held = undefined;

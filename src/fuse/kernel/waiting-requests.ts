@@ -4,7 +4,7 @@ import type { Clock, Timer } from '../../base/clock.ts';
 import { FlightMap } from '../../base/flight-map.ts';
 import type { ThreadState } from '../../sys/process/proc-status.ts';
 
-export interface Waiter {
+export interface WaitingRequest {
   readonly unique: number;
   /** The calling thread; 0 for the kernel's own write-back, and for a thread outside our PID namespace. */
   readonly pid: number;
@@ -17,17 +17,17 @@ export interface Waiter {
   cutShort(): void;
 }
 
-export interface Surroundings {
+export interface WaitEnvironment {
   readonly clock: Clock;
   serverResponding(): boolean;
   /** `undefined` if the thread is gone. */
-  threadState(threadId: number): Sighting;
+  threadState(threadId: number): ThreadStatus;
 }
 
-type Sighting = ThreadState | 'unknown' | undefined;
+type ThreadStatus = ThreadState | 'unknown' | undefined;
 
 interface Wait {
-  readonly waiter: Waiter;
+  readonly waiter: WaitingRequest;
   interruptedAt: number | undefined;
   /** Whether it is a close that may be part of the exit of a caller whose wait was just cut short. */
   readonly mayBeExit: boolean;
@@ -36,35 +36,35 @@ interface Wait {
   processId: number | undefined;
 }
 
-const LOOK_INTERVAL = 100;
+const POLL_INTERVAL = 100;
 /**
  * How long a caller that /proc does not show goes on waiting after a signal. Nothing else tells a fatal
  * signal from a handled one: INTERRUPT is the same for both, and a killed caller no longer looks whether
  * NOTIFY_RESEND has put its request back. A server that answers gets longer, as the call is likely to end.
  */
-const PATIENCE = { silent: 3000, answering: 10_000 } as const;
+const SIGNAL_TIMEOUT = { silent: 3000, answering: 10_000 } as const;
 /** A killed process closes its files within this time. */
 const EXIT_TIME = 1000;
 
 export class WaitingRequests {
   private readonly waits = new FlightMap<Wait>();
-  private readonly surroundings: Surroundings;
+  private readonly environment: WaitEnvironment;
   /** By user, since such callers cannot be told apart. Each timer removes its own entry. */
   private readonly justCutShort = new Map<number, Timer>();
   private timer: Timer | undefined;
 
-  constructor(surroundings: Surroundings) {
-    this.surroundings = surroundings;
+  constructor(environment: WaitEnvironment) {
+    this.environment = environment;
   }
 
-  add(waiter: Waiter): void {
+  add(waiter: WaitingRequest): void {
     const mayBeExit = waiter.closes && this.justCutShort.has(waiter.uid);
     const wait = { waiter, interruptedAt: undefined, mayBeExit, seen: false, processId: undefined };
     this.waits.add(waiter.unique, wait);
-    this.lookLater();
+    this.pollLater();
   }
 
-  remove(waiter: Waiter): void {
+  remove(waiter: WaitingRequest): void {
     this.waits.take(waiter.unique);
   }
 
@@ -75,7 +75,7 @@ export class WaitingRequests {
   interrupt(unique: number): void {
     const wait = this.waits.get(unique);
     if (!wait) return;
-    wait.interruptedAt ??= this.surroundings.clock.now();
+    wait.interruptedAt ??= this.environment.clock.now();
     wait.waiter.onSignal?.();
   }
 
@@ -87,19 +87,19 @@ export class WaitingRequests {
     for (const { waiter } of this.waits.values()) letGo(waiter, 'ENOTCONN');
   }
 
-  private lookLater(): void {
-    this.timer ??= this.surroundings.clock.after(LOOK_INTERVAL, () => {
+  private pollLater(): void {
+    this.timer ??= this.environment.clock.after(POLL_INTERVAL, () => {
       this.timer = undefined;
-      this.look();
-      if (this.waits.size > 0) this.lookLater();
+      this.poll();
+      if (this.waits.size > 0) this.pollLater();
     });
   }
 
-  private look(): void {
-    const silent = !this.surroundings.serverResponding();
-    const states = new Map<number, Sighting>();
-    const stateOf = (threadId: number): Sighting => {
-      if (!states.has(threadId)) states.set(threadId, this.surroundings.threadState(threadId));
+  private poll(): void {
+    const silent = !this.environment.serverResponding();
+    const states = new Map<number, ThreadStatus>();
+    const stateOf = (threadId: number): ThreadStatus => {
+      if (!states.has(threadId)) states.set(threadId, this.environment.threadState(threadId));
       return states.get(threadId);
     };
     for (const wait of this.waits.values()) {
@@ -122,15 +122,15 @@ export class WaitingRequests {
   private mayBeDying({ interruptedAt, mayBeExit }: Wait, silent: boolean): boolean {
     if (mayBeExit && silent) return true;
     if (interruptedAt === undefined) return false;
-    return this.surroundings.clock.now() - interruptedAt >= PATIENCE[silent ? 'silent' : 'answering'];
+    return this.environment.clock.now() - interruptedAt >= SIGNAL_TIMEOUT[silent ? 'silent' : 'answering'];
   }
 
-  private cutShort(waiter: Waiter): void {
+  private cutShort(waiter: WaitingRequest): void {
     const { uid } = waiter;
     this.justCutShort.get(uid)?.cancel();
     this.justCutShort.set(
       uid,
-      this.surroundings.clock.after(EXIT_TIME, () => this.justCutShort.delete(uid)),
+      this.environment.clock.after(EXIT_TIME, () => this.justCutShort.delete(uid)),
     );
     waiter.cutShort();
     waiter.onSignal?.();
@@ -146,7 +146,7 @@ function isDying(state: ThreadState | undefined, silent: boolean, interrupted: b
   return state?.fate === 'killed' || silent || interrupted;
 }
 
-function letGo(waiter: Waiter, code: 'EINTR' | 'ENOTCONN'): void {
+function letGo(waiter: WaitingRequest, code: 'EINTR' | 'ENOTCONN'): void {
   waiter.refuse(code);
   waiter.onSignal?.();
 }

@@ -8,7 +8,7 @@ import type { Device } from './device.ts';
 import { encodeCount } from './encoders.ts';
 import type { Invalidations } from './invalidations.ts';
 import type { Incoming } from './message.ts';
-import type { Request } from './request.ts';
+import type { FuseRequest } from './request.ts';
 import type { SpillFile } from './spill-file.ts';
 
 /** With no request buffer to spare, writes up to this size are copied, up to this much in all. */
@@ -16,7 +16,7 @@ const LARGEST_COPY = 256 << 10;
 const ALL_COPIES = 8 << 20;
 
 interface Write {
-  readonly request: Request;
+  readonly request: FuseRequest;
   readonly handle: number;
   readonly offset: bigint;
   readonly size: number;
@@ -44,7 +44,7 @@ export class WriteRequests {
     this.log = log;
   }
 
-  handle(request: Request, body: Incoming): void {
+  handle(request: FuseRequest, body: Incoming): void {
     const writeFlags = body.u32(WRITE_IN.write_flags);
     const write: Write = {
       request,

@@ -18,7 +18,7 @@ export type NativeHandler = (call: Buffer, ...parameters: never[]) => void;
 
 type NativeFunction = (...parameters: unknown[]) => void;
 
-export class Binding {
+export class NativeAddon {
   private readonly exported: Record<string, unknown>;
   /** libfuse's threads use it for as long as the process lives. */
   readonly thread: Buffer;

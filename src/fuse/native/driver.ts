@@ -12,8 +12,8 @@ import type { Caller, FileSystem, KernelNotifier } from '../../vfs/file-system.t
 import { type DriverOptions, MOUNT_SUBTYPE, type Mounted } from '../driver.ts';
 import { errnoFor } from '../failure.ts';
 import { checkFuseDevice, FUSE_DEVICE, isRoot, prepareMountPoint, removeMounts } from '../mount-point.ts';
-import { Binding, type NativeHandler } from './binding.ts';
-import { failureValues, type Operation, operationsOf } from './operations.ts';
+import { NativeAddon, type NativeHandler } from './binding.ts';
+import { failureValues, operationsOf, type PathOperation } from './operations.ts';
 
 const KNOWN_TO_LIBFUSE: readonly string[] = ['ro', 'noexec', 'sync', 'dirsync', 'noatime'];
 /** fuse-native cuts a longer path or list of options short. */
@@ -63,7 +63,7 @@ function fuseDescriptors(): number[] {
 export async function mountFuseNative(fileSystem: FileSystem, options: DriverOptions): Promise<Mounted> {
   const { clock, log } = options;
   checkFuseDevice();
-  const binding = new Binding();
+  const binding = new NativeAddon();
   const { path } = prepareMountPoint(options.mountPoint, log);
   const mountOptions = libfuseOptions(options);
   if ([path, mountOptions].some((text) => Buffer.byteLength(text) > LONGEST_TEXT)) {
@@ -71,7 +71,7 @@ export async function mountFuseNative(fileSystem: FileSystem, options: DriverOpt
   }
 
   let serving = true;
-  const handlerOf = (name: string, operation: Operation): NativeHandler => {
+  const handlerOf = (name: string, operation: PathOperation): NativeHandler => {
     const reply = binding.replier(name);
     return (call, ...parameters) => {
       const running = serving ? operation(call, ...parameters) : Promise.reject(new ErrnoError('ENOTCONN'));

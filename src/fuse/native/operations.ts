@@ -6,11 +6,11 @@ import { bypassKernelPages, handleOf, openFlagsOf, timesOf } from '../../sys/fus
 import type { AttributeChanges, Caller, Entry, FileSystem, Listed, Opened } from '../../vfs/file-system.ts';
 import { decodeDevice } from '../device-number.ts';
 import type { Outcome } from './binding.ts';
-import { bytesOfText, hiddenNameIn, Paths, undamaged } from './paths.ts';
+import { bytesOfText, fuseHiddenIn, PathResolver, undamaged } from './path-resolver.ts';
 import { listedWords, NO_STAT, NO_STATFS, statfsWords, statWords } from './structures.ts';
 
 /** Yielding nothing is success with an empty reply. */
-export type Operation = (
+export type PathOperation = (
   call: Buffer,
   ...parameters: never[]
 ) => Promise<Outcome | undefined> | Promise<void>;
@@ -66,10 +66,10 @@ class Descriptors {
   }
 }
 
-interface Context {
+interface PathContext {
   readonly fileSystem: FileSystem;
   readonly caller: Caller;
-  readonly paths: Paths;
+  readonly paths: PathResolver;
   readonly descriptors: Descriptors;
 }
 
@@ -79,7 +79,12 @@ function xattrOutcome(value: Buffer, room: Buffer): Outcome {
   return [value.length, room.buffer];
 }
 
-function attributeOperations({ fileSystem, caller, paths, descriptors }: Context): Record<string, Operation> {
+function attributeOperations({
+  fileSystem,
+  caller,
+  paths,
+  descriptors,
+}: PathContext): Record<string, PathOperation> {
   const change = async (path: string, changes: AttributeChanges): Promise<void> => {
     await paths.withNode(path, (node) => fileSystem.setattr(caller, node, changes));
   };
@@ -140,7 +145,12 @@ function attributeOperations({ fileSystem, caller, paths, descriptors }: Context
   };
 }
 
-function nameOperations({ fileSystem, caller, paths, descriptors }: Context): Record<string, Operation> {
+function nameOperations({
+  fileSystem,
+  caller,
+  paths,
+  descriptors,
+}: PathContext): Record<string, PathOperation> {
   const make = async (
     path: string,
     call: (parent: number, name: ByteString) => Promise<Entry>,
@@ -176,7 +186,7 @@ function nameOperations({ fileSystem, caller, paths, descriptors }: Context): Re
       paths.forgetDirectories();
     },
     async rename(_call, from: string, to: string): Promise<void> {
-      const hiddenName = hiddenNameIn(to);
+      const hiddenName = fuseHiddenIn(to);
       // A program may use such a name too, as when it copies a tree; libfuse hides only what is open.
       if (hiddenName && (await paths.withNode(from, (node) => descriptors.holds(node))))
         return hide(from, hiddenName);
@@ -214,7 +224,12 @@ function nameOperations({ fileSystem, caller, paths, descriptors }: Context): Re
   };
 }
 
-function fileOperations({ fileSystem, caller, paths, descriptors }: Context): Record<string, Operation> {
+function fileOperations({
+  fileSystem,
+  caller,
+  paths,
+  descriptors,
+}: PathContext): Record<string, PathOperation> {
   const opened = (call: Buffer, node: number, { handle }: Opened): Outcome => {
     const flags = openFlagsOf(call);
     // An append may land elsewhere than the kernel thinks, and its pages could not be dropped afterwards.
@@ -277,11 +292,11 @@ function fileOperations({ fileSystem, caller, paths, descriptors }: Context): Re
   };
 }
 
-export function operationsOf(fileSystem: FileSystem, caller: Caller): Record<string, Operation> {
+export function operationsOf(fileSystem: FileSystem, caller: Caller): Record<string, PathOperation> {
   const context = {
     fileSystem,
     caller,
-    paths: new Paths(fileSystem, caller),
+    paths: new PathResolver(fileSystem, caller),
     descriptors: new Descriptors(),
   };
   return { ...attributeOperations(context), ...nameOperations(context), ...fileOperations(context) };

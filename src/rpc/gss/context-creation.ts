@@ -7,7 +7,7 @@ import { XdrWriter } from '../../xdr/writer.ts';
 import { unprotected } from '../auth/auth-sys.ts';
 import type { KerberosFlavor } from '../auth/flavor.ts';
 import { RpcError } from '../channel.ts';
-import { NO_AUTH, type OpaqueAuth, type Procedure, readAcceptance, readVerifier } from '../message.ts';
+import { type CallTarget, NO_AUTH, type OpaqueAuth, readAcceptance, readVerifier } from '../message.ts';
 import type { Exchange } from '../security.ts';
 import { type Established, type Mechanism, TicketError, VerificationError } from './mechanism.ts';
 import { checkVerifier, GssProcedure, gssCredential, MAX_HANDLE_BYTES } from './protection.ts';
@@ -40,7 +40,7 @@ export async function createContext(
   exchange: Exchange,
   mechanism: Mechanism,
   flavor: KerberosFlavor,
-  { program, version, credential }: Procedure & { readonly credential: Credential },
+  { program, version, credential }: CallTarget & { readonly credential: Credential },
 ): Promise<CreatedContext> {
   let result: ValueOf<typeof initResult> | undefined;
   let verifier: OpaqueAuth = NO_AUTH;

@@ -23,7 +23,7 @@ import { SequenceWindow } from './sequence-window.ts';
 const CONTEXT_GONE = [RPCSEC_GSS_CREDPROBLEM, RPCSEC_GSS_CTXPROBLEM, AUTH_REJECTEDCRED, AUTH_BADCRED];
 const MOST_RENEWALS = 2;
 
-interface Context extends CreatedContext {
+interface SecurityContext extends CreatedContext {
   readonly numbers: SequenceWindow;
   highestSequence: number;
   forgotten: boolean;
@@ -31,7 +31,7 @@ interface Context extends CreatedContext {
 }
 
 /** The contexts of lost connections. */
-type Spares = Map<Holder, Context[]>;
+type Spares = Map<Holder, SecurityContext[]>;
 
 class GssChannel {
   private readonly exchange: Exchange;
@@ -39,8 +39,8 @@ class GssChannel {
   private readonly flavor: KerberosFlavor;
   private readonly clock: Clock;
   private readonly spares: Spares;
-  private readonly contexts = new Map<Holder, Context>();
-  private readonly creations = new Map<Holder, Promise<Context>>();
+  private readonly contexts = new Map<Holder, SecurityContext>();
+  private readonly creations = new Map<Holder, Promise<SecurityContext>>();
   private readonly abandonments = new Set<(lost: ConnectionLost) => void>();
   private lost: ConnectionLost | undefined = undefined;
 
@@ -93,7 +93,12 @@ class GssChannel {
     }
   }
 
-  private send(context: Context, call: RpcCall, procedure: number, sequence: number): Promise<XdrReader> {
+  private send(
+    context: SecurityContext,
+    call: RpcCall,
+    procedure: number,
+    sequence: number,
+  ): Promise<XdrReader> {
     const { flavor } = this;
     context.highestSequence = Math.max(context.highestSequence, sequence);
     const protection = new GssProtection(context.guard, {
@@ -108,7 +113,7 @@ class GssChannel {
     return this.exchange.send({ ...call, sink: undefined, resultsLimit }, protection);
   }
 
-  private liveContext(holder: Holder): Context | undefined {
+  private liveContext(holder: Holder): SecurityContext | undefined {
     if (this.lost) throw this.lost;
     let context = this.contexts.get(holder);
     while (!context || !this.isUsable(context)) {
@@ -120,12 +125,12 @@ class GssChannel {
     return context;
   }
 
-  private isUsable(context: Context): boolean {
+  private isUsable(context: SecurityContext): boolean {
     if (context.expires <= this.clock.now()) context.numbers.close();
     return !context.numbers.shut;
   }
 
-  private handOn(holder: Holder, context: Context): void {
+  private handOn(holder: Holder, context: SecurityContext): void {
     const all = [...(this.spares.get(holder) ?? []), context];
     this.spares.set(
       holder,
@@ -133,12 +138,12 @@ class GssChannel {
     );
   }
 
-  private create(holder: Holder, call: RpcCall, credential: Credential): Promise<Context> {
+  private create(holder: Holder, call: RpcCall, credential: Credential): Promise<SecurityContext> {
     let creation = this.creations.get(holder);
     if (creation) return creation;
     const { program, version } = call;
     const target = { program, version, procedure: 0, credential };
-    creation = new Promise<Context>((resolve, reject) => {
+    creation = new Promise<SecurityContext>((resolve, reject) => {
       // The KDC may be slow, and callers must hear of a lost connection at once.
       this.abandonments.add(reject);
       createContext(this.exchange, this.mechanism, this.flavor, target)
@@ -150,7 +155,7 @@ class GssChannel {
           const args = new XdrWriter().finish();
           const drained = (): void => context.channel.destroy(context, { ...target, args, resultsLimit: 0 });
           const numbers = new SequenceWindow(created.window, this.clock, drained);
-          const context: Context = {
+          const context: SecurityContext = {
             ...created,
             numbers,
             highestSequence: 0,
@@ -167,7 +172,7 @@ class GssChannel {
   }
 
   /** Section 5.4. The server drops an expired context by itself, and the answer changes nothing. */
-  private destroy(context: Context, call: RpcCall): void {
+  private destroy(context: SecurityContext, call: RpcCall): void {
     if (!this.lost && !context.forgotten && context.expires > this.clock.now()) {
       this.send(context, call, GssProcedure.DESTROY, context.highestSequence + 1).catch(() => {});
     }

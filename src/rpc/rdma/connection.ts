@@ -3,9 +3,9 @@ import { ErrnoError } from '../../base/errors.ts';
 import type { SocketAddress } from '../../sys/rdma/verbs.ts';
 import type { Encoded } from '../../xdr/writer.ts';
 import type { Acceptor, Connection, ConnectionListener, ReplyRoom, TransportCounters } from '../transport.ts';
-import type { Direction, End } from './end.ts';
+import type { CallDirection, End } from './end.ts';
 import { decodeHeader, type Message, SHORTEST_HEADER } from './header.ts';
-import type { Link } from './link.ts';
+import type { RdmaLink } from './link.ts';
 import type { Thresholds } from './private-data.ts';
 import { Requester } from './requester.ts';
 import { Responder } from './responder.ts';
@@ -18,14 +18,14 @@ export class RdmaConnection implements Connection {
   readonly peer: SocketAddress;
   readonly counters: TransportCounters = { inlineBytes: 0, directBytes: 0 };
   readonly backchannelLimit: number;
-  private readonly link: Link;
+  private readonly link: RdmaLink;
   /** The direction of this end's own calls. */
-  private readonly calls: Direction;
+  private readonly calls: CallDirection;
   private readonly requester: Requester;
   private readonly responder: Responder;
   private listener: ConnectionListener | undefined = undefined;
 
-  constructor(link: Link, peer: SocketAddress, thresholds: Thresholds, calls: Direction) {
+  constructor(link: RdmaLink, peer: SocketAddress, thresholds: Thresholds, calls: CallDirection) {
     this.link = link;
     this.peer = peer;
     this.calls = calls;

@@ -15,13 +15,13 @@ export const MOST_SEGMENTS_SENT = 16;
 const MOST_SEGMENTS_TAKEN = 128;
 const MOST_WRITE_CHUNKS = 8;
 
-export interface Segment {
+export interface RdmaSegment {
   readonly handle: number;
   readonly length: number;
   readonly offset: bigint;
 }
 
-export type Chunk = readonly Segment[];
+export type Chunk = readonly RdmaSegment[];
 
 export interface ReadChunk {
   readonly position: number;
@@ -65,7 +65,7 @@ export function headerLength(reads: number, writes: readonly number[], reply: nu
   return SHORTEST_HEADER + 24 * reads + writeList + (reply === undefined ? 0 : 4 + 16 * reply);
 }
 
-function writeSegment(writer: XdrWriter, segment: Segment): void {
+function writeSegment(writer: XdrWriter, segment: RdmaSegment): void {
   writer.u32(segment.handle);
   writer.u32(segment.length);
   writer.u64(segment.offset);
@@ -103,7 +103,7 @@ export function encodeError(xid: number, credits: number, version: number = VERS
   return flatten(writer.finish());
 }
 
-function readSegment(reader: XdrReader): Segment {
+function readSegment(reader: XdrReader): RdmaSegment {
   const segment = { handle: reader.u32(), length: reader.u32(), offset: reader.u64() };
   if (segment.offset + BigInt(segment.length) > 2n ** 64n) throw new XdrError('a segment wraps around');
   return segment;
@@ -114,7 +114,7 @@ function readChunk(reader: XdrReader): Chunk {
 }
 
 function readLists(reader: XdrReader): ChunkLists {
-  const reads: { position: number; segments: Segment[] }[] = [];
+  const reads: { position: number; segments: RdmaSegment[] }[] = [];
   for (let count = 0; reader.bool(); count++) {
     const position = reader.u32();
     if (count === MOST_SEGMENTS_TAKEN || position % 4 !== 0) throw new XdrError('a bad Read list');

@@ -4,12 +4,12 @@ import { systemClock } from '../../base/clock.ts';
 import { ErrnoError, RemedyError } from '../../base/errors.ts';
 import { messageOf } from '../../base/log.ts';
 import { openVerbs } from '../../sys/rdma/connection-manager.ts';
-import type { Incoming, SocketAddress, Verbs } from '../../sys/rdma/verbs.ts';
+import type { ConnectRequest, SocketAddress, Verbs } from '../../sys/rdma/verbs.ts';
 import { codeOf, connectFailure, hostAndPort, listenFailure, resolveFailure } from '../network-errors.ts';
 import { CONNECT_TIMEOUT, systemResolver, type TcpTarget } from '../stream/tcp-socket.ts';
 import type { Acceptor, Connection, ConnectionListener, Dialer, Listening } from '../transport.ts';
 import { RdmaConnection } from './connection.ts';
-import { DEPTHS, Link } from './link.ts';
+import { DEPTHS, RdmaLink } from './link.ts';
 import { LockedMemory } from './locked-memory.ts';
 import { agreeThresholds, encodePrivateData } from './private-data.ts';
 
@@ -24,7 +24,7 @@ export interface RdmaListenOptions extends SocketAddress {
   readonly onRefusal?: ((line: string) => void) | undefined;
 }
 
-interface Device {
+interface RdmaDevice {
   readonly verbs: Verbs;
   readonly memory: LockedMemory;
 }
@@ -33,7 +33,7 @@ let systemVerbs: Verbs | undefined;
 /** The limit on locked memory is the process's, so all its dialers and listeners share one account. */
 const accounts: WeakMap<Verbs, LockedMemory> = new WeakMap();
 
-function deviceFor(given: Verbs | undefined): Device {
+function deviceFor(given: Verbs | undefined): RdmaDevice {
   if (!given) systemVerbs ??= openVerbs();
   const verbs = given ?? (systemVerbs as Verbs);
   const memory = accounts.get(verbs) ?? new LockedMemory(verbs.lockedMemoryLimit, verbs.pageSize);
@@ -67,7 +67,7 @@ function dialFailure(where: string, error: unknown): RemedyError {
 }
 
 async function dial(
-  { verbs, memory }: Device,
+  { verbs, memory }: RdmaDevice,
   peer: SocketAddress,
   options: RdmaDialOptions,
 ): Promise<RdmaConnection> {
@@ -75,9 +75,9 @@ async function dial(
   const deadline = (options.clock ?? systemClock).after(options.connectTimeout ?? CONNECT_TIMEOUT, () =>
     outgoing.abandon(new ErrnoError('ETIMEDOUT')),
   );
-  let link: Link | undefined;
+  let link: RdmaLink | undefined;
   try {
-    link = new Link(await outgoing.resolve(DEPTHS), memory);
+    link = new RdmaLink(await outgoing.resolve(DEPTHS), memory);
     const thresholds = agreeThresholds(await outgoing.connect(encodePrivateData()));
     return new RdmaConnection(link, peer, thresholds, 'forward');
   } catch (error) {
@@ -107,8 +107,8 @@ export function rdmaDialer(options: RdmaDialOptions): Dialer {
   };
 }
 
-function accept(request: Incoming, memory: LockedMemory): Link {
-  const link = new Link(request.open(DEPTHS), memory);
+function accept(request: ConnectRequest, memory: LockedMemory): RdmaLink {
+  const link = new RdmaLink(request.open(DEPTHS), memory);
   try {
     request.accept(encodePrivateData());
   } catch (error) {
@@ -122,10 +122,10 @@ export async function listenRdma(options: RdmaListenOptions, acceptor: Acceptor)
   const { verbs, memory } = deviceFor(options.verbs);
   // A limit that is too low for any connection is better told now than to each client.
   memory.reserve(0).release();
-  const links = new Set<Link>();
-  const onRequest = (request: Incoming): void => {
+  const links = new Set<RdmaLink>();
+  const onRequest = (request: ConnectRequest): void => {
     const { peer, privateData } = request;
-    let link: Link;
+    let link: RdmaLink;
     try {
       link = accept(request, memory);
     } catch (error) {

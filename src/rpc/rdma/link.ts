@@ -1,8 +1,8 @@
 // A queue pair with its pool of message buffers. It keeps every receive posted, keeps the send queue
 // from overflowing, and turns every failure into the end of the connection.
 import { ErrnoError, hasErrno, RemedyError } from '../../base/errors.ts';
-import type { Access, QueueDepths, QueuePair, Region, RemoteMemory } from '../../sys/rdma/verbs.ts';
-import { type Claim, type LockedMemory, RAISE_THE_LIMIT } from './locked-memory.ts';
+import type { QueueDepths, QueuePair, Region, RegionAccess, RemoteMemory } from '../../sys/rdma/verbs.ts';
+import { type LockedMemory, type MemoryClaim, RAISE_THE_LIMIT } from './locked-memory.ts';
 import { INLINE_SIZE } from './private-data.ts';
 
 /** Calls in flight from the end that connected, and callbacks from the other (RFC 8167 section 4.1). */
@@ -17,7 +17,7 @@ const MOST_WAITING_SENDS = 1024;
 /** The id of a receive is the number of its buffer. */
 const SEND_QUEUE_ID = DEPTHS.receives;
 
-export interface Transfer {
+export interface RdmaTransfer {
   readonly direction: 'read' | 'write';
   readonly region: Region;
   readonly start: number;
@@ -25,18 +25,18 @@ export interface Transfer {
   readonly remote: RemoteMemory;
 }
 
-type Work =
-  { readonly parts: readonly Buffer[] } | { readonly transfer: Transfer; readonly done: () => void };
+type QueuedWork =
+  { readonly parts: readonly Buffer[] } | { readonly transfer: RdmaTransfer; readonly done: () => void };
 
 /** Registered memory for one message. */
-export interface Lease {
+export interface Registration {
   readonly regions: readonly Region[];
   /** Once this returns true the peer cannot reach the memory. False: the link is closed, which does as well. */
   release(): boolean;
 }
 
 /** Memory to register. A number stands for that many new zero bytes, allocated only in their turn. */
-export type Wanted = readonly [memory: Buffer | number, access: Access];
+export type Wanted = readonly [memory: Buffer | number, access: RegionAccess];
 
 export interface LinkListener {
   /** `bytes` is a copy. */
@@ -49,7 +49,7 @@ function explain(error: unknown): Error {
   return new RemedyError('ENOMEM', 'the locked-memory limit is too low for RDMA', RAISE_THE_LIMIT);
 }
 
-export class Link {
+export class RdmaLink {
   private readonly queuePair: QueuePair;
   private readonly memory: LockedMemory;
   /** Registered once, and out of the peer's reach. The receive buffers come first. */
@@ -58,11 +58,11 @@ export class Link {
     { length: SEND_BUFFERS },
     (_, n) => DEPTHS.receives + n,
   );
-  private readonly waiting: Work[] = [];
+  private readonly waiting: QueuedWork[] = [];
   private waitingSends = 0;
   /** What to do as each posted request completes. */
   private readonly posted: (() => void)[] = [];
-  private readonly claims: Set<Claim> = new Set();
+  private readonly claims: Set<MemoryClaim> = new Set();
   private listener: LinkListener | undefined = undefined;
   private open = true;
 
@@ -105,7 +105,7 @@ export class Link {
   }
 
   /** The peer sees these writes before any later `send`. `done` is not called if the link closes. */
-  transfer(transfers: readonly Transfer[], done: () => void): void {
+  transfer(transfers: readonly RdmaTransfer[], done: () => void): void {
     if (!this.open) return;
     let left = transfers.length;
     const oneDone = (): void => {
@@ -117,7 +117,7 @@ export class Link {
   }
 
   /** Registers all of `wanted` when there is room, and then calls `use`, unless the link has closed. */
-  lease(wanted: readonly Wanted[], use: (lease: Lease) => void): void {
+  register(wanted: readonly Wanted[], use: (registration: Registration) => void): void {
     if (!this.open) return;
     if (wanted.length === 0) {
       use({ regions: [], release: (): boolean => this.open });
@@ -152,7 +152,7 @@ export class Link {
   }
 
   /** A region that cannot be withdrawn closes the connection (RFC 8166 section 4.5.4). */
-  private release(regions: readonly Region[], claim: Claim): boolean {
+  private release(regions: readonly Region[], claim: MemoryClaim): boolean {
     this.attempt(() => {
       for (const region of regions) this.queuePair.deregister(region);
     });

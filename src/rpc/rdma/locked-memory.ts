@@ -11,12 +11,12 @@ const MOST_FOR_MESSAGES = 64 * MIB;
 
 export const RAISE_THE_LIMIT = 'raise it with "ulimit -l", LimitMEMLOCK= or memlock in limits.conf';
 
-export interface Claim {
+export interface MemoryClaim {
   /** Gives the memory back, or stops waiting for it. */
   release(): void;
 }
 
-interface Waiter extends Claim {
+interface QueuedClaim extends MemoryClaim {
   readonly bytes: number;
   readonly start: () => void;
 }
@@ -26,8 +26,8 @@ export class LockedMemory {
   private readonly pageSize: number;
   private forMessages = 0;
   private forChunks = 0;
-  private readonly waiting: Set<Waiter> = new Set();
-  private readonly granted: Set<Waiter> = new Set();
+  private readonly waiting: Set<QueuedClaim> = new Set();
+  private readonly granted: Set<QueuedClaim> = new Set();
   private granting = false;
 
   constructor(limit: number, pageSize: number) {
@@ -36,7 +36,7 @@ export class LockedMemory {
   }
 
   /** For the message buffers of one connection. Throws a RemedyError if there is no room. */
-  reserve(length: number): Claim {
+  reserve(length: number): MemoryClaim {
     let bytes = this.locked(length);
     const needed = Math.max(LEAST_ALLOWANCE, 2 * (this.forMessages + bytes));
     if (needed > this.limit) {
@@ -57,8 +57,8 @@ export class LockedMemory {
   }
 
   /** Calls `start`, at once or in its turn, when regions of these lengths may be registered. */
-  claim(lengths: readonly number[], start: (claim: Claim) => void): Claim {
-    const waiter: Waiter = {
+  claim(lengths: readonly number[], start: (claim: MemoryClaim) => void): MemoryClaim {
+    const waiter: QueuedClaim = {
       bytes: lengths.reduce((sum, length) => sum + this.locked(length), 0),
       start: (): void => start(waiter),
       release: (): void => {

@@ -7,25 +7,25 @@ import type { Region } from '../../sys/rdma/verbs.ts';
 import { type Encoded, totalLength } from '../../xdr/writer.ts';
 import type { Received, ReplyRoom } from '../transport.ts';
 import { type CallPlan, inlinePlan, planCall } from './call-plan.ts';
-import type { Direction, End } from './end.ts';
+import type { CallDirection, End } from './end.ts';
 import {
   type Chunk,
   encodeHeader,
   type Message,
   Procedure,
-  type Segment,
+  type RdmaSegment,
   SHORTEST_HEADER,
   startsWithXid,
 } from './header.ts';
-import { Credits, type Lease, type Wanted } from './link.ts';
+import { Credits, type Registration, type Wanted } from './link.ts';
 
 interface SentCall {
-  readonly lease: Lease;
+  readonly registration: Registration;
   readonly sink: Region | undefined;
   readonly reply: Region | undefined;
 }
 
-function segmentOf(region: Region): Segment {
+function segmentOf(region: Region): RdmaSegment {
   return { handle: region.remoteKey, length: region.buffer.length, offset: region.address };
 }
 
@@ -48,7 +48,7 @@ function assemble(message: Message, call: SentCall): Received | undefined {
 
 export class Requester {
   private readonly end: End;
-  private readonly direction: Direction;
+  private readonly direction: CallDirection;
   /** One, until the first reply says more (section 3.3.3). */
   private granted = 1;
   /** Credits taken by calls that are sent or wait for memory. */
@@ -56,7 +56,7 @@ export class Requester {
   private readonly waiting: { readonly xid: number; readonly plan: CallPlan }[] = [];
   private readonly sent: Map<number, SentCall> = new Map();
 
-  constructor(end: End, direction: Direction) {
+  constructor(end: End, direction: CallDirection) {
     this.end = end;
     this.direction = direction;
   }
@@ -99,7 +99,7 @@ export class Requester {
     // A grant of zero is forbidden, and would stop the connection for good.
     this.granted = Math.min(Math.max(credits, 1), Credits[this.direction]);
     this.taken--;
-    call.lease.release();
+    call.registration.release();
     this.sendWaiting();
     return this.end.link.isOpen ? call : undefined;
   }
@@ -113,21 +113,21 @@ export class Requester {
       if (plan.sink) wanted.push([plan.sink, 'peer-writes']);
       if (plan.replyLength) wanted.push([plan.replyLength, 'peer-writes']);
       this.taken++;
-      this.end.link.lease(wanted, (lease) => this.send(xid, plan, lease));
+      this.end.link.register(wanted, (registration) => this.send(xid, plan, registration));
     }
   }
 
-  private send(xid: number, plan: CallPlan, lease: Lease): void {
+  private send(xid: number, plan: CallPlan, registration: Registration): void {
     // The grant may have shrunk while this call waited for memory.
     if (this.sent.size >= this.granted) {
       this.taken--;
       this.waiting.unshift({ xid, plan });
-      lease.release();
+      registration.release();
       return;
     }
-    const segments = lease.regions.slice(0, plan.read.length).map(segmentOf);
-    const sink = plan.sink ? lease.regions[plan.read.length] : undefined;
-    const reply = plan.replyLength ? lease.regions.at(-1) : undefined;
+    const segments = registration.regions.slice(0, plan.read.length).map(segmentOf);
+    const sink = plan.sink ? registration.regions[plan.read.length] : undefined;
+    const reply = plan.replyLength ? registration.regions.at(-1) : undefined;
     const procedure = plan.inline ? Procedure.RDMA_MSG : Procedure.RDMA_NOMSG;
     const header = encodeHeader(xid, Credits[this.direction], procedure, {
       reads: [{ position: plan.position, segments }],
@@ -136,7 +136,7 @@ export class Requester {
     });
     this.end.counters.inlineBytes += totalLength(plan.inline ?? plan.read);
     if (plan.inline) this.end.counters.directBytes += totalLength(plan.read);
-    this.sent.set(xid, { lease, sink, reply });
+    this.sent.set(xid, { registration, sink, reply });
     this.end.link.send([header, ...(plan.inline ?? [])]);
   }
 }

@@ -3,7 +3,7 @@
 import { ErrnoError } from '../../base/errors.ts';
 import type { Region } from '../../sys/rdma/verbs.ts';
 import { type Encoded, totalLength } from '../../xdr/writer.ts';
-import type { Direction, End } from './end.ts';
+import type { CallDirection, End } from './end.ts';
 import {
   type Chunk,
   type ChunkLists,
@@ -17,18 +17,18 @@ import {
   Procedure,
   startsWithXid,
 } from './header.ts';
-import { Credits, type Transfer, type Wanted } from './link.ts';
+import { Credits, type RdmaTransfer, type Wanted } from './link.ts';
 import { planReassembly } from './reassembly.ts';
 import { gather, type Reduced, reduce } from './reduction.ts';
 
 /** Pairs the bytes of `regions`, from `start` on, with those of `chunk`, until either runs out. */
 function transfersFor(
-  direction: Transfer['direction'],
+  direction: RdmaTransfer['direction'],
   regions: readonly Region[],
   start: number,
   chunk: Chunk,
-): Transfer[] {
-  const transfers: Transfer[] = [];
+): RdmaTransfer[] {
+  const transfers: RdmaTransfer[] = [];
   let [index, at] = [0, start];
   for (const segment of chunk) {
     for (let done = 0; done < segment.length; ) {
@@ -57,14 +57,14 @@ function filled(chunk: Chunk, bytes: number): Chunk {
 
 export class Responder {
   private readonly end: End;
-  private readonly direction: Direction;
+  private readonly direction: CallDirection;
   private readonly credits: number;
   /** The chunks that unanswered calls offered for their replies. */
   private readonly offers: Map<number, ChunkLists> = new Map();
   /** Calls being pulled and replies being pushed. */
   private moving = 0;
 
-  constructor(end: End, direction: Direction) {
+  constructor(end: End, direction: CallDirection) {
     this.end = end;
     this.direction = direction;
     this.credits = Credits[direction];
@@ -119,7 +119,7 @@ export class Responder {
       (part): Wanted => [part, 'local'],
     );
     this.moving++;
-    link.lease(wanted, ({ regions, release }) => {
+    link.register(wanted, ({ regions, release }) => {
       const transfers = [
         ...transfersFor('write', regions.slice(0, data.length), 0, writeChunk),
         ...transfersFor('write', regions.slice(data.length), 0, replyChunk),
@@ -142,7 +142,7 @@ export class Responder {
     }
     const { link } = this.end;
     this.moving++;
-    link.lease([[plan.size, 'incoming']], ({ regions, release }) => {
+    link.register([[plan.size, 'incoming']], ({ regions, release }) => {
       const transfers = plan.pulls.flatMap(({ chunk, start }) => transfersFor('read', regions, start, chunk));
       link.transfer(transfers, () => {
         this.moving--;

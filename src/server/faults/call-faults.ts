@@ -3,8 +3,8 @@ import type { ArgsOf, ResultOf } from '../../protocol/operation.ts';
 import { type EXCHANGE_ID, ExchangeFlag } from '../../protocol/operations/session.ts';
 import { Status } from '../../protocol/status.ts';
 import type { Encoded } from '../../xdr/writer.ts';
-import type { Interference } from '../compound.ts';
-import type { Context, Step } from '../context.ts';
+import type { FaultHooks } from '../compound.ts';
+import type { CompoundStep, Context } from '../context.ts';
 import { refuse } from '../refusal.ts';
 import { type Fault, type Matching, Rule } from './rule.ts';
 import { UnstableData } from './unstable-data.ts';
@@ -17,11 +17,11 @@ export type Interceptor<Args, Result> = (
 ) => Result | Promise<Result>;
 
 type CallAction = 'holdCall' | 'holdReply' | 'dropReply' | 'cutBeforeReply';
-type Transfer = { count: number | bigint; data?: readonly Buffer[] | readonly (readonly Buffer[])[] };
+type TransferArgs = { count: number | bigint; data?: readonly Buffer[] | readonly (readonly Buffer[])[] };
 
 const ALWAYS: Matching = { times: Number.POSITIVE_INFINITY };
 
-export class CallFaults implements Interference {
+export class CallFaults implements FaultHooks {
   protected unstable: UnstableData | undefined;
   private callRules: Rule<CallAction>[] = [];
   private stepRules: Rule<Interceptor<unknown, unknown>>[] = [];
@@ -59,7 +59,7 @@ export class CallFaults implements Interference {
 
   /** Moves at most `bytes` in a READ or a WRITE, with or without advice. */
   shorten(transfer: 'READ' | 'WRITE', bytes: number, matching: Matching = {}): Fault {
-    const interceptor: Interceptor<Transfer, unknown> = (args, run) => {
+    const interceptor: Interceptor<TransferArgs, unknown> = (args, run) => {
       if (!args.data) {
         const count = Math.min(Number(args.count), bytes);
         return run({ ...args, count: typeof args.count === 'bigint' ? BigInt(count) : count });
@@ -132,7 +132,7 @@ export class CallFaults implements Interference {
     return this.callRules.length === 0 ? run() : this.runUnderCallRules(context, run);
   }
 
-  aroundStep(context: Context, step: Step): unknown {
+  aroundStep(context: Context, step: CompoundStep): unknown {
     if (step.undecodable || (this.stepRules.length === 0 && !this.unstable))
       return step.run(context, step.args);
     const rules = this.stepRules.filter((rule) => rule.matches(context, step.operation.opName, step.args));
@@ -145,7 +145,7 @@ export class CallFaults implements Interference {
     return runFrom(0, step.args);
   }
 
-  private runWatched(context: Context, step: Step): unknown {
+  private runWatched(context: Context, step: CompoundStep): unknown {
     if (context.server.stopped) refuse(Status.SERVERFAULT);
     const succeeded = this.unstable?.watch(context, step);
     const result = step.run(context, step.args);

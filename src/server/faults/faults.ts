@@ -13,9 +13,8 @@ import { SequenceFlag } from '../../protocol/operations/session.ts';
 import { Status } from '../../protocol/status.ts';
 import { bitmapOf } from '../../protocol/types.ts';
 import type { Instance } from '../instance.ts';
+import type { DelegationState, HeldState, ServerSession } from '../state/client.ts';
 import { DELEGATION_REVOKED } from '../state/delegations.ts';
-import type { Session } from '../state/session.ts';
-import type { Delegation, State } from '../state/states.ts';
 import { CallFaults } from './call-faults.ts';
 
 export interface FaultTarget {
@@ -26,7 +25,7 @@ export interface FaultTarget {
 const BY_ADMINISTRATOR = { status: Status.ADMIN_REVOKED, flag: SequenceFlag.ADMIN_STATE_REVOKED };
 const BY_EXPIRY = { status: Status.EXPIRED, flag: SequenceFlag.EXPIRED_ALL_STATE_REVOKED };
 
-export class Faults extends CallFaults {
+export class ServerFaults extends CallFaults {
   private readonly target: FaultTarget;
 
   constructor(target: FaultTarget) {
@@ -88,8 +87,8 @@ export class Faults extends CallFaults {
     const session = held?.client.callbackSession;
     if (!held || !session) throw new Error(`no client with a backchannel holds a delegation of ${path}`);
     const fileHandle = this.target.running().files.handleOf(held.on.file.key);
-    const question = CB_GETATTR({ fileHandle, attributes: attributeMask('change', 'size') });
-    return (await session.backchannel.send([question], held.grantedBy))[0];
+    const request = CB_GETATTR({ fileHandle, attributes: attributeMask('change', 'size') });
+    return (await session.backchannel.send([request], held.grantedBy))[0];
   }
 
   async recallAny(objectsToKeep: number): Promise<void> {
@@ -119,15 +118,15 @@ export class Faults extends CallFaults {
     else this.unstable?.keep();
   }
 
-  private sessions(): Session[] {
+  private sessions(): ServerSession[] {
     return [...this.target.running().clients.sessions.values()];
   }
 
-  private delegationsOn(path: string | undefined): Delegation[] {
+  private delegationsOn(path: string | undefined): DelegationState[] {
     return this.statesOn(path).filter((state) => state.kind === 'delegation');
   }
 
-  private statesOn(path: string | undefined): State[] {
+  private statesOn(path: string | undefined): HeldState[] {
     const { states, settings } = this.target.running();
     if (path === undefined) return states.all();
     const { dev, ino } = statSync(join(settings.directory, path), { bigint: true });

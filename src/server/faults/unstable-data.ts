@@ -2,7 +2,7 @@
 import { Stable } from '../../protocol/operations/data.ts';
 import { readAt, truncateTo, writeAt } from '../../sys/files/file-calls.ts';
 import { totalLength } from '../../xdr/writer.ts';
-import type { Context, Step } from '../context.ts';
+import type { CompoundStep, Context } from '../context.ts';
 import type { ExportFile } from '../files/export-file.ts';
 
 interface Replaced {
@@ -15,7 +15,7 @@ export class UnstableData {
   private readonly undo = new Map<ExportFile, Replaced[]>();
 
   /** Call before each operation, and call what it returns once the operation has succeeded. */
-  watch(context: Context, { operation, args }: Step): () => void {
+  watch(context: Context, { operation, args }: CompoundStep): () => void {
     const file = context.current?.file;
     const write = args as { offset: bigint; stable: number; data: Buffer[] | Buffer[][] } | undefined;
     const isWrite = operation.opName === 'WRITE' || operation.opName === 'WRITE_WITH_ADVICE';

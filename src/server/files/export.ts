@@ -3,6 +3,7 @@
 // opening by handle takes root. The place is remembered, checked at each use, and searched for when wrong.
 import { createHmac, timingSafeEqual } from 'node:crypto';
 import { type BigIntStats, closeSync, constants, fstatSync, openSync, readdirSync } from 'node:fs';
+import { LRUCache } from 'lru-cache';
 import { type ByteString, bufferOf, bytesOf } from '../../base/byte-string.ts';
 import { Status } from '../../protocol/status.ts';
 import { type FileHandle, FileType } from '../../protocol/types.ts';
@@ -10,7 +11,6 @@ import { kernelHandle, O_PATH } from '../../sys/files/file-calls.ts';
 import { LIMITS } from '../limits.ts';
 import { refuse, unless } from '../refusal.ts';
 import { ExportFile, type FileKey } from './export-file.ts';
-import { RecentMap } from './recent-map.ts';
 
 const HANDLE_VERSION = '\x01';
 const KEY_SIZE = 24;
@@ -18,10 +18,13 @@ const SEAL_SIZE = 15;
 const DEEPEST = 4096;
 const NOT_THERE = [Status.NOENT, Status.NOTDIR, Status.ACCESS];
 
-interface Place {
+interface ParentLink {
   readonly parent: FileKey;
   readonly name: ByteString;
 }
+
+/** With `max`, lru-cache would allocate room for every entry at the start. */
+const upTo = (entries: number) => ({ maxSize: entries, sizeCalculation: (): number => 1 });
 
 export function checkName(name: ByteString): void {
   if (name.length === 0) refuse(Status.INVAL);
@@ -39,8 +42,8 @@ export class Export {
   private readonly rootDevice: bigint;
   private readonly secret: Buffer;
   private readonly pinned = new Map<FileKey, ExportFile>();
-  private readonly places = new RecentMap<FileKey, Place | 'gone'>(LIMITS.knownPlaces);
-  private readonly handles = new RecentMap<FileKey, FileHandle>(LIMITS.states);
+  private readonly places = new LRUCache<FileKey, ParentLink | 'gone'>(upTo(LIMITS.knownPlaces));
+  private readonly handles = new LRUCache<FileKey, FileHandle>(upTo(LIMITS.states));
 
   /** `secret` seals the handles, so that a made-up one is refused without a search. */
   constructor(directory: string, secret: Buffer) {

@@ -1,10 +1,11 @@
 // READDIR cookies are hashes of the names, so they outlast restarts and changes to the directory.
+
+import { LRUCache } from 'lru-cache';
 import type { ByteString } from '../../base/byte-string.ts';
 import { namesIn } from './export.ts';
 import type { ExportFile, FileKey } from './export-file.ts';
-import { RecentMap } from './recent-map.ts';
 
-export interface Listed {
+export interface ListedName {
   readonly cookie: number;
   readonly name: ByteString;
 }
@@ -24,10 +25,12 @@ function cookieOf(name: ByteString): number {
 }
 
 export class Listings {
-  private readonly kept = new RecentMap<FileKey, { change: bigint; entries: Listed[] }>(DIRECTORIES_KEPT);
+  private readonly kept = new LRUCache<FileKey, { change: bigint; entries: ListedName[] }>({
+    max: DIRECTORIES_KEPT,
+  });
 
   /** The entries that follow `cookie`. A scan that starts afresh always reads the directory. */
-  *after(directory: ExportFile, change: bigint, cookie: number): Generator<Listed> {
+  *after(directory: ExportFile, change: bigint, cookie: number): Generator<ListedName> {
     let listing = this.kept.get(directory.key);
     if (cookie === 0 || listing?.change !== change) {
       const entries = namesIn(directory).map((name) => ({ cookie: cookieOf(name), name }));

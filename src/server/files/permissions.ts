@@ -37,12 +37,12 @@ export function mayReadData(caller: Credential, stats: BigIntStats): boolean {
   return may(caller, stats, May.READ) || may(caller, stats, May.EXECUTE);
 }
 
-export function demand(caller: Credential, stats: BigIntStats, wanted: number): void {
+export function requireAccess(caller: Credential, stats: BigIntStats, wanted: number): void {
   if (!may(caller, stats, wanted)) refuse(Status.ACCESS);
 }
 
-export function demandUnlink(caller: Credential, directory: BigIntStats, victim: BigIntStats): void {
-  demand(caller, directory, May.WRITE | May.EXECUTE);
+export function requireUnlink(caller: Credential, directory: BigIntStats, victim: BigIntStats): void {
+  requireAccess(caller, directory, May.WRITE | May.EXECUTE);
   if (Number(directory.mode) & Mode.STICKY && !owns(caller, directory) && !owns(caller, victim))
     refuse(Status.PERM);
 }

@@ -14,7 +14,7 @@ import { setTimes, type TimeToSet, truncateTo } from '../../sys/files/file-calls
 import { LIMITS } from '../limits.ts';
 import { refuse } from '../refusal.ts';
 import type { ExportFile } from './export-file.ts';
-import { demand, inGroup, May, Mode, NO_ID, owns } from './permissions.ts';
+import { inGroup, May, Mode, NO_ID, owns, requireAccess } from './permissions.ts';
 import { SETTABLE, SUPPORTED } from './read-attributes.ts';
 
 const UNCHANGED = -1;
@@ -41,7 +41,7 @@ export function checkSettable(values: Attributes, minorVersion: MinorVersion, al
   return attributeMask(...names);
 }
 
-function demandOwnership(caller: Credential, uid: number, gid: number, values: Attributes): void {
+function requireOwnership(caller: Credential, uid: number, gid: number, values: Attributes): void {
   const [newUid, newGid] = [idOf(values.owner), idOf(values.ownerGroup)];
   if (caller.uid === 0 || (newUid === UNCHANGED && newGid === UNCHANGED)) return;
   const keepsOwner = caller.uid === uid && [UNCHANGED, uid].includes(newUid);
@@ -61,12 +61,12 @@ export function dropPrivileges(caller: Credential, file: ExportFile, stats: BigI
 }
 
 /** The right to set the size goes by the stateid, so it is not checked here. */
-export function demandSettable(caller: Credential, stats: BigIntStats, values: Attributes): void {
-  demandOwnership(caller, Number(stats.uid), Number(stats.gid), values);
+export function requireSettable(caller: Credential, stats: BigIntStats, values: Attributes): void {
+  requireOwnership(caller, Number(stats.uid), Number(stats.gid), values);
   if (owns(caller, stats)) return;
   const times = [values.timeAccessSet, values.timeModifySet];
   if (values.mode !== undefined || times.some((time) => time?.kind === 'client')) refuse(Status.PERM);
-  if (values.size === undefined && times.some(Boolean)) demand(caller, stats, May.WRITE);
+  if (values.size === undefined && times.some(Boolean)) requireAccess(caller, stats, May.WRITE);
 }
 
 function timeToSet(time: SetTime | undefined): TimeToSet {
@@ -95,13 +95,13 @@ function groupOfNew(caller: Credential, directory: BigIntStats): number {
   return Number(directory.mode) & Mode.SETGID ? Number(directory.gid) : caller.gid;
 }
 
-export function demandCreatable(caller: Credential, directory: BigIntStats, values: Attributes): void {
-  demand(caller, directory, May.WRITE | May.EXECUTE);
-  demandOwnership(caller, caller.uid, groupOfNew(caller, directory), values);
+export function requireCreatable(caller: Credential, directory: BigIntStats, values: Attributes): void {
+  requireAccess(caller, directory, May.WRITE | May.EXECUTE);
+  requireOwnership(caller, caller.uid, groupOfNew(caller, directory), values);
 }
 
 /** Hands a new file to its creator, where the server has the right to, and sets its first attributes. */
-export function furnish(
+export function initializeNewFile(
   caller: Credential,
   directory: BigIntStats,
   file: ExportFile,

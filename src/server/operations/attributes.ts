@@ -23,9 +23,9 @@ import { encode } from '../../xdr/codec.ts';
 import { type Context, type Handler, handler } from '../context.ts';
 import type { ExportFile } from '../files/export-file.ts';
 import { FIRST_COOKIE } from '../files/listing.ts';
-import { demand, May, may } from '../files/permissions.ts';
+import { May, may, requireAccess } from '../files/permissions.ts';
 import { checkReadable, readAttributes } from '../files/read-attributes.ts';
-import { checkSettable, demandSettable, namesOf, writeAttributes } from '../files/write-attributes.ts';
+import { checkSettable, namesOf, requireSettable, writeAttributes } from '../files/write-attributes.ts';
 import { refuse, statusOf } from '../refusal.ts';
 import { admitIo } from './io-admission.ts';
 
@@ -42,7 +42,7 @@ async function attributesOf(
   const { server, client } = context;
   const held = server.states.on(file, 'delegation').find(({ write }) => write);
   const asksHolder = held && held.client !== client && names.some((name) => KEPT_BY_HOLDER.includes(name));
-  const view = asksHolder ? await server.delegations.consultHolder(held) : undefined;
+  const view = asksHolder ? await server.delegations.getattrFromHolder(held) : undefined;
   const values = readAttributes(context, file, names);
   if (view) {
     // Only the reply gets these times: the holder may yet set the file's own, as `cp -p` does.
@@ -73,7 +73,7 @@ async function readDirectory(
   const names = attributeNames(args.attributes);
   checkReadable(names);
   const stats = directory.stat();
-  demand(caller, stats, May.READ);
+  requireAccess(caller, stats, May.READ);
   const cookie = Number(args.cookie);
   if ((cookie > 0 && cookie < FIRST_COOKIE) || !Number.isSafeInteger(cookie)) refuse(Status.BAD_COOKIE);
   // Without the right to search the directory, a caller gets what readdir(3) would give.
@@ -146,10 +146,10 @@ export const attributeHandlers: readonly Handler[] = [
   handler(SETATTR, (context, { stateid, attributes: values }) => {
     const { server, caller, file } = context;
     const attrset = checkSettable(values, context.minorVersion);
-    context.demandWritable();
-    demandSettable(caller, file.stat(), values);
+    context.requireWritable();
+    requireSettable(caller, file.stat(), values);
     if (values.size !== undefined) admitIo(context, stateid, 'write');
-    server.delegations.clearWay(context.client, file, true);
+    server.delegations.recallConflicting(context.client, file, true);
     if (attrset.length > 0) context.change(file, () => writeAttributes(caller, file, values));
     return attrset;
   }),

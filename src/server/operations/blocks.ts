@@ -23,7 +23,7 @@ interface Blocks {
 }
 
 /** Something that every block holds, at one place. */
-interface Stamp {
+interface BlockField {
   readonly at: bigint;
   readonly length: bigint;
   bytes(block: bigint): Buffer;
@@ -31,26 +31,26 @@ interface Stamp {
 
 const PIECE = BigInt(LIMITS.transfer);
 
-function stampsOf(blocks: Blocks, number: (block: bigint) => Buffer): Stamp[] {
+function fieldsOf(blocks: Blocks, number: (block: bigint) => Buffer): BlockField[] {
   const { offset, blockSize, blockCount, pattern, reloffPattern, reloffBlocknum } = blocks;
-  const stamps: Stamp[] = [];
+  const fields: BlockField[] = [];
   if (pattern.length > 0)
-    stamps.push({ at: reloffPattern, length: BigInt(pattern.length), bytes: () => pattern });
+    fields.push({ at: reloffPattern, length: BigInt(pattern.length), bytes: () => pattern });
   if (reloffBlocknum !== MAX_UINT64)
-    stamps.push({ at: reloffBlocknum, length: BigInt(number(0n).length), bytes: number });
-  const [a, b] = stamps;
+    fields.push({ at: reloffBlocknum, length: BigInt(number(0n).length), bytes: number });
+  const [a, b] = fields;
   const overlap = a && b && a.at < b.at + b.length && b.at < a.at + a.length;
-  if (overlap || blockSize === 0n || stamps.some(({ at, length }) => at + length > blockSize))
+  if (overlap || blockSize === 0n || fields.some(({ at, length }) => at + length > blockSize))
     refuse(Status.INVAL);
   if (offset + blockSize * blockCount > LIMITS.fileSize) refuse(Status.INVAL);
-  return stamps;
+  return fields;
 }
 
 /** The bytes from `start` to `end`, counted from the first block. */
-function render(blockSize: bigint, stamps: readonly Stamp[], start: bigint, end: bigint): Buffer {
+function render(blockSize: bigint, fields: readonly BlockField[], start: bigint, end: bigint): Buffer {
   const piece = Buffer.alloc(Number(end - start));
   for (let block = start / blockSize; block * blockSize < end; block++) {
-    for (const { at, length, bytes } of stamps) {
+    for (const { at, length, bytes } of fields) {
       const position = block * blockSize + at - start;
       if (position + length <= 0n || position >= piece.length) continue;
       bytes(block).copy(piece, Math.max(Number(position), 0), Math.max(Number(-position), 0));
@@ -63,13 +63,13 @@ async function fill(
   context: Context,
   file: ExportFile,
   blocks: Blocks,
-  stamps: readonly Stamp[],
+  fields: readonly BlockField[],
 ): Promise<bigint> {
   const { offset, blockSize, blockCount } = blocks;
   const length = blockSize * blockCount;
   if (length === 0n) return length;
   const punched =
-    stamps.length === 0 &&
+    fields.length === 0 &&
     unless([Status.NOTSUPP], () => {
       changeData(context, file, (descriptor) => {
         if (file.stat().size < offset + length) truncateTo(descriptor, offset + length);
@@ -82,7 +82,7 @@ async function fill(
     const { bavail, bsize } = statfsSync(file.path, { bigint: true });
     if (length > bavail * bsize + file.stat().blocks * 512n) refuse(Status.NOSPC);
     for (let start = 0n; start < length; start += PIECE) {
-      const piece = render(blockSize, stamps, start, start + PIECE < length ? start + PIECE : length);
+      const piece = render(blockSize, fields, start, start + PIECE < length ? start + PIECE : length);
       changeData(context, file, (descriptor) => writeAt(descriptor, piece, offset + start));
       context.work.bytesWritten += piece.length;
       await context.pause();
@@ -95,22 +95,22 @@ async function fill(
 export const blockHandlers: readonly Handler[] = [
   handler(INITIALIZE, async (context, args) => {
     const number = Buffer.alloc(8);
-    const stamps = stampsOf(args, (block) => {
+    const fields = fieldsOf(args, (block) => {
       number.writeBigUInt64LE(block);
       return number;
     });
-    await fill(context, admitIo(context, args.stateid, 'write'), args, stamps);
+    await fill(context, admitIo(context, args.stateid, 'write'), args, fields);
   }),
 
   handler(WRITE_SAME, async (context, args) => {
     if (args.stable > Stable.FILE_SYNC) refuse(Status.INVAL);
     // The block number of an application data block is an XDR hyper (RFC 7862 section 8.2).
     const number = Buffer.alloc(8);
-    const stamps = stampsOf(args, (block) => {
+    const fields = fieldsOf(args, (block) => {
       number.writeBigUInt64BE(BigInt(args.blockNum) + block);
       return number;
     });
-    const count = await fill(context, admitIo(context, args.stateid, 'write'), args, stamps);
+    const count = await fill(context, admitIo(context, args.stateid, 'write'), args, fields);
     return {
       callbackId: undefined,
       count,

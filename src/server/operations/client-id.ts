@@ -11,7 +11,7 @@ import {
 import { Status } from '../../protocol/status.ts';
 import { type Context, type Handler, handler } from '../context.ts';
 import { refuse } from '../refusal.ts';
-import type { Client } from '../state/client.ts';
+import type { ClientRecord } from '../state/client.ts';
 
 const REQUEST_FLAGS =
   Object.values(ExchangeFlag).reduce((all, flag) => all | flag, 0) & ~ExchangeFlag.CONFIRMED_R;
@@ -21,7 +21,7 @@ export function principalOf({ call }: Context): number {
 }
 
 /** A call that waits for others to finish must not be waited for itself. */
-export function stepAside({ sequenced }: Context): void {
+export function exemptFromFence({ sequenced }: Context): void {
   sequenced?.session.settle(sequenced.slot);
 }
 
@@ -29,7 +29,7 @@ export function stepAside({ sequenced }: Context): void {
 async function clientFor(
   context: Context,
   { ownerId, verifier, flags }: ArgsOf<typeof EXCHANGE_ID>,
-): Promise<Client> {
+): Promise<ClientRecord> {
   const { server, minorVersion } = context;
   const { clients } = server;
   const principal = principalOf(context);
@@ -46,7 +46,7 @@ async function clientFor(
     if (confirmed.sessions.size > 0 || confirmed.states.size > 0) refuse(Status.CLID_INUSE);
     clients.remove(confirmed);
   } else if (confirmed?.identity.fenced) {
-    stepAside(context);
+    exemptFromFence(context);
     await Promise.all([...confirmed.sessions].map((session) => session.fence()));
     for (const session of confirmed.sessions) clients.removeSession(session);
     if (server.stopped) refuse(Status.SERVERFAULT);
@@ -83,7 +83,7 @@ export const clientIdHandlers: readonly Handler[] = [
     if (context.sequenced?.session.client === client || (inUse && !client.identity.fenced)) {
       refuse(Status.CLIENTID_BUSY);
     }
-    stepAside(context);
+    exemptFromFence(context);
     await context.server.clients.destroy(client);
   }),
 
@@ -91,6 +91,6 @@ export const clientIdHandlers: readonly Handler[] = [
     // One file system finishes by itself only after a migration, and nothing migrates here.
     if (oneFs) return void context.file;
     if (context.client.reclaimComplete) refuse(Status.COMPLETE_ALREADY);
-    context.server.recovery.complete(context.client);
+    context.server.grace.complete(context.client);
   }),
 ];

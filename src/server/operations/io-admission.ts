@@ -7,26 +7,27 @@ import type { ExportFile } from '../files/export-file.ts';
 import { May, may, mayReadData, owns } from '../files/permissions.ts';
 import { LIMITS } from '../limits.ts';
 import { refuse } from '../refusal.ts';
-import { lookUp, type State } from '../state/states.ts';
+import type { HeldState } from '../state/client.ts';
+import { lookUp } from '../state/states.ts';
 
 function same(a: Stateid, b: Stateid): boolean {
   return a.seqid === b.seqid && a.other === b.other;
 }
 
 /** The state that a stateid names, which must be of this kind and on the current file. */
-export function stateOf<K extends State['kind']>(
+export function stateOf<K extends HeldState['kind']>(
   context: Context,
   stateid: Stateid,
   kind: K,
-): Extract<State, { kind: K }> {
+): Extract<HeldState, { kind: K }> {
   const { file } = context;
   const state = lookUp(context.client, context.resolve(stateid));
   if (state.kind !== kind || state.on.file !== file) refuse(Status.BAD_STATEID);
-  return state as Extract<State, { kind: K }>;
+  return state as Extract<HeldState, { kind: K }>;
 }
 
 /** A stateid belongs to a whole client, so each user's right is checked apart from it. */
-function demandRight({ server, caller, client }: Context, file: ExportFile, access: number): void {
+function requireIoAccess({ server, caller, client }: Context, file: ExportFile, access: number): void {
   const opens = server.states.on(file, 'open');
   if (opens.some((open) => open.client === client && (open.granted.get(caller.uid) ?? 0) & access)) return;
   const stats = file.stat();
@@ -47,12 +48,12 @@ export function admitIo(
   const file = (cursor ?? refuse(Status.NOFILEHANDLE)).file.requireRegular();
   const writes = use === 'write';
   const access = { read: ShareAccess.READ, write: ShareAccess.WRITE, advise: ShareAccess.BOTH }[use];
-  if (writes) context.demandWritable();
+  if (writes) context.requireWritable();
   const stateid = context.resolve(given, cursor);
   const bypasses = same(stateid, READ_BYPASS_STATEID);
   if (bypasses || same(stateid, ANONYMOUS_STATEID)) {
-    demandRight(context, file, access);
-    server.recovery.demandGraceOver();
+    requireIoAccess(context, file, access);
+    server.grace.requireOver();
     const denied = server.states.on(file, 'open').some((open) => open.deny & access);
     if (denied && (writes || !bypasses)) refuse(Status.LOCKED);
   } else {
@@ -61,9 +62,9 @@ export function admitIo(
     if (state.on.file !== file) refuse(Status.BAD_STATEID);
     const open = state.kind === 'lock' ? state.open : state;
     if (writes && !(open.kind === 'open' ? open.access & access : open.write)) refuse(Status.OPENMODE);
-    demandRight(context, file, access);
+    requireIoAccess(context, file, access);
   }
-  server.delegations.clearWay(client, file, writes);
+  server.delegations.recallConflicting(client, file, writes);
   return file;
 }
 

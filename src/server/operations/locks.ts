@@ -13,8 +13,9 @@ import { MAX_UINT64 } from '../../protocol/types.ts';
 import { type Context, type Handler, handler } from '../context.ts';
 import { May, may, mayReadData, owns } from '../files/permissions.ts';
 import { refuse } from '../refusal.ts';
+import type { HeldFile } from '../state/client.ts';
 import { collision, type LockRange, setRange } from '../state/lock-ranges.ts';
-import { advance, type FileState } from '../state/states.ts';
+import { advance } from '../state/states.ts';
 import { stateOf } from './io-admission.ts';
 
 const PAST_THE_END = MAX_UINT64 + 1n;
@@ -56,7 +57,7 @@ function conflictWith(
   return undefined;
 }
 
-function addWaiter({ server, client }: Context, on: FileState, owner: ByteString): void {
+function addWaiter({ server, client }: Context, on: HeldFile, owner: ByteString): void {
   const others = on.waiters.filter((waiter) => waiter.client !== client || waiter.owner !== owner);
   on.waiters = [...others, { client, owner }].slice(-server.settings.limits.lockWaitersPerFile);
 }
@@ -71,10 +72,10 @@ export const lockHandlers: readonly Handler[] = [
       locker.kind === 'new'
         ? { open: stateOf(context, locker.openStateid, 'open'), owner: locker.owner.owner }
         : stateOf(context, locker.lockStateid, 'lock');
-    server.recovery.admit(client, reclaim);
+    server.grace.admit(client, reclaim);
     // Like knfsd, this gives flock(2) no exception: the kind of lock must suit the open.
     if (!(open.access & (range.exclusive ? ShareAccess.WRITE : ShareAccess.READ))) refuse(Status.OPENMODE);
-    server.delegations.clearWay(client, file, range.exclusive);
+    server.delegations.recallConflicting(client, file, range.exclusive);
     const conflict = conflictWith(context, owner, range);
     if (conflict) {
       if (reclaim) refuse(Status.RECLAIM_CONFLICT);
@@ -105,9 +106,9 @@ export const lockHandlers: readonly Handler[] = [
     const stats = file.stat();
     if (!owns(caller, stats) && !mayReadData(caller, stats) && !may(caller, stats, May.WRITE))
       refuse(Status.ACCESS);
-    server.recovery.demandGraceOver();
+    server.grace.requireOver();
     // The holder of a delegation keeps its locks to itself.
-    server.delegations.clearWay(client, file, range.exclusive);
+    server.delegations.recallConflicting(client, file, range.exclusive);
     const conflict = conflictWith(context, args.owner.owner, range);
     if (conflict) refuse(Status.DENIED, conflict);
   }),

@@ -28,8 +28,8 @@ import { linkInto, linkText, makeNode } from '../../sys/files/file-calls.ts';
 import { type Context, type Handler, handler } from '../context.ts';
 import { checkName } from '../files/export.ts';
 import type { ExportFile } from '../files/export-file.ts';
-import { demand, demandUnlink, May, owns } from '../files/permissions.ts';
-import { checkSettable, demandCreatable, furnish } from '../files/write-attributes.ts';
+import { May, owns, requireAccess, requireUnlink } from '../files/permissions.ts';
+import { checkSettable, initializeNewFile, requireCreatable } from '../files/write-attributes.ts';
 import { refuse, unless } from '../refusal.ts';
 
 const AUTH_SYS = 1;
@@ -42,7 +42,7 @@ const FORMATS = {
 } as const;
 
 export function lookUp(context: Context, directory: ExportFile, name: ByteString): ExportFile {
-  demand(context.caller, directory.requireDirectory().stat(), May.EXECUTE);
+  requireAccess(context.caller, directory.requireDirectory().stat(), May.EXECUTE);
   return context.hold(context.server.files.child(directory, name));
 }
 
@@ -74,9 +74,9 @@ function unlink(directory: ExportFile, name: ByteString, file: ExportFile): void
 /** Makes a name that the caller has just found free, and moves to the new file. */
 export function create(context: Context, name: ByteString, type: CreateType, values: Attributes): ChangeInfo {
   const { caller, server, file: directory } = context;
-  context.demandWritable();
+  context.requireWritable();
   const directoryStats = directory.stat();
-  demandCreatable(caller, directoryStats, values);
+  requireCreatable(caller, directoryStats, values);
   if ('device' in type && caller.uid !== 0) refuse(Status.PERM);
   return context.change(directory, () => {
     make(directory, name, type);
@@ -86,7 +86,7 @@ export function create(context: Context, name: ByteString, type: CreateType, val
     if (Number(uid) !== process.geteuid?.() || (file.type !== FileType.DIR && nlink > 1n))
       refuse(Status.EXIST);
     try {
-      furnish(caller, directoryStats, file, values);
+      initializeNewFile(caller, directoryStats, file, values);
     } catch (error) {
       unlink(directory, name, file);
       throw error;
@@ -99,8 +99,8 @@ export function create(context: Context, name: ByteString, type: CreateType, val
 /** Before a file loses or gains a name: its link count and ctime change, and its opens may be unreclaimed. */
 function prepareRelink({ server, client }: Context, file: ExportFile): void {
   if (file.type !== FileType.REG) return;
-  server.recovery.demandGraceOver();
-  server.delegations.clearWay(client, file, true);
+  server.grace.requireOver();
+  server.delegations.recallConflicting(client, file, true);
 }
 
 function rename(
@@ -111,7 +111,7 @@ function rename(
   const { caller, server, savedFile: from, file: to } = context;
   if (from.type !== FileType.DIR || to.type !== FileType.DIR) refuse(Status.NOTDIR);
   checkName(newName);
-  context.demandWritable();
+  context.requireWritable();
   const file = lookUp(context, from, oldName);
   const victim = lookUpIfThere(context, to, newName);
   const [source, target] = [from, to].map((directory) => {
@@ -119,11 +119,11 @@ function rename(
     return { atomic: true, before, after: before };
   }) as [ChangeInfo, ChangeInfo];
   if (victim === file) return { source, target };
-  demandUnlink(caller, from.stat(), file.stat());
-  demand(caller, to.stat(), May.WRITE | May.EXECUTE);
-  if (file.type === FileType.DIR && from !== to) demand(caller, file.stat(), May.WRITE);
+  requireUnlink(caller, from.stat(), file.stat());
+  requireAccess(caller, to.stat(), May.WRITE | May.EXECUTE);
+  if (file.type === FileType.DIR && from !== to) requireAccess(caller, file.stat(), May.WRITE);
   if (victim) {
-    demandUnlink(caller, to.stat(), victim.stat());
+    requireUnlink(caller, to.stat(), victim.stat());
     prepareRelink(context, victim);
   }
   prepareRelink(context, file);
@@ -149,7 +149,7 @@ function flavors(context: Context): Secinfo[] {
 }
 
 function parentOf(context: Context): ExportFile {
-  demand(context.caller, context.file.requireDirectory().stat(), May.EXECUTE);
+  requireAccess(context.caller, context.file.requireDirectory().stat(), May.EXECUTE);
   return context.hold(context.server.files.parent(context.file));
 }
 
@@ -195,11 +195,11 @@ export const nameHandlers: readonly Handler[] = [
     const { caller, server, savedFile: file, file: directory } = context;
     if (file.type === FileType.DIR) refuse(Status.ISDIR);
     if (lookUpIfThere(context, directory, name)) refuse(Status.EXIST);
-    context.demandWritable();
-    demand(caller, directory.stat(), May.WRITE);
+    context.requireWritable();
+    requireAccess(caller, directory.stat(), May.WRITE);
     // As with the kernel's protected_hardlinks: nobody pins a file that is not theirs to change.
-    if (!owns(caller, file.stat())) demand(caller, file.stat(), May.READ | May.WRITE);
-    server.delegations.clearWay(context.client, file, true);
+    if (!owns(caller, file.stat())) requireAccess(caller, file.stat(), May.READ | May.WRITE);
+    server.delegations.recallConflicting(context.client, file, true);
     return context.change(directory, () => {
       server.changes.during(file, () => linkInto(file.descriptor, directory.descriptor, name));
     });
@@ -207,9 +207,9 @@ export const nameHandlers: readonly Handler[] = [
 
   handler(REMOVE, (context, name) => {
     const { caller, server, file: directory } = context;
-    context.demandWritable();
+    context.requireWritable();
     const file = lookUp(context, directory, name);
-    demandUnlink(caller, directory.stat(), file.stat());
+    requireUnlink(caller, directory.stat(), file.stat());
     prepareRelink(context, file);
     return context.change(directory, () => {
       server.changes.during(file, () => unlink(directory, name, file));

@@ -27,7 +27,8 @@ import { EXCLUSIVE_CREATE } from '../files/read-attributes.ts';
 import { checkSettable, writeAttributes } from '../files/write-attributes.ts';
 import { LIMITS } from '../limits.ts';
 import { refuse, statusOf } from '../refusal.ts';
-import { advance, type Delegation, lookUp as lookUpState } from '../state/states.ts';
+import type { DelegationState } from '../state/client.ts';
+import { advance, lookUp as lookUpState } from '../state/states.ts';
 import { stateOf } from './io-admission.ts';
 import { create, lookUp, lookUpIfThere } from './names.ts';
 
@@ -98,7 +99,7 @@ function reachTarget(context: Context, { claim, how }: OpenArgs): Target {
   return existing;
 }
 
-function demandAccess({ caller }: Context, file: ExportFile, access: number, wasOpen: boolean): void {
+function requireOpenAccess({ caller }: Context, file: ExportFile, access: number, wasOpen: boolean): void {
   const stats = file.stat();
   // The owner may have taken the right away since it first opened the file.
   if (wasOpen && owns(caller, stats)) return;
@@ -106,7 +107,7 @@ function demandAccess({ caller }: Context, file: ExportFile, access: number, was
   if (access & ShareAccess.WRITE && !may(caller, stats, May.WRITE)) refuse(Status.ACCESS);
 }
 
-function describe(delegation: Delegation, recall: boolean): OpenDelegation {
+function describe(delegation: DelegationState, recall: boolean): OpenDelegation {
   const common = { stateid: advance(delegation), recall, permissions: NO_PERMISSIONS };
   if (!delegation.write) return { kind: 'read', ...common };
   return { kind: 'write', ...common, spaceLimit: { kind: 'size', filesize: LIMITS.fileSize } };
@@ -117,7 +118,7 @@ function delegate(context: Context, { claim, shareAccess }: OpenArgs): OpenDeleg
   const { session, slot, slotid } = context.sequence;
   const want = shareAccess & Want.MASK;
   const none = (why: number): OpenDelegation => (want ? { kind: 'noneExt', why } : { kind: 'none' });
-  const grant = (write: boolean): Delegation =>
+  const grant = (write: boolean): DelegationState =>
     server.states.add(file, {
       kind: 'delegation',
       client,
@@ -133,8 +134,8 @@ function delegate(context: Context, { claim, shareAccess }: OpenArgs): OpenDeleg
     if (held) return describe(held, held.recall !== undefined);
     // A reclaimed delegation is always granted, if only to be flushed and returned (section 10.2.1).
     const write = claim.delegationType === DelegationType.WRITE;
-    demandAccess(context, file, write ? ShareAccess.WRITE : ShareAccess.READ, true);
-    const recall = server.delegations.obstacle(client, file, write) !== undefined;
+    requireOpenAccess(context, file, write ? ShareAccess.WRITE : ShareAccess.READ, true);
+    const recall = server.delegations.whyNone(client, file, write) !== undefined;
     const delegation = grant(write);
     const described = describe(delegation, recall);
     if (recall) server.delegations.recall(delegation);
@@ -143,8 +144,8 @@ function delegate(context: Context, { claim, shareAccess }: OpenArgs): OpenDeleg
   if (want === Want.CANCEL) return none(WhyNoDelegation.CANCELLED);
   if (want === Want.NO_DELEG || 'stateid' in claim) return none(WhyNoDelegation.NOT_WANTED);
   if (want === (writes ? Want.READ_DELEG : Want.WRITE_DELEG)) return none(WhyNoDelegation.CONTENTION);
-  const obstacle = server.delegations.obstacle(client, file, writes);
-  return obstacle === undefined ? describe(grant(writes), false) : none(obstacle);
+  const whyNone = server.delegations.whyNone(client, file, writes);
+  return whyNone === undefined ? describe(grant(writes), false) : none(whyNone);
 }
 
 function open(context: Context, args: OpenArgs): ResultOf<typeof OPEN> {
@@ -156,22 +157,22 @@ function open(context: Context, args: OpenArgs): ResultOf<typeof OPEN> {
   if ((args.shareAccess & Want.MASK) > Want.CANCEL) refuse(Status.INVAL);
   const reclaims = claim.kind === 'previous';
   // What a delegation covered may become an open at any time, also in the grace period.
-  if (!('stateid' in claim)) server.recovery.admit(client, reclaims);
+  if (!('stateid' in claim)) server.grace.admit(client, reclaims);
   if (!server.states.hasRoom(client)) refuse(Status.NOSPC);
 
   const { changeInfo, attrset, created, truncates } = reachTarget(context, args);
   const file = context.file.requireRegular();
   if ('stateid' in claim) stateOf(context, claim.stateid, 'delegation');
   const needed = access | (truncates ? ShareAccess.WRITE : 0);
-  if (needed & ShareAccess.WRITE) context.demandWritable();
-  if (!created) demandAccess(context, file, needed, reclaims || 'stateid' in claim);
+  if (needed & ShareAccess.WRITE) context.requireWritable();
+  if (!created) requireOpenAccess(context, file, needed, reclaims || 'stateid' in claim);
 
   const opens = server.states.on(file, 'open');
   const known = opens.find((one) => one.client === client && one.owner === owner);
   if (opens.some((other) => other !== known && (other.deny & needed || other.access & deny))) {
     refuse(reclaims ? Status.RECLAIM_CONFLICT : Status.SHARE_DENIED);
   }
-  server.delegations.clearWay(
+  server.delegations.recallConflicting(
     client,
     file,
     (needed & ShareAccess.WRITE) !== 0 || (deny & ShareDeny.READ) !== 0,
@@ -223,7 +224,7 @@ export const openHandlers: readonly Handler[] = [
     if (!state.revocation && (state.kind !== 'lock' || state.ranges.length > 0)) refuse(Status.LOCKS_HELD);
     // A client that knows all that it has lost can be trusted to reclaim again (section 8.4.3).
     if (state.revocation && context.client.revoked.size === 1 && context.client.reclaimComplete) {
-      context.server.recovery.record(context.client);
+      context.server.grace.record(context.client);
     }
     context.server.states.remove(state);
   }),

@@ -4,7 +4,7 @@ import { SEQUENCE, type SequenceArgs, type SequenceResult } from '../../protocol
 import { Status } from '../../protocol/status.ts';
 import { type Context, type Handler, handler } from '../context.ts';
 import { refuse } from '../refusal.ts';
-import type { Slot } from '../state/session.ts';
+import type { ReplySlot } from '../state/session.ts';
 import { principalOf } from './client-id.ts';
 
 const BYTES_COMPARED = 1024;
@@ -19,7 +19,7 @@ function digestOf(context: Context): number {
   return digest;
 }
 
-function replay(context: Context, slot: Slot): void {
+function replay(context: Context, slot: ReplySlot): void {
   if (slot.running) refuse(Status.DELAY);
   if (slot.digest === undefined) refuse(Status.SEQ_MISORDERED);
   if (slot.digest !== digestOf(context)) refuse(Status.SEQ_FALSE_RETRY);

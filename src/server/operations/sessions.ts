@@ -14,14 +14,14 @@ import {
 import { Status } from '../../protocol/status.ts';
 import { type Context, type Handler, handler } from '../context.ts';
 import { refuse } from '../refusal.ts';
-import type { Session } from '../state/session.ts';
-import { principalOf, stepAside } from './client-id.ts';
+import type { ServerSession } from '../state/client.ts';
+import { exemptFromFence, principalOf } from './client-id.ts';
 
 const KNOWN_FLAGS = SessionFlag.PERSIST | SessionFlag.CONN_BACK_CHAN | SessionFlag.CONN_RDMA;
 /** Room for the RPC header, SEQUENCE and one small operation. */
 const SMALLEST_MESSAGE = 256;
 
-function grantFore({ server }: Context, asked: ChannelAttrs, session?: Session): ChannelAttrs {
+function grantFore({ server }: Context, asked: ChannelAttrs, session?: ServerSession): ChannelAttrs {
   const { record, cachedReply, operations, slots } = server.settings.limits;
   if (Math.min(asked.maxRequestSize, asked.maxResponseSize) < SMALLEST_MESSAGE) refuse(Status.TOOSMALL);
   if (asked.maxRequests === 0 || asked.maxOperations === 0) refuse(Status.INVAL);
@@ -48,7 +48,7 @@ function grantBack({ server }: Context, asked: ChannelAttrs): ChannelAttrs {
   return { ...asked, headerPadSize: 0, maxRequests, rdmaIrd: undefined };
 }
 
-function bindBack({ server, call }: Context, session: Session): void {
+function bindBack({ server, call }: Context, session: ServerSession): void {
   session.backchannel.bind(call.channel);
   // A recall that has been waiting goes out after the reply that tells the client of the binding.
   if (session.client.delegations.size > 0) {
@@ -57,7 +57,7 @@ function bindBack({ server, call }: Context, session: Session): void {
 }
 
 /** Grants what it can of csa_flags, and yields csr_flags. */
-function applyFlags(context: Context, session: Session, asked: number): number {
+function applyFlags(context: Context, session: ServerSession, asked: number): number {
   const { server, call } = context;
   const persistent = server.settings.persist && (asked & SessionFlag.PERSIST) !== 0;
   if (session.persistent && !persistent) server.persistentReplies.forget(session.id);
@@ -77,7 +77,7 @@ export const sessionHandlers: readonly Handler[] = [
     if (client.identity.principal !== principalOf(context) && !client.confirmed) refuse(Status.CLID_INUSE);
     const earlier = client.confirmed ? undefined : clients.ofOwner(client.ownerId, true);
     if (earlier && args.sequenceid === client.nextSequenceid) {
-      stepAside(context);
+      exemptFromFence(context);
       await clients.destroy(earlier);
       client = clients.get(args.clientid);
     }
@@ -113,7 +113,7 @@ export const sessionHandlers: readonly Handler[] = [
     const session = clients.session(id);
     if (context.sequenced?.session === session && context.index < context.count - 1)
       refuse(Status.NOT_ONLY_OP);
-    stepAside(context);
+    exemptFromFence(context);
     await session.fence();
     if (!context.server.stopped) clients.removeSession(session);
   }),

@@ -12,7 +12,7 @@ import type { ChangeInfo } from '../../protocol/types.ts';
 import { readXattr, removeXattr, writeXattr, xattrNames } from '../../sys/files/file-calls.ts';
 import { padding } from '../../xdr/writer.ts';
 import { type Context, type Handler, handler } from '../context.ts';
-import { demand, May, Mode, owns } from '../files/permissions.ts';
+import { May, Mode, owns, requireAccess } from '../files/permissions.ts';
 import { LIMITS } from '../limits.ts';
 import { refuse } from '../refusal.ts';
 
@@ -28,17 +28,17 @@ function fullName(name: ByteString): ByteString {
 
 function change(context: Context, action: (descriptor: number) => void): ChangeInfo {
   const { server, caller, client, file } = context;
-  context.demandWritable();
+  context.requireWritable();
   const stats = file.stat();
-  demand(caller, stats, May.WRITE);
+  requireAccess(caller, stats, May.WRITE);
   if (stats.isDirectory() && Number(stats.mode) & Mode.STICKY && !owns(caller, stats)) refuse(Status.PERM);
-  server.delegations.clearWay(client, file, true);
+  server.delegations.recallConflicting(client, file, true);
   return context.change(file, () => action(file.descriptor));
 }
 
 export const xattrHandlers: readonly Handler[] = [
   handler(GETXATTR, ({ caller, file }, name) => {
-    demand(caller, file.stat(), May.READ);
+    requireAccess(caller, file.stat(), May.READ);
     return readXattr(file.descriptor, fullName(name));
   }),
 
@@ -55,7 +55,7 @@ export const xattrHandlers: readonly Handler[] = [
   }),
 
   handler(LISTXATTRS, ({ caller, file, room }, { cookie, maxcount }) => {
-    demand(caller, file.stat(), May.READ);
+    requireAccess(caller, file.stat(), May.READ);
     const all = xattrNames(file.descriptor)
       .filter((name) => name.startsWith(PREFIX))
       .sort();

@@ -18,25 +18,25 @@ export interface ReferringCall {
   readonly sequenceid: number;
 }
 
-export interface BackchannelOptions {
+export interface CallbackChannelOptions {
   readonly sessionId: ByteString;
   readonly minorVersion: MinorVersion;
   readonly attrs: ChannelAttrs;
   readonly clock: Clock;
   /** A connection that leaves a callback unanswered for this long is closed, so the client binds another. */
-  readonly patience: number;
+  readonly timeout: number;
 }
 
 const RETRY_DELAY = 100;
 const RESULTS_LIMIT = 1024;
 
-export class Backchannel {
+export class CallbackChannel {
   attrs: ChannelAttrs;
   /** A slot could not be brought back in step, so the client should make a new session. */
   faulty = false;
   /** The last number used on each slot. */
   readonly sequenceids: number[] = [];
-  private readonly options: BackchannelOptions;
+  private readonly options: CallbackChannelOptions;
   private readonly channels = new Set<Channel>();
   private readonly inUse = new Set<number>();
   private readonly waiting: (() => void)[] = [];
@@ -45,7 +45,7 @@ export class Backchannel {
   private everBound = false;
   private closed = false;
 
-  constructor(options: BackchannelOptions) {
+  constructor(options: CallbackChannelOptions) {
     this.options = options;
     this.attrs = options.attrs;
   }
@@ -169,7 +169,7 @@ export class Backchannel {
   }
 
   private async exchange(requests: readonly Request[]): Promise<Reply> {
-    const { clock, minorVersion, patience } = this.options;
+    const { clock, minorVersion, timeout } = this.options;
     const args = encodeCall('back', NO_BYTES, minorVersion, requests);
     for (;;) {
       const channel = [...this.channels].at(-1);
@@ -177,7 +177,7 @@ export class Backchannel {
         await this.change();
         continue;
       }
-      const timer = clock.after(patience, () => channel.close(new Error('a callback went unanswered')));
+      const timer = clock.after(timeout, () => channel.close(new Error('a callback went unanswered')));
       try {
         const { program, credential } = this;
         const call = { program, version: CALLBACK_VERSION, procedure: Procedure.COMPOUND, credential, args };

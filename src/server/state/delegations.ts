@@ -1,4 +1,6 @@
 // When to grant, recall and revoke delegations (RFC 8881 section 10.4).
+
+import { LRUCache } from 'lru-cache';
 import { printable } from '../../base/byte-string.ts';
 import { attributeMask } from '../../protocol/attributes.ts';
 import { CB_GETATTR, CB_RECALL, CB_RECALL_ANY, RecallAnyType } from '../../protocol/operations/callbacks.ts';
@@ -6,12 +8,13 @@ import { SequenceFlag } from '../../protocol/operations/session.ts';
 import { ShareAccess, WhyNoDelegation } from '../../protocol/operations/state.ts';
 import { hasStatus, Status } from '../../protocol/status.ts';
 import { bitmapOf } from '../../protocol/types.ts';
+import type { Changes } from '../files/changes.ts';
+import type { Export } from '../files/export.ts';
 import type { ExportFile, FileKey } from '../files/export-file.ts';
-import { RecentMap } from '../files/recent-map.ts';
-import type { Instance } from '../instance.ts';
 import { refuse } from '../refusal.ts';
-import type { Client } from './client.ts';
-import { type Delegation, type Revocation, stateidOf } from './states.ts';
+import type { ServerSettings } from '../settings.ts';
+import type { ClientRecord, DelegationState, Revocation } from './client.ts';
+import { type States, stateidOf } from './states.ts';
 
 export const DELEGATION_REVOKED: Revocation = {
   status: Status.DELEG_REVOKED,
@@ -21,29 +24,36 @@ export const DELEGATION_REVOKED: Revocation = {
 /** A file that was fought over is not delegated again for this long. */
 const QUIET_TIME = 30_000;
 const RESEND_DELAY = 200;
-const GETATTR_PATIENCE = 1000;
+const GETATTR_TIMEOUT = 1000;
 
 /** What the holder of a write delegation knows better than the server (section 10.4.3). */
 export interface HolderView {
   readonly size: bigint | undefined;
 }
 
-export class Delegations {
-  private readonly server: Instance;
-  private readonly recalledAt = new RecentMap<FileKey, number>(4096);
-  private readonly askedToShed = new WeakMap<Client, number>();
+interface DelegationsParts {
+  readonly settings: ServerSettings;
+  readonly files: Export;
+  readonly changes: Changes;
+  readonly states: States;
+}
 
-  constructor(server: Instance) {
+export class Delegations {
+  private readonly server: DelegationsParts;
+  private readonly recalledAt = new LRUCache<FileKey, number>({ max: 4096 });
+  private readonly recalledAnyAt = new WeakMap<ClientRecord, number>();
+
+  constructor(server: DelegationsParts) {
     this.server = server;
   }
 
   /** Why the client cannot have one now, if there is a reason. */
-  obstacle(client: Client, file: ExportFile, write: boolean): number | undefined {
+  whyNone(client: ClientRecord, file: ExportFile, write: boolean): number | undefined {
     const { states, settings } = this.server;
     if (!settings.delegations || !client.callbackSession || !states.hasRoom(client))
       return WhyNoDelegation.RESOURCE;
     if (client.delegations.size >= settings.limits.delegationsPerClient) {
-      this.askToShed(client);
+      this.recallAny(client);
       return WhyNoDelegation.RESOURCE;
     }
     const contended =
@@ -56,18 +66,18 @@ export class Delegations {
   }
 
   /** Recalls what other clients hold that is in the way, and answers DELAY until it has come back. */
-  clearWay(client: Client, file: ExportFile, changes: boolean): void {
-    const inTheWay = this.server.states
+  recallConflicting(client: ClientRecord, file: ExportFile, changes: boolean): void {
+    const conflicting = this.server.states
       .on(file, 'delegation')
       .filter((held) => held.client !== client && (changes || held.write));
-    if (inTheWay.length === 0) return;
+    if (conflicting.length === 0) return;
     this.recalledAt.set(file.key, this.server.settings.clock.now());
-    for (const delegation of inTheWay) this.recall(delegation);
+    for (const delegation of conflicting) this.recall(delegation);
     refuse(Status.DELAY);
   }
 
   /** The holder has one lease to return it (section 10.4.5). */
-  recall(delegation: Delegation): void {
+  recall(delegation: DelegationState): void {
     if (delegation.recall) return;
     const { clock, leaseSeconds, log } = this.server.settings;
     const deadline = clock.after(leaseSeconds * 1000, () => {
@@ -81,7 +91,7 @@ export class Delegations {
   }
 
   /** Call when the client has gained a backchannel. */
-  resendRecalls(client: Client): void {
+  resendRecalls(client: ClientRecord): void {
     for (const delegation of client.delegations) void this.sendRecall(delegation);
   }
 
@@ -89,19 +99,19 @@ export class Delegations {
    * Asks another client that holds a write delegation whether it has changed the file. If it does not
    * say, the delegation is recalled and the caller gets DELAY.
    */
-  async consultHolder(delegation: Delegation): Promise<HolderView | undefined> {
+  async getattrFromHolder(delegation: DelegationState): Promise<HolderView | undefined> {
     const { changes, files, settings } = this.server;
     const { file } = delegation.on;
     const backchannel = delegation.client.callbackSession?.backchannel;
-    const question = CB_GETATTR({
+    const request = CB_GETATTR({
       fileHandle: files.handleOf(file.key),
       attributes: attributeMask('change', 'size'),
     });
     const answer = await new Promise<{ change?: bigint; size?: bigint } | undefined>((resolve) => {
       if (!backchannel) return resolve(undefined);
-      const timer = settings.clock.after(GETATTR_PATIENCE, () => resolve(undefined));
+      const timer = settings.clock.after(GETATTR_TIMEOUT, () => resolve(undefined));
       backchannel
-        .send([question], delegation.grantedBy)
+        .send([request], delegation.grantedBy)
         .then(
           ([values]) => resolve(values),
           () => resolve(undefined),
@@ -118,7 +128,7 @@ export class Delegations {
     return { size: answer.size };
   }
 
-  private async sendRecall(delegation: Delegation): Promise<void> {
+  private async sendRecall(delegation: DelegationState): Promise<void> {
     const { client, recall, on, grantedBy } = delegation;
     const session = client.callbackSession;
     if (!recall || recall.acknowledged || !client.delegations.has(delegation)) return;
@@ -140,10 +150,10 @@ export class Delegations {
   }
 
   /** Section 20.6: the client knows best which half it can do without. */
-  private askToShed(client: Client): void {
+  private recallAny(client: ClientRecord): void {
     const now = this.server.settings.clock.now();
-    if (now - (this.askedToShed.get(client) ?? -QUIET_TIME) < QUIET_TIME) return;
-    this.askedToShed.set(client, now);
+    if (now - (this.recalledAnyAt.get(client) ?? -QUIET_TIME) < QUIET_TIME) return;
+    this.recalledAnyAt.set(client, now);
     const request = CB_RECALL_ANY({
       objectsToKeep: client.delegations.size >> 1,
       typeMask: bitmapOf(Object.values(RecallAnyType)),

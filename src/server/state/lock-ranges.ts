@@ -1,10 +1,10 @@
 /** The bytes from `start` up to but not including `end`. */
-export interface Span {
+export interface LockSpan {
   readonly start: bigint;
   readonly end: bigint;
 }
 
-export interface LockRange extends Span {
+export interface LockRange extends LockSpan {
   readonly exclusive: boolean;
 }
 
@@ -25,7 +25,7 @@ function firstReaching(ranges: readonly LockRange[], offset: bigint): number {
  */
 export function setRange(
   ranges: LockRange[],
-  span: Span,
+  span: LockSpan,
   exclusive: boolean | undefined,
   limit: number,
 ): boolean {

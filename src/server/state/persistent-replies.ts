@@ -2,8 +2,8 @@
 // answers retries from its stored slots, and DEADSESSION to anything new.
 import { type ByteString, bufferOf } from '../../base/byte-string.ts';
 import type { Timer } from '../../base/clock.ts';
-import type { Settings } from '../settings.ts';
-import type { Slot } from './session.ts';
+import type { ServerSettings } from '../settings.ts';
+import type { ReplySlot } from './session.ts';
 import type { Store } from './store.ts';
 
 interface SlotRecord {
@@ -21,10 +21,10 @@ function prefixOf(sessionId: ByteString): string {
 
 export class PersistentReplies {
   private readonly store: Store;
-  private readonly dead = new Map<string, Map<number, Slot>>();
+  private readonly dead = new Map<string, Map<number, ReplySlot>>();
   private readonly timer: Timer | undefined;
 
-  constructor(settings: Settings, store: Store) {
+  constructor(settings: ServerSettings, store: Store) {
     this.store = store;
     for (const name of store.names()) {
       const [, prefix, slotid] = /^(session-[\da-f]{32}-)(\d+)$/.exec(name) ?? [];
@@ -47,11 +47,11 @@ export class PersistentReplies {
     });
   }
 
-  deadSlots(sessionId: ByteString): ReadonlyMap<number, Slot> | undefined {
+  deadSlots(sessionId: ByteString): ReadonlyMap<number, ReplySlot> | undefined {
     return this.dead.get(prefixOf(sessionId));
   }
 
-  save(sessionId: ByteString, slotid: number, { sequenceid, digest, reply }: Slot): void {
+  save(sessionId: ByteString, slotid: number, { sequenceid, digest, reply }: ReplySlot): void {
     this.store.write(prefixOf(sessionId) + slotid, { sequenceid, digest, reply: reply?.toString('base64') });
   }
 

@@ -1,10 +1,7 @@
 // A session's slots and reply cache (RFC 8881 section 2.10.6).
-import type { ByteString } from '../../base/byte-string.ts';
 import type { ChannelAttrs } from '../../protocol/operations/session.ts';
-import type { Backchannel } from './backchannel.ts';
-import type { Client } from './client.ts';
 
-export interface Slot {
+export interface ReplySlot {
   sequenceid: number;
   /** Of the last request, to tell a retry from a false one. Absent on a slot that was never used. */
   digest: number | undefined;
@@ -12,26 +9,18 @@ export interface Slot {
   running: boolean;
 }
 
-export class Session {
-  readonly id: ByteString;
-  readonly client: Client;
-  readonly backchannel: Backchannel;
+export class SessionSlots {
   fore: ChannelAttrs;
-  persistent = false;
   /** Set while a fence waits for the calls in progress. No new one starts. */
   closing = false;
-  workflowTag: bigint | undefined;
   /** What SEQUENCE asks the client to keep to, after a CB_RECALL_SLOT. */
   targetHighestSlotid = Number.POSITIVE_INFINITY;
-  readonly slots: Slot[] = [];
-  private readonly working = new Set<Slot>();
+  readonly slots: ReplySlot[] = [];
+  private readonly working = new Set<ReplySlot>();
   private readonly waiting: (() => void)[] = [];
 
-  constructor(id: ByteString, client: Client, fore: ChannelAttrs, backchannel: Backchannel) {
-    this.id = id;
-    this.client = client;
+  constructor(fore: ChannelAttrs) {
     this.fore = fore;
-    this.backchannel = backchannel;
     this.resize(fore);
   }
 
@@ -48,13 +37,13 @@ export class Session {
     }
   }
 
-  begin(slot: Slot, sequenceid: number, digest: number): void {
+  begin(slot: ReplySlot, sequenceid: number, digest: number): void {
     Object.assign(slot, { sequenceid, digest, reply: undefined, running: true });
     this.working.add(slot);
   }
 
   /** The slot's call will change nothing more, so no fence need wait for it. */
-  settle(slot: Slot): void {
+  settle(slot: ReplySlot): void {
     this.working.delete(slot);
     if (!this.busy) for (const resume of this.waiting.splice(0)) resume();
   }

@@ -1,5 +1,5 @@
 // Signs and seals messages with an established context. None of these calls waits for anything.
-import { checked, gssFunction, input, type OutputBuffer, type Pointer, takeBuffer } from './library.ts';
+import { checked, type GssPointer, gssFunction, input, type OutputBuffer, takeBuffer } from './library.ts';
 
 const importContext = gssFunction(
   'uint32_t gss_import_sec_context(_Out_ int32_t *, gss_buffer *, _Out_ void **)',
@@ -24,7 +24,7 @@ const DEFAULT_QOP = 0;
 
 /** Every method throws GssError, also after `release`. */
 export class GssContext {
-  private readonly handle: [Pointer] = [null];
+  private readonly handle: [GssPointer] = [null];
 
   /** `exported` holds the session key, and is wiped. */
   constructor(exported: Buffer) {

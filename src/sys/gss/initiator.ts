@@ -2,7 +2,7 @@
 // KDC, so only the ticket helper process makes them.
 import koffi from 'koffi';
 import { deleteContext } from './context.ts';
-import { checked, gssFunction, input, type OutputBuffer, type Pointer, takeBuffer } from './library.ts';
+import { checked, type GssPointer, gssFunction, input, type OutputBuffer, takeBuffer } from './library.ts';
 
 const importName = gssFunction(
   'uint32_t gss_import_name(_Out_ int32_t *, gss_buffer *, gss_oid *, _Out_ void **)',
@@ -43,11 +43,11 @@ const CONTEXT_FLAGS = 2 | 16 | 32;
 const KEYTAB_ENTRY_BYTES = 128;
 const PRINCIPAL_OFFSET = koffi.sizeof('void *');
 
-let kerberosContext: Pointer = null;
+let kerberosContext: GssPointer = null;
 
-function kerberos(): Pointer {
+function kerberos(): GssPointer {
   if (kerberosContext) return kerberosContext;
-  const made: [Pointer] = [null];
+  const made: [GssPointer] = [null];
   if (startKerberos(made) !== 0) throw new Error('the Kerberos configuration cannot be read');
   kerberosContext = made[0];
   return kerberosContext;
@@ -68,15 +68,15 @@ export function defaultKeytabName(): string {
 /** `undefined` if the keytab cannot be read. */
 export function keytabPrincipals(name: string): string[] | undefined {
   const context = kerberos();
-  const keytab: [Pointer] = [null];
-  const cursor: [Pointer] = [null];
+  const keytab: [GssPointer] = [null];
+  const cursor: [GssPointer] = [null];
   if (resolveKeytab(context, name, keytab) !== 0) return undefined;
   try {
     if (startKeytab(context, keytab[0], cursor) !== 0) return undefined;
     const principals = new Set<string>();
     const entry = Buffer.alloc(KEYTAB_ENTRY_BYTES);
     while (nextKeytabEntry(context, keytab[0], entry, cursor) === 0) {
-      const text: [Pointer] = [null];
+      const text: [GssPointer] = [null];
       if (unparseName(context, koffi.decode(entry, PRINCIPAL_OFFSET, 'void *'), text) === 0) {
         principals.add(koffi.decode(text[0], 'char', -1));
         freeName(context, text[0]);
@@ -103,24 +103,24 @@ export interface InitiatorStep {
   readonly established?: { readonly exported: Buffer; readonly lifetime: number };
 }
 
-function nameOf(text: string, type: object): [Pointer] {
-  const name: [Pointer] = [null];
+function nameOf(text: string, type: object): [GssPointer] {
+  const name: [GssPointer] = [null];
   checked(importName, input(Buffer.from(text)), type, name);
   return name;
 }
 
 /** One handshake. Throws GssError. */
 export class GssInitiator {
-  private readonly credential: [Pointer] = [null];
-  private readonly context: [Pointer] = [null];
-  private readonly target: [Pointer];
+  private readonly credential: [GssPointer] = [null];
+  private readonly context: [GssPointer] = [null];
+  private readonly target: [GssPointer];
 
   /** `service` is like `nfs@host`. */
   constructor(source: CredentialSource, service: string) {
     const elements = [{ key: 'ccache', value: source.cache }];
     if (source.key) elements.push({ key: 'client_keytab', value: source.key.keytab });
     const store = { count: elements.length, elements };
-    const own: [Pointer] = source.key ? nameOf(source.key.principal, PRINCIPAL_NAME) : [null];
+    const own: [GssPointer] = source.key ? nameOf(source.key.principal, PRINCIPAL_NAME) : [null];
     try {
       checked(acquireCredential, own[0], 0, null, GSS_C_INITIATE, store, this.credential, null, [0]);
     } finally {

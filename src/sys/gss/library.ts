@@ -3,15 +3,15 @@ import koffi from 'koffi';
 import { RemedyError } from '../../base/errors.ts';
 
 /** An address in the library's memory. */
-export type Pointer = bigint | null;
+export type GssPointer = bigint | null;
 
 /** A gss_buffer_desc that the library fills. `takeBuffer` frees it. */
 export interface OutputBuffer {
   length?: number;
-  value?: Pointer;
+  value?: GssPointer;
 }
 
-type Foreign = (...parameters: unknown[]) => number;
+type GssFunction = (...parameters: unknown[]) => number;
 
 const LIBRARY = 'libgssapi_krb5.so.2';
 const GSS_C_GSS_CODE = 1;
@@ -40,10 +40,10 @@ function load(): NonNullable<typeof library> {
 }
 
 /** A function of the library, or of one that it links to, bound at its first call. */
-export function gssFunction(prototype: string): Foreign {
-  let bound: Foreign | undefined;
+export function gssFunction(prototype: string): GssFunction {
+  let bound: GssFunction | undefined;
   return (...parameters: unknown[]): number => {
-    bound ??= load().func(prototype) as Foreign;
+    bound ??= load().func(prototype) as GssFunction;
     return bound(...parameters);
   };
 }
@@ -78,7 +78,7 @@ export class GssError extends Error {
 }
 
 /** Calls a function whose first parameter is the minor status, and yields the major one. */
-export function checked(foreign: Foreign, ...parameters: unknown[]): number {
+export function checked(foreign: GssFunction, ...parameters: unknown[]): number {
   const minor: [number] = [0];
   const major = foreign(minor, ...parameters);
   if (major & ERROR_BITS) throw new GssError(major, minor[0]);

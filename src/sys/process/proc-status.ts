@@ -3,7 +3,7 @@ import { constants } from 'node:os';
 import { LRUCache } from 'lru-cache';
 import { type Credential, userCredential } from '../../base/credential.ts';
 import { type Log, silentLog } from '../../base/log.ts';
-import { type Hidden, type Status, statusFiles } from './status-files.ts';
+import { type Hidden, type StatusRead, statusFiles } from './status-files.ts';
 
 /** `killed`: a signal is pending that will end it. `exiting`: it has let go of its memory. */
 export type Fate = 'running' | 'killed' | 'exiting';
@@ -105,7 +105,7 @@ export class CallerCredentials {
     this.files.closeKept();
   }
 
-  private read(threadId: number): Status {
+  private read(threadId: number): StatusRead {
     const status = this.files.read(threadId);
     if (status.kind === 'hidden' && this.isNews(status.why)) {
       const [cause, remedy] = HIDDEN[status.why];

@@ -40,7 +40,7 @@ const OPEN_FILE_LIFETIME = 500;
 /** Why a thread that may be alive has no status. */
 export type Hidden = 'other-namespace' | 'foreign-proc' | 'hidepid';
 
-export type Status =
+export type StatusRead =
   | { readonly kind: 'read'; readonly text: string }
   | { readonly kind: 'gone' }
   | { readonly kind: 'hidden'; readonly why: Hidden }
@@ -80,7 +80,7 @@ class StatusFiles {
   private spare = openat(AT_FDCWD, '/dev/null', READING);
   private buffer = Buffer.allocUnsafeSlow(4096);
 
-  read(threadId: number): Status {
+  read(threadId: number): StatusRead {
     if (threadId === 0) return { kind: 'hidden', why: 'other-namespace' };
     const known = this.kept.get(threadId);
     if (known !== undefined) {
@@ -100,7 +100,7 @@ class StatusFiles {
     this.kept.clear();
   }
 
-  private readAnew(threadId: number): Status {
+  private readAnew(threadId: number): StatusRead {
     const { proc } = this;
     if (proc === undefined) return { kind: 'hidden', why: 'foreign-proc' };
     const path = `${proc === AT_FDCWD ? '/proc/' : ''}${threadId}/status`;
@@ -127,7 +127,7 @@ class StatusFiles {
     this.expiry ??= systemClock.after(OPEN_FILE_LIFETIME, () => this.closeKept());
   }
 
-  private readWhole(descriptor: number): Status {
+  private readWhole(descriptor: number): StatusRead {
     for (;;) {
       const length = pread(descriptor, this.buffer, this.buffer.length, 0);
       if (length < 0) return lastFailure();
@@ -146,7 +146,7 @@ export function statusFiles(): StatusFiles {
   return shared;
 }
 
-function lastFailure(): Status {
+function lastFailure(): StatusRead {
   const code = errno();
   if (code === ESRCH) return { kind: 'gone' };
   if (code === ENOENT || code === EACCES || code === EPERM) return { kind: 'hidden', why: 'hidepid' };

@@ -3,7 +3,14 @@ import koffi from 'koffi';
 import { ErrnoError, RemedyError } from '../../base/errors.ts';
 import { type Watch, watchReadable } from '../poll.ts';
 import { decodeAddress, encodeAddress } from './address.ts';
-import type { Incoming, Outgoing, QueueDepths, QueuePair, SocketAddress, Verbs } from './verbs.ts';
+import type {
+  ConnectAttempt,
+  ConnectRequest,
+  QueueDepths,
+  QueuePair,
+  SocketAddress,
+  Verbs,
+} from './verbs.ts';
 import { Constant, Layout } from './verbs-layout.ts';
 import {
   bytesAt,
@@ -151,7 +158,7 @@ class Identifier {
   }
 }
 
-function dial(library: VerbsLibrary, peer: SocketAddress): Outgoing {
+function dial(library: VerbsLibrary, peer: SocketAddress): ConnectAttempt {
   const address = encodeAddress(library, peer);
   const identifier = new Identifier(library);
   let abandoned: Error | undefined;
@@ -191,7 +198,7 @@ function dial(library: VerbsLibrary, peer: SocketAddress): Outgoing {
   };
 }
 
-function incoming(library: VerbsLibrary, { id, privateData }: CmEvent): Incoming | undefined {
+function incoming(library: VerbsLibrary, { id, privateData }: CmEvent): ConnectRequest | undefined {
   let identifier: Identifier;
   try {
     identifier = new Identifier(library, id);
@@ -213,7 +220,7 @@ function incoming(library: VerbsLibrary, { id, privateData }: CmEvent): Incoming
 function listen(
   library: VerbsLibrary,
   local: SocketAddress,
-  onRequest: (request: Incoming) => void,
+  onRequest: (request: ConnectRequest) => void,
 ): ReturnType<Verbs['listen']> {
   const address = encodeAddress(library, local);
   const identifier = new Identifier(library);

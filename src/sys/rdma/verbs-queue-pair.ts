@@ -4,11 +4,11 @@ import koffi from 'koffi';
 import { ErrnoError } from '../../base/errors.ts';
 import { type Watch, watchReadable } from '../poll.ts';
 import type {
-  Access,
   QueueDepths,
   QueuePair,
   QueuePairListener,
   Region,
+  RegionAccess,
   RemoteMemory,
   WorkRequest,
 } from './verbs.ts';
@@ -17,7 +17,7 @@ import { failure, intAt, type Pointer, pointerAt, type VerbsLibrary } from './ve
 
 const { ibv_sge: SGE, ibv_send_wr: SEND, ibv_recv_wr: RECEIVE, ibv_wc: COMPLETION } = Layout;
 
-const ACCESS_FLAGS: Readonly<Record<Access, number>> = {
+const ACCESS_FLAGS: Readonly<Record<RegionAccess, number>> = {
   local: Constant.IBV_ACCESS_LOCAL_WRITE,
   // iWARP delivers the answer to an RDMA Read as a remote write.
   incoming: Constant.IBV_ACCESS_LOCAL_WRITE | Constant.IBV_ACCESS_REMOTE_WRITE,
@@ -107,7 +107,7 @@ export class DeviceQueuePair implements QueuePair {
     this.receiveRequest.writeInt32LE(1, RECEIVE.num_sge);
   }
 
-  register(buffer: Buffer, access: Access): Region {
+  register(buffer: Buffer, access: RegionAccess): Region {
     this.checkAlive();
     const address = koffi.address(buffer);
     const handle = this.library.ibv_reg_mr(this.domain, address, buffer.length, ACCESS_FLAGS[access]);

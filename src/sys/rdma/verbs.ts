@@ -3,7 +3,7 @@
 /**
  * Who may touch a region. `incoming` is the target of our own RDMA Read, whose key the peer is not told.
  */
-export type Access = 'local' | 'incoming' | 'peer-reads' | 'peer-writes';
+export type RegionAccess = 'local' | 'incoming' | 'peer-reads' | 'peer-writes';
 
 /** Memory that the device can reach: exactly the bytes of one buffer, through one queue pair. */
 export interface Region {
@@ -40,7 +40,7 @@ export interface QueuePairListener {
 
 /** One end of a reliable connection. Its methods throw when the device refuses. */
 export interface QueuePair {
-  register(buffer: Buffer, access: Access): Region;
+  register(buffer: Buffer, access: RegionAccess): Region;
   /** Once this returns, the peer cannot touch the buffer. */
   deregister(region: Region): void;
   postReceive(request: WorkRequest): void;
@@ -60,7 +60,7 @@ export interface SocketAddress {
 }
 
 /** A connection that is being made from this end. Receives are posted between its two steps. */
-export interface Outgoing {
+export interface ConnectAttempt {
   resolve(depths: QueueDepths): Promise<QueuePair>;
   /** Yields the peer's private data. */
   connect(privateData: Buffer): Promise<Buffer>;
@@ -69,7 +69,7 @@ export interface Outgoing {
 }
 
 /** A peer's request for a connection. */
-export interface Incoming {
+export interface ConnectRequest {
   readonly peer: SocketAddress;
   readonly privateData: Buffer;
   open(depths: QueueDepths): QueuePair;
@@ -82,6 +82,6 @@ export interface Verbs {
   /** How many bytes this process may have registered. */
   readonly lockedMemoryLimit: number;
   readonly pageSize: number;
-  dial(peer: SocketAddress): Outgoing;
-  listen(local: SocketAddress, onRequest: (request: Incoming) => void): { port: number; close(): void };
+  dial(peer: SocketAddress): ConnectAttempt;
+  listen(local: SocketAddress, onRequest: (request: ConnectRequest) => void): { port: number; close(): void };
 }

@@ -2,12 +2,12 @@
 // access outside a region or its rights, and an overfull queue each break the connection.
 import { ErrnoError } from '../../../src/base/errors.ts';
 import type {
-  Access,
-  Incoming,
+  ConnectRequest,
   QueueDepths,
   QueuePair,
   QueuePairListener,
   Region,
+  RegionAccess,
   RemoteMemory,
   Verbs,
   WorkRequest,
@@ -18,7 +18,7 @@ let nextKey = 1;
 
 export class FakeQueuePair implements QueuePair {
   peer!: FakeQueuePair;
-  readonly regions = new Map<number, Region & { access: Access }>();
+  readonly regions = new Map<number, Region & { access: RegionAccess }>();
   readonly receives: WorkRequest[] = [];
   /** Each Send, as it went over the wire. */
   readonly sent: Buffer[] = [];
@@ -37,7 +37,7 @@ export class FakeQueuePair implements QueuePair {
     return [...this.regions.values()].filter(({ access }) => access.startsWith('peer-'));
   }
 
-  register(buffer: Buffer, access: Access) {
+  register(buffer: Buffer, access: RegionAccess) {
     if (this.destroyed || buffer.length === 0) throw new ErrnoError('EINVAL');
     if (this.verbs.locked + buffer.length > this.verbs.enforcedLimit) throw new ErrnoError('ENOMEM');
     const key = nextKey++;
@@ -90,7 +90,7 @@ export class FakeQueuePair implements QueuePair {
   }
 
   /** What the peer gets when it asks for this memory. */
-  reach({ handle, offset }: RemoteMemory, length: number, access: Access) {
+  reach({ handle, offset }: RemoteMemory, length: number, access: RegionAccess) {
     const region = this.regions.get(handle);
     const start = Number(offset - (region?.address ?? 0n));
     if (region?.access !== access || start < 0 || start + length > region.buffer.length) {
@@ -131,7 +131,7 @@ export class FakeQueuePair implements QueuePair {
   }
 }
 
-type Listeners = Map<number, (request: Incoming) => void>;
+type Listeners = Map<number, (request: ConnectRequest) => void>;
 
 /** One machine. Those made with the same `listeners` are on one fabric. */
 export class FakeVerbs implements Verbs {
@@ -181,10 +181,10 @@ export class FakeVerbs implements Verbs {
     };
   }
 
-  listen({ port }: { port: number }, onRequest: (request: Incoming) => void) {
+  listen({ port }: { port: number }, onRequest: (request: ConnectRequest) => void) {
     if (this.listeners.has(port)) throw new ErrnoError('EADDRINUSE');
     this.listeners.set(port, (request) => {
-      const { from } = request as Incoming & { from: FakeQueuePair };
+      const { from } = request as ConnectRequest & { from: FakeQueuePair };
       onRequest({
         ...request,
         peer: { address: '127.0.0.1', port: 40000 },

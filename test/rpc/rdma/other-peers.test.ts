@@ -3,11 +3,11 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { type ChunkLists, decodeHeader, encodeHeader, NO_CHUNKS } from '../../../src/rpc/rdma/header.ts';
 import { listenRdma, rdmaDialer } from '../../../src/rpc/rdma/index.ts';
-import { DEPTHS, Link } from '../../../src/rpc/rdma/link.ts';
+import { DEPTHS, RdmaLink } from '../../../src/rpc/rdma/link.ts';
 import { LockedMemory } from '../../../src/rpc/rdma/locked-memory.ts';
 import { agreeThresholds, encodePrivateData } from '../../../src/rpc/rdma/private-data.ts';
 import type { Connection } from '../../../src/rpc/transport.ts';
-import type { Access, QueuePair } from '../../../src/sys/rdma/verbs.ts';
+import type { QueuePair, RegionAccess } from '../../../src/sys/rdma/verbs.ts';
 import { XdrWriter } from '../../../src/xdr/writer.ts';
 import { FakeVerbs } from './fake-verbs.ts';
 import { MIB, pattern, settle, target } from './pair.ts';
@@ -29,11 +29,11 @@ async function facing(ourRole: 'server' | 'client') {
     closed: (cause) => heard.push(`closed: ${cause.message}`),
   };
   let ours!: Connection;
-  let link!: Link;
+  let link!: RdmaLink;
   let queuePair!: QueuePair;
   const adopt = (made: QueuePair) => {
     queuePair = made;
-    link = new Link(made, new LockedMemory(64 * MIB, 4096));
+    link = new RdmaLink(made, new LockedMemory(64 * MIB, 4096));
     link.listen({ received: (bytes) => received.push(bytes), closed() {} });
   };
   if (ourRole === 'server') {
@@ -51,7 +51,7 @@ async function facing(ourRole: 'server' | 'client') {
     });
     ours = await rdmaDialer({ ...target, verbs })(listener);
   }
-  const offer = (buffer: Buffer, access: Access) => {
+  const offer = (buffer: Buffer, access: RegionAccess) => {
     const { remoteKey, address } = queuePair.register(buffer, access);
     return { handle: remoteKey, length: buffer.length, offset: address };
   };

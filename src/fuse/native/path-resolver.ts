@@ -10,10 +10,10 @@ const REMEMBERED_NODES = 16_384;
 const REMEMBERED_DIRECTORIES = 1024;
 
 /** What libfuse renames an open file to, instead of removing it. Each such name is unique in a mount. */
-const HIDDEN_NAME = /\/(\.fuse_hidden[0-9a-f]{16})$/;
+const FUSE_HIDDEN = /\/(\.fuse_hidden[0-9a-f]{16})$/;
 
-export function hiddenNameIn(path: string): string | undefined {
-  return HIDDEN_NAME.exec(path)?.[1];
+export function fuseHiddenIn(path: string): string | undefined {
+  return FUSE_HIDDEN.exec(path)?.[1];
 }
 
 /** fuse-native passes names as UTF-8. Going on with a damaged name would touch another file. */
@@ -26,7 +26,7 @@ export function bytesOfText(text: string): ByteString {
   return utf8(undamaged(text));
 }
 
-export class Paths {
+export class PathResolver {
   /** The nodes of removed files that are still open, by hidden name. */
   readonly hidden = new Map<string, number>();
   private readonly fileSystem: FileSystem;
@@ -60,7 +60,7 @@ export class Paths {
 
   /** Runs `action` on the node of a path, which stays referenced meanwhile. */
   async withNode<Result>(path: string, action: (node: number) => Result | Promise<Result>): Promise<Result> {
-    const known = path === '/' ? ROOT_NODE : this.hidden.get(hiddenNameIn(path) ?? '');
+    const known = path === '/' ? ROOT_NODE : this.hidden.get(fuseHiddenIn(path) ?? '');
     if (known !== undefined) return action(known);
     const entry = await this.withParent(path, async (parent, name) => {
       this.directories.delete(path);

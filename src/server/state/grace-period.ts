@@ -5,8 +5,8 @@ import type { Timer } from '../../base/clock.ts';
 import { messageOf } from '../../base/log.ts';
 import { Status } from '../../protocol/status.ts';
 import { refuse } from '../refusal.ts';
-import type { Settings } from '../settings.ts';
-import type { Client } from './client.ts';
+import type { ServerSettings } from '../settings.ts';
+import type { ClientRecord } from './client.ts';
 import type { Store } from './store.ts';
 
 interface ServerRecord {
@@ -20,18 +20,18 @@ function nameOf(ownerId: ByteString): string {
   return createHash('sha256').update(ownerId, 'latin1').digest('hex');
 }
 
-export class Recovery {
+export class GracePeriod {
   /** The same at every start. It seals file handles, and the server's owner is derived from it. */
   readonly secret: Buffer;
   readonly starts: number;
-  private readonly settings: Settings;
+  private readonly settings: ServerSettings;
   private readonly store: Store;
   private readonly recorded: Set<string>;
   /** Clients from before the restart that have not finished reclaiming. */
   private readonly awaited: Set<string>;
   private readonly timer: Timer | undefined;
 
-  constructor(settings: Settings, store: Store) {
+  constructor(settings: ServerSettings, store: Store) {
     const last = store.read<ServerRecord>(
       'server',
       ({ secret, starts, clients }) =>
@@ -56,26 +56,26 @@ export class Recovery {
   }
 
   /** For whatever could collide with state that has yet to be reclaimed. */
-  demandGraceOver(): void {
+  requireOver(): void {
     if (this.inGrace) refuse(Status.GRACE);
   }
 
   /** For a request that takes a lock of any kind (section 18.51.3). */
-  admit(client: Client, reclaim: boolean): void {
+  admit(client: ClientRecord, reclaim: boolean): void {
     if (reclaim) {
       if (!this.inGrace || client.reclaimComplete) refuse(Status.NO_GRACE);
       if (!this.awaited.has(nameOf(client.ownerId))) refuse(Status.RECLAIM_BAD);
     } else if (this.inGrace || !client.reclaimComplete) refuse(Status.GRACE);
   }
 
-  complete(client: Client): void {
+  complete(client: ClientRecord): void {
     this.record(client);
     client.reclaimComplete = true;
     if (this.awaited.delete(nameOf(client.ownerId)) && !this.inGrace) this.endGrace();
   }
 
   /** Lets the client reclaim after the next restart. */
-  record(client: Client): void {
+  record(client: ClientRecord): void {
     const name = nameOf(client.ownerId);
     if (this.recorded.has(name)) return;
     this.recorded.add(name);
@@ -88,7 +88,7 @@ export class Recovery {
   }
 
   /** Others may now take what it held, so it must not reclaim after a restart (section 8.4.3). */
-  forget(client: Client): void {
+  forget(client: ClientRecord): void {
     const name = nameOf(client.ownerId);
     if (!this.awaited.has(name) && this.recorded.delete(name)) this.saveOrLog();
   }
