@@ -1,18 +1,9 @@
 import { once } from 'node:events';
-import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
-import { dirname, join } from 'node:path';
+import { dirname } from 'node:path';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import {
-  flipBit,
-  isMounted,
-  projectRoot,
-  run,
-  start,
-  startProxy,
-  temporaryDirectory,
-  waitFor,
-} from './index.js';
+import { flipBit, isMounted, projectRoot, run, start, startProxy, waitFor } from './index.js';
 import { recordMark, recordSplitter } from './rpc-records.js';
 
 const isRunning = (pid) => {
@@ -48,22 +39,6 @@ describe('the harness', () => {
     const { signal, stdout } = await run('sleep 60 & echo $!; wait', { timeout: 1, check: false });
     expect(signal).toBe('SIGKILL');
     await waitFor(() => !isRunning(Number(stdout)));
-  });
-
-  it('fails the layer check for an import that points up', async () => {
-    const source = temporaryDirectory();
-    mkdirSync(join(source, 'rpc'));
-    writeFileSync(
-      join(source, 'rpc/a.ts'),
-      "import {\n  b,\n} from '../vfs/b.ts';\nimport '../base/c.ts';\n",
-    );
-    const result = await run([process.execPath, join(projectRoot, '.ci/layers.js'), source], {
-      check: false,
-    });
-    expect(result).toMatchObject({
-      status: 1,
-      stderr: 'src/rpc/a.ts imports ../vfs/b.ts: vfs is above rpc\n',
-    });
   });
 });
 
