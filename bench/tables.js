@@ -25,7 +25,7 @@ function spread(values) {
   return `${figure(median(values))} (${figure(Math.min(...values))}–${figure(Math.max(...values))})`;
 }
 
-const verdict = (aim, met) => `${aim}, ${met ? 'met' : '**missed**'}`;
+const againstAim = (aim, met) => `${aim}, ${met ? 'met' : '**missed**'}`;
 const heading = (job) => `${WORK[job].title}, ${WORK[job].unit}`;
 const distinct = (samples, field) => [...new Set(samples.map((sample) => sample[field]))];
 
@@ -71,7 +71,7 @@ function speed({ samples, rounds, size, smallFiles }) {
           heading(job),
           ...clients.map((client) => spread(valuesOf(samples, { link, job, client }))),
           figure(ratio, '×'),
-          Number.isNaN(ratio) ? aim : verdict(aim, ratio >= AIMS[job][link]),
+          Number.isNaN(ratio) ? aim : againstAim(aim, ratio >= AIMS[job][link]),
         ];
       }),
     ),
@@ -122,7 +122,7 @@ function calls({ counts }) {
       ...callRows(counts),
       [
         'Aim',
-        ...steps.map((step) => verdict(figure(CALL_AIMS[step]), counts.kernel[step] <= CALL_AIMS[step])),
+        ...steps.map((step) => againstAim(figure(CALL_AIMS[step]), counts.kernel[step] <= CALL_AIMS[step])),
       ],
     ],
   );
@@ -133,8 +133,11 @@ function scaling({ checks, forgetting }) {
     work,
     `${figure(small.count)} and ${figure(large.count)} ${unit}`,
     `${figure(small.seconds)} and ${figure(large.seconds)}`,
-    verdict(figure(large.seconds / small.seconds, '×'), large.seconds <= 12 * small.seconds),
-    verdict(`${figure(large.peakMib)} of ${figure(large.promisedMib)}`, large.peakMib <= large.promisedMib),
+    againstAim(figure(large.seconds / small.seconds, '×'), large.seconds <= 12 * small.seconds),
+    againstAim(
+      `${figure(large.peakMib)} of ${figure(large.promisedMib)}`,
+      large.peakMib <= large.promisedMib,
+    ),
   ]);
   return [
     table(['Work', 'Amounts', 'Seconds', 'Growth (aim: 12×)', 'Peak and promised MiB'], rows),
@@ -147,7 +150,7 @@ function latency({ mountMilliseconds, idlePercent, listings, listingLimit }) {
   const row = (what, values, limit) => [
     what,
     spread(values),
-    verdict(figure(limit), median(values) <= limit),
+    againstAim(figure(limit), median(values) <= limit),
   ];
   return table(
     ['', 'Median (lowest–highest)', 'Aim'],

@@ -11,7 +11,7 @@ import { checksum, localFile, lockHolder, MiB, outcome, program } from './tools.
 async function setUp(options = '', leaseSeconds = 30) {
   const directory = temporaryDirectory('export');
   await writeFile(join(directory, 'file'), 'old');
-  const server = await startServer({ directory: directory, rootSquash: false, leaseSeconds });
+  const server = await startServer({ directory, rootSquash: false, leaseSeconds });
   onCleanUp(() => server.close());
   const mounted = await mount(exportAt('127.0.0.1', await server.listen(), '/'), { options });
   return { server, faults: server.faults, directory, mounted };

@@ -65,18 +65,18 @@ export async function startProxy(server, { delay = 0, address = '127.0.0.1', por
       }
       arrived();
     };
-    const act = (record, verdict) => {
-      if (verdict === 'cut') link.cut();
-      else if (verdict === 'drop') arrived();
+    const act = (record, action) => {
+      if (action === 'cut') link.cut();
+      else if (action === 'drop') arrived();
       else if (proxy.delay > 0) setTimeout(send, proxy.delay / 2, record.bytes);
       else send(record.bytes);
     };
     const split = recordSplitter((bytes) => {
       if (from.destroyed) return;
       onTheirWay++;
-      const [record, verdict] = inspect(link, bytes, fromClient);
-      if (verdict instanceof Promise) verdict.then((later) => act(record, later));
-      else act(record, verdict);
+      const [record, action] = inspect(link, bytes, fromClient);
+      if (action instanceof Promise) action.then((later) => act(record, later));
+      else act(record, action);
     });
     from.on('data', (chunk) => {
       proxy.bytes += chunk.length;
@@ -148,7 +148,7 @@ export async function startProxy(server, { delay = 0, address = '127.0.0.1', por
     },
     /**
      * Holds the next call that has the named operation or passes the given test; or, `at` 'reply' or
-     * 'callback', that. `arrived` resolves to the call, and `release` takes a hook's verdict.
+     * 'callback', that. `arrived` resolves to the call, and `release` takes a hook's action.
      */
     hold(wanted, at = 'call') {
       const hook = { call: 'onCall', reply: 'onReply', callback: 'onCallback' }[at];

@@ -37,7 +37,7 @@ describe('waiting for a server', () => {
     expect(await timed(retrying(how(seconds * 1000), upAt(1e9)))).toEqual({ value: refused, seconds });
   });
 
-  test('a failure that waiting cannot mend ends it at once', async () => {
+  test('a failure that waiting cannot repair ends it at once', async () => {
     const missing = new RemedyError('ENOENT', 'no export', 'name another');
     expect(await timed(retrying(how(9000), () => Promise.reject(missing)))).toEqual({
       value: missing,

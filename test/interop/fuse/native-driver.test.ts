@@ -14,7 +14,7 @@ test('a modification time that is set alone, as by tar, is kept', async () => {
   expect((await server.run('stat -c "%X %Y" file')).stdout).toBe('1000 2000\n');
 });
 
-test("libfuse's hidden name for a removed file never reaches the server", async () => {
+test("libfuse's .fuse_hidden name for a removed file never reaches the server", async () => {
   const { server, mounted } = await mountNative();
   const script = `mkdir d; exec 3<> d/f; rm d/f; echo data >&3; stat -L -c %s /dev/fd/3; ls -A ${server.directory}/d`;
   expect((await mounted.run(script)).stdout).toMatch(/^5\n\.nfs\w+\n$/);
