@@ -1,6 +1,5 @@
 // A step of the build: puts the modules of the mount command and of its daemon into a few files, in place
-// of tsc's two entries. Node takes over a millisecond for each module, and there are over 150. A plain
-// `tsc` puts the separate modules back, so the bundle is never stale.
+// of tsc's two entries. Node takes over a millisecond for each module, and there are over 150.
 import { rmSync, writeFileSync } from 'node:fs';
 import { join, relative } from 'node:path';
 import { fileURLToPath } from 'node:url';

@@ -18,7 +18,7 @@ test('setup neither replaces nor removes a file that it did not write', async ()
   expect([readdirSync(root), readFileSync(`${root}/sbin/mount.nfs41`, 'utf8')]).toEqual([['sbin'], 'mine']);
 });
 
-test('setup without the right to write says to be root', async () => {
+test('setup without the right to write says to be root', { tags: ['root'] }, async () => {
   const result = await setup(temporaryDirectory(), { user: users.alice });
   expect(result).toMatchObject({
     status: 1,

@@ -1,5 +1,6 @@
 import { spawn } from 'node:child_process';
 import { watchProcessGroup } from './cleanup.js';
+import { withPublicPaths } from './public-copy.js';
 import { waitFor } from './wait.js';
 
 /** Users that need no entry in /etc/passwd. */
@@ -76,7 +77,8 @@ export function observe(command, running) {
  * Without `input` its standard input stays open, as `stdin`.
  */
 export function start(command, { input, timeout = 0, ...options } = {}) {
-  const [program, ...words] = commandLine(command, options);
+  const line = commandLine(command, options);
+  const [program, ...words] = options.user ? line.map(withPublicPaths) : line;
   const child = spawn(program, words, { detached: true });
   const forget = watchProcessGroup(child.pid, timeout);
   const output = { stdout: '', stderr: '' };

@@ -13,13 +13,11 @@ export function isMounted(path) {
     .some((line) => unescaped(line.split(' ')[1] ?? '') === path);
 }
 
-function requireFuse() {
+export function whyNoFuse() {
   try {
     accessSync('/dev/fuse', constants.R_OK | constants.W_OK);
   } catch (error) {
-    throw new Error(
-      `cannot open /dev/fuse (${error.code}): run "modprobe fuse", or start the container with "--device /dev/fuse --cap-add SYS_ADMIN"`,
-    );
+    return `cannot open /dev/fuse (${error.code}): run "modprobe fuse", or start the container with "--device /dev/fuse --cap-add SYS_ADMIN"`;
   }
 }
 
@@ -35,7 +33,8 @@ const umount = (path, ...flags) =>
 export async function mount(server, settings = {}) {
   const { options = [], args = [], env, user, deadline = 600_000, source = server.source } = settings;
   const { path = temporaryDirectory('mount'), program = bin('nfs41-mount') } = settings;
-  requireFuse();
+  const obstacle = whyNoFuse();
+  if (obstacle) throw new Error(obstacle);
   const allOptions = [`port=${server.port}`, options].flat().filter(Boolean).join(',');
   const daemon = start([program, '--foreground', ...args, '-o', allOptions, source, path], {
     env,
