@@ -4,8 +4,6 @@ import { oneLine } from '../base/byte-string.ts';
 import { messageOf } from '../base/log.ts';
 import { EXIT_USAGE, UsageError } from './usage-error.ts';
 
-export { UsageError };
-
 export type Example = readonly [line: string, purpose: string];
 
 const examples = new WeakMap<Command, readonly Example[]>();

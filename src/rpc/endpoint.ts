@@ -1,8 +1,10 @@
 // One end of a channel: matches replies to calls by xid, and hands the peer's calls to a service.
+
 import { randomBytes } from 'node:crypto';
 import type { RandomBytes } from '../base/clock.ts';
 import type { Credential } from '../base/credential.ts';
 import { FlightMap } from '../base/flight-map.ts';
+import { withResolvers } from '../base/with-resolvers.ts';
 import { XdrError, XdrReader } from '../xdr/reader.ts';
 import type { Encoded } from '../xdr/writer.ts';
 import { authSys, authSysDecoder } from './auth/auth-sys.ts';
@@ -70,12 +72,12 @@ class ReplySink implements PayloadSink {
 
 class Endpoint implements Channel, Exchange {
   readonly connection: Connection;
-  readonly closed: Promise<Error>;
+  private readonly ending = withResolvers<Error>();
+  readonly closed = this.ending.promise;
   readonly call: Channel['call'];
   private readonly service: Service;
   private readonly waiting = new FlightMap<Waiting>();
   private readonly decodeAuthSys = authSysDecoder();
-  private announceEnd!: (cause: Error) => void;
   private cause: Error | undefined = undefined;
   private xid: number;
   private callsInService = 0;
@@ -85,9 +87,6 @@ class Endpoint implements Channel, Exchange {
     this.connection = connection;
     this.service = service;
     this.xid = random(4).readUInt32BE() >>> 2;
-    this.closed = new Promise((resolve) => {
-      this.announceEnd = resolve;
-    });
     this.call = security(this);
   }
 
@@ -115,7 +114,7 @@ class Endpoint implements Channel, Exchange {
 
   ended(cause: Error): void {
     this.cause = cause;
-    this.announceEnd(cause);
+    this.ending.resolve(cause);
     const lost = new ConnectionLost(cause);
     for (const { reject } of this.waiting.values()) reject(lost);
     this.waiting.clear();

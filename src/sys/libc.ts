@@ -30,11 +30,29 @@ const ERRNO_NAMES = new Map(
     .map(([name, number]) => [number, name as ErrnoName]),
 );
 
+export function errnoName(number: number): ErrnoName {
+  return ERRNO_NAMES.get(number) ?? 'EIO';
+}
+
 /** The failure of the last foreign call, with a message like strerror's. */
 export function lastError(): ErrnoError {
   const number = errno();
-  const code = ERRNO_NAMES.get(number) ?? 'EIO';
+  const code = errnoName(number);
   return new ErrnoError(code, getSystemErrorMap().get(-number)?.[1] ?? code);
+}
+
+export type Argument = number | bigint | string | Buffer | BigInt64Array | Int32Array;
+
+/** Binds a call that fails by returning -1, and makes it throw instead. */
+export function checked<Result extends number | bigint = number>(
+  prototype: string,
+): (...all: Argument[]) => Result {
+  const call = libcFunction<(...all: Argument[]) => Result>(prototype);
+  return (...all: Argument[]): Result => {
+    const result = call(...all);
+    if (result < 0) throw lastError();
+    return result;
+  };
 }
 
 const prctl = libcFunction<(option: number, a: number, b: number, c: number, d: number) => number>(

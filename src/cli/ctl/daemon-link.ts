@@ -1,5 +1,7 @@
 // Reaches the daemon of a mount through the extended attributes of any path on it.
+
 import { setTimeout as sleep } from 'node:timers/promises';
+import { attempt } from '../../base/attempt.ts';
 import { ErrnoError, RemedyError } from '../../base/errors.ts';
 import { messageOf } from '../../base/log.ts';
 import { getXattr, setXattr } from '../../sys/files/xattr.ts';
@@ -79,11 +81,7 @@ export class DaemonLink {
   }
 
   private wordsOfRefusal(): string | undefined {
-    try {
-      return this.get<{ message?: string }>('error').message;
-    } catch {
-      return undefined;
-    }
+    return attempt(() => this.get<{ message?: string }>('error').message);
   }
 
   private failure(code: string, words: string): Error {

@@ -1,5 +1,7 @@
 // The life of one mount: wait for the server, mount, serve, unmount, flush, exit.
+
 import { writeFileSync } from 'node:fs';
+import { attempt } from '../../base/attempt.ts';
 import { systemClock as clock, sleep } from '../../base/clock.ts';
 import { RemedyError } from '../../base/errors.ts';
 import { messageOf } from '../../base/log.ts';
@@ -135,9 +137,6 @@ function unexpectedFault({ log }: DaemonHost): Promise<Error> {
 
 /** The name that `top` shows, and that a shutdown looks for. `process.title` would take the arguments out of `ps`. */
 function nameProcess(): void {
-  try {
-    writeFileSync('/proc/self/comm', DAEMON_NAME);
-  } catch {
-    // Without /proc nobody can look for it either.
-  }
+  // Without /proc nobody can look for it either.
+  attempt(() => writeFileSync('/proc/self/comm', DAEMON_NAME));
 }

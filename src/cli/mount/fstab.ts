@@ -1,19 +1,16 @@
 import { readFileSync } from 'node:fs';
 import { resolve } from 'node:path';
+import { attempt } from '../../base/attempt.ts';
+import { unescapeField } from '../../sys/files/octal-escapes.ts';
 
 /** The options of the `nfs41` line for a mount. LIBMOUNT_FSTAB is mount(8)'s own variable. */
 export function fstabOptions(source: string, mountPoint: string): string[] | undefined {
-  let text: string;
-  try {
-    text = readFileSync(process.env.LIBMOUNT_FSTAB ?? '/etc/fstab', 'utf8');
-  } catch {
-    return undefined;
-  }
+  const text = attempt(() => readFileSync(process.env.LIBMOUNT_FSTAB ?? '/etc/fstab', 'utf8')) ?? '';
   for (const line of text.split('\n')) {
     const [what, where = '', type, options = ''] = line
       .trim()
       .split(/[ \t]+/)
-      .map(unescaped);
+      .map(unescapeField);
     if (what === source && type === 'nfs41' && resolve(where) === resolve(mountPoint)) {
       return options.split(',');
     }
@@ -30,8 +27,4 @@ export function wouldStallBoot(options: readonly string[]): boolean {
 /** mount(8) takes `suid` and `dev` for the defaults, and so does not hand them to a helper. */
 export function withheldFromHelper(options: readonly string[]): string[] {
   return options.filter((option) => /^(no)?(suid|dev)$/.test(option));
-}
-
-function unescaped(field: string): string {
-  return field.replace(/\\([0-7]{3})/g, (_, code: string) => String.fromCharCode(Number.parseInt(code, 8)));
 }

@@ -4,7 +4,7 @@ import { parseAdvice } from '../../base/advice-text.ts';
 import { parseAddress } from '../mount/source.ts';
 import { asUsage, UsageError } from '../usage-error.ts';
 import { parseChoice, parseInteger, parseSize } from '../values.ts';
-import { FLAVOURS, KIB, MIB } from './mount-options.ts';
+import { FLAVOURS, KIB, MIB, type MountOptions } from './mount-options.ts';
 import { type GivenOption, type OptionGroup, type OptionRow, row } from './option.ts';
 
 const LARGEST_INT = 2 ** 31 - 1;
@@ -15,6 +15,17 @@ function integer({ text, value }: GivenOption, least: number, most: number): num
 
 function choice<const T extends string>({ text, value }: GivenOption, ...choices: readonly T[]): T {
   return parseChoice(text, value, choices);
+}
+
+type Apply = OptionRow['apply'];
+
+/** For an option that sets one field. */
+function set<K extends keyof MountOptions>(field: K, read: (given: GivenOption) => MountOptions[K]): Apply {
+  return (options, given) => Object.assign(options, { [field]: read(given) });
+}
+
+function oneOf<K extends keyof MountOptions>(field: K, ...choices: (MountOptions[K] & string)[]): Apply {
+  return set(field, (given) => choice(given, ...choices));
 }
 
 function seconds(given: GivenOption): number {
@@ -46,9 +57,11 @@ const connection: readonly OptionRow[] = [
       if (version !== '4') options.minorVersion = minorVersionOf(text, version);
     },
   ),
-  row('minorversion=1|2', 'The minor version, as in `vers=4,minorversion=1`.', (options, { text, value }) => {
-    options.minorVersion = minorVersionOf(text, `4.${value}`);
-  }),
+  row(
+    'minorversion=1|2',
+    'The minor version, as in `vers=4,minorversion=1`.',
+    set('minorVersion', ({ text, value }) => minorVersionOf(text, `4.${value}`)),
+  ),
   row(
     'proto=tcp|tcp6|rdma|rdma6 tcp rdma',
     'The transport; TCP by default. With a `6`, only IPv6 addresses of the server are used. RDMA never falls back to TCP.',
@@ -61,40 +74,32 @@ const connection: readonly OptionRow[] = [
   row(
     'port=N',
     "The server's port. The default, also for `0`, is 2049, or 20049 for RDMA.",
-    (options, given) => {
-      options.port = integer(given, 0, 65535) || undefined;
-    },
+    set('port', (given) => integer(given, 0, 65535) || undefined),
   ),
   row(
     'resvport noresvport',
     'Whether to connect from a port below 1024, which `secure` exports require. Root does by default; other users cannot.',
-    (options, { name }) => {
-      options.privilegedPort = name === 'resvport';
-    },
+    set('privilegedPort', ({ name }) => name === 'resvport'),
   ),
-  row('nconnect=N', 'Connections to each address, from 1 (the default) to 16.', (options, given) => {
-    options.connections = integer(given, 1, 16);
-  }),
+  row(
+    'nconnect=N',
+    'Connections to each address, from 1 (the default) to 16.',
+    set('connections', (given) => integer(given, 1, 16)),
+  ),
   row(
     'trunk=ADDRESS[+ADDRESS...]',
     'More addresses of the same server, as `HOST` or `HOST:PORT`, with IPv6 in brackets. Calls use every path that is up. An address of another server is refused.',
-    (options, { value }) => {
-      options.trunk = value.split('+').map((address) => parseAddress(address));
-    },
+    set('trunk', ({ value }) => value.split('+').map((address) => parseAddress(address))),
   ),
   row(
     'backchannel=shared|dedicated',
     "Whether the server's callbacks share a connection with our calls (the default) or have their own.",
-    (options, given) => {
-      options.backchannel = choice(given, 'shared', 'dedicated');
-    },
+    oneOf('backchannel', 'shared', 'dedicated'),
   ),
   row(
     'slots=N',
     'The most calls in flight, from 1 to 1024. The server may grant fewer.',
-    (options, given) => {
-      options.slots = integer(given, 1, 1024);
-    },
+    set('slots', (given) => integer(given, 1, 1024)),
   ),
 ];
 
@@ -102,40 +107,32 @@ const waiting: readonly OptionRow[] = [
   row(
     'hard soft softerr',
     'With `hard`, the default, a call waits until the server is back, and a fatal signal ends the wait. With `soft` it fails with EIO after `retrans` + 1 periods of `timeo`, and with `softerr` with ETIMEDOUT.',
-    (options, given) => {
-      options.recovery = choice({ ...given, value: given.name }, 'hard', 'soft', 'softerr');
-    },
+    set('recovery', (given) => choice({ ...given, value: given.name }, 'hard', 'soft', 'softerr')),
   ),
   row(
     'timeo=TENTHS',
     'Tenths of a second without a reply before the connection is made anew; 600 by default.',
-    (options, given) => {
-      options.timeout = integer(given, 1, LARGEST_INT) * 100;
-    },
+    set('timeout', (given) => integer(given, 1, LARGEST_INT) * 100),
   ),
-  row('retrans=N', 'How often a `soft` call is tried again; 2 by default.', (options, given) => {
-    options.retransmissions = integer(given, 0, LARGEST_INT);
-  }),
+  row(
+    'retrans=N',
+    'How often a `soft` call is tried again; 2 by default.',
+    set('retransmissions', (given) => integer(given, 0, LARGEST_INT)),
+  ),
   row(
     'retry=MINUTES',
     'How long mounting waits for a server that is not up: 2 minutes by default, 10000 with `bg`. `0` gives up after one try.',
-    (options, given) => {
-      options.retry = integer(given, 0, LARGEST_INT) * 60_000;
-    },
+    set('retry', (given) => integer(given, 0, LARGEST_INT) * 60_000),
   ),
   row(
     'bg fg',
     'With `bg`, if the first try finds no server, the command returns 0 and the daemon goes on trying. The default is `fg`.',
-    (options, { name }) => {
-      options.background = name === 'bg';
-    },
+    set('background', ({ name }) => name === 'bg'),
   ),
   row(
     'linger=SECONDS',
     'After unmounting, how long unflushed data waits for a silent server; 10 by default. Then the daemon logs the files that it could not flush, and exits.',
-    (options, given) => {
-      options.linger = seconds(given);
-    },
+    set('linger', seconds),
   ),
 ];
 
@@ -143,16 +140,14 @@ const security: readonly OptionRow[] = [
   row(
     'sec=FLAVOUR[:FLAVOUR...]',
     'The flavours that may be used, of which the server picks: `sys`, `krb5`, `krb5i`, `krb5p`, `none`. By default all may.',
-    (options, given) => {
-      options.flavours = given.value.split(':').map((value) => choice({ ...given, value }, ...FLAVOURS));
-    },
+    set('flavours', (given) =>
+      given.value.split(':').map((value) => choice({ ...given, value }, ...FLAVOURS)),
+    ),
   ),
   row(
     'xprtsec=none|tls|mtls',
     'TLS 1.3 on the connection: `tls` verifies the server, and `mtls` also shows it a certificate. Neither falls back to clear text. The default is `none`.',
-    (options, given) => {
-      options.transportSecurity = choice(given, 'none', 'tls', 'mtls');
-    },
+    oneOf('transportSecurity', 'none', 'tls', 'mtls'),
   ),
   row(
     'tls_ca=FILE',
@@ -178,16 +173,12 @@ const security: readonly OptionRow[] = [
   row(
     'domain=NAME',
     'The NFSv4 domain, for servers that send owners as `name@domain`.',
-    (options, { value }) => {
-      options.domain = value;
-    },
+    set('domain', ({ value }) => value),
   ),
   row(
     'permissions=kernel|server',
     "With `kernel`, this machine checks modes and ACLs before the server does, which also guards FIFOs, sockets and devices. With `server`, only the server checks. The default is `kernel` on root's mounts, unless the server knows users by other identities, as under Kerberos. `nfs41ctl status` shows the choice.",
-    (options, given) => {
-      options.permissions = choice(given, 'kernel', 'server');
-    },
+    oneOf('permissions', 'kernel', 'server'),
   ),
 ];
 
@@ -195,9 +186,7 @@ const caching: readonly OptionRow[] = [
   row(
     'cachesize=SIZE',
     "The daemon's page cache: 256M by default, 8M at least. The daemon uses at most this, plus 150 MiB, plus 1 KiB for each inode that the kernel holds.",
-    (options, { text, value }) => {
-      options.cacheSize = parseSize(text, value, 8 * MIB, MIB * MIB);
-    },
+    set('cacheSize', ({ text, value }) => parseSize(text, value, 8 * MIB, MIB * MIB)),
   ),
   row(
     'rsize=SIZE wsize=SIZE',
@@ -218,15 +207,15 @@ const caching: readonly OptionRow[] = [
     const time = seconds(given);
     Object.assign(options, { acregmin: time, acregmax: time, acdirmin: time, acdirmax: time });
   }),
-  row('ac noac', '`noac` is `actimeo=0` with `sync`.', (options, { name }) => {
-    options.attributeCache = name === 'ac';
-  }),
+  row(
+    'ac noac',
+    '`noac` is `actimeo=0` with `sync`.',
+    set('attributeCache', ({ name }) => name === 'ac'),
+  ),
   row(
     'cto nocto',
     'With `cto`, the default, each open sees all that other clients closed before it. With `nocto` it trusts cached attributes.',
-    (options, { name }) => {
-      options.closeToOpen = name === 'cto';
-    },
+    set('closeToOpen', ({ name }) => name === 'cto'),
   ),
   row(
     'lookupcache=all|positive|pos|none',
@@ -239,26 +228,22 @@ const caching: readonly OptionRow[] = [
   row(
     'sync async',
     "With `sync` each write is on the server's disk when it returns. With `async`, the default, it is there after `close` or `fsync`.",
-    (options, { name }) => {
-      options.sync = name === 'sync';
-    },
+    set('sync', ({ name }) => name === 'sync'),
   ),
   row(
     'local_lock=none|flock|posix|all',
     'Which kinds of lock stay on this machine, unseen by other clients; `none` by default.',
-    (options, given) => {
-      options.localLock = choice(given, 'none', 'flock', 'posix', 'all');
-    },
+    oneOf('localLock', 'none', 'flock', 'posix', 'all'),
   ),
-  row('nodeleg', 'Take no delegations.', (options) => {
-    options.delegations = false;
-  }),
+  row(
+    'nodeleg',
+    'Take no delegations.',
+    set('delegations', () => false),
+  ),
   row(
     'advice=HINT[+HINT...]',
     'How every file will be used: `sequential_cache`, `sequential_dontcache`, `random`, `prefetch`, `prefetch_opportunistic`, `intent_to_write`, `recently_used`.',
-    (options, { value }) => {
-      options.advice = asUsage(() => parseAdvice(value));
-    },
+    set('advice', ({ value }) => asUsage(() => parseAdvice(value))),
   ),
   row(
     'tag=NUMBER',
@@ -270,15 +255,19 @@ const caching: readonly OptionRow[] = [
       options.tag = BigInt(given.value);
     },
   ),
-  row('noextensions', 'Send no operation that is outside the RFCs.', (options) => {
-    options.extensions = false;
-  }),
+  row(
+    'noextensions',
+    'Send no operation that is outside the RFCs.',
+    set('extensions', () => false),
+  ),
 ];
 
 const local: readonly OptionRow[] = [
-  row('rw ro', 'Writable (the default) or read-only.', (options, { name }) => {
-    options.readOnly = name === 'ro';
-  }),
+  row(
+    'rw ro',
+    'Writable (the default) or read-only.',
+    set('readOnly', ({ name }) => name === 'ro'),
+  ),
   row(
     'suid nosuid dev nodev',
     'Whether set-user-ID bits and device nodes work. By default they do not, and only root may turn them on. mount(8) keeps `suid` and `dev` to itself, so give them in `fstab`, in a settings file or to `nfs41-mount`.',
@@ -289,41 +278,33 @@ const local: readonly OptionRow[] = [
   row(
     'exec noexec',
     'Whether programs can be run from the mount; by default they can.',
-    (options, { name }) => {
-      options.exec = name === 'exec';
-    },
+    set('exec', ({ name }) => name === 'exec'),
   ),
   row(
     'symfollow nosymfollow',
     'Whether symbolic links are followed; by default they are.',
-    (options, { name }) => {
-      options.symfollow = name === 'symfollow';
-    },
+    set('symfollow', ({ name }) => name === 'symfollow'),
   ),
   row(
     'driver=kernel|fuse-native',
     'How FUSE is spoken: directly (the default), or through the optional `fuse-native` package, which is slower, has no server locks and serves one user.',
-    (options, given) => {
-      options.driver = choice(given, 'kernel', 'fuse-native');
-    },
+    oneOf('driver', 'kernel', 'fuse-native'),
   ),
   row(
     'loglevel=error|warning|info|debug',
     'How much the daemon logs; `info` by default. `debug` adds one line for each COMPOUND.',
-    (options, given) => {
-      options.logLevel = choice(given, 'error', 'warning', 'info', 'debug');
-    },
+    oneOf('logLevel', 'error', 'warning', 'info', 'debug'),
   ),
   row(
     'logfile=FILE',
     'Append the log to this file, in place of syslog or the journal.',
-    (options, { value }) => {
-      options.logFile = resolve(value);
-    },
+    set('logFile', ({ value }) => resolve(value)),
   ),
-  row('sloppy', 'Like `-s`: warn of an unknown option, and mount all the same.', (options) => {
-    options.sloppy = true;
-  }),
+  row(
+    'sloppy',
+    'Like `-s`: warn of an unknown option, and mount all the same.',
+    set('sloppy', () => true),
+  ),
 ];
 
 export const HONOURED: readonly OptionGroup[] = [

@@ -1,119 +1,64 @@
 import type { Advice } from '../../base/advice.ts';
+import type { Flavor } from '../../rpc/auth/flavor.ts';
 import type { Address } from '../mount/source.ts';
 import type { LogLevel } from '../stream-log.ts';
 
 export const FLAVOURS = ['sys', 'krb5', 'krb5i', 'krb5p', 'none'] as const;
 
-export type Flavour = (typeof FLAVOURS)[number];
-
 export const KIB = 1024;
 export const MIB = 1024 * KIB;
 
-/** What `-o` comes to. Times are in milliseconds, and `undefined` leaves the choice to the mount. */
-export interface MountOptions {
+/** The parsed `-o`, with its defaults. Times are in milliseconds; `undefined` leaves the choice to the mount. */
+export class MountOptions {
   minorVersion: 1 | 2 | undefined;
-  transport: 'tcp' | 'rdma';
+  transport: 'tcp' | 'rdma' = 'tcp';
   family: 4 | 6 | undefined;
   port: number | undefined;
   privilegedPort: boolean | undefined;
-  connections: number;
-  trunk: readonly Address[];
-  backchannel: 'shared' | 'dedicated';
+  connections = 1;
+  trunk: readonly Address[] = [];
+  backchannel: 'shared' | 'dedicated' = 'shared';
   slots: number | undefined;
 
-  recovery: 'hard' | 'soft' | 'softerr';
-  timeout: number;
-  retransmissions: number;
+  recovery: 'hard' | 'soft' | 'softerr' = 'hard';
+  timeout = 60_000;
+  retransmissions = 2;
   retry: number | undefined;
-  background: boolean;
-  linger: number;
+  background = false;
+  linger = 10_000;
 
-  flavours: readonly Flavour[] | undefined;
-  transportSecurity: 'none' | 'tls' | 'mtls';
-  tls: { ca?: string; cert?: string; key?: string; name?: string };
+  flavours: readonly Flavor[] | undefined;
+  transportSecurity: 'none' | 'tls' | 'mtls' = 'none';
+  tls: { ca?: string; cert?: string; key?: string; name?: string } = {};
   domain: string | undefined;
   permissions: 'kernel' | 'server' | undefined;
 
-  rsize: number;
-  wsize: number;
-  cacheSize: number;
-  attributeCache: boolean;
-  acregmin: number;
-  acregmax: number;
-  acdirmin: number;
-  acdirmax: number;
-  closeToOpen: boolean;
-  lookupCache: 'all' | 'positive' | 'none';
-  sync: boolean;
-  localLock: 'none' | 'flock' | 'posix' | 'all';
-  delegations: boolean;
-  extensions: boolean;
-  advice: Advice;
+  rsize = MIB;
+  wsize = MIB;
+  cacheSize = 256 * MIB;
+  attributeCache = true;
+  acregmin = 3_000;
+  acregmax = 60_000;
+  acdirmin = 30_000;
+  acdirmax = 60_000;
+  closeToOpen = true;
+  lookupCache: 'all' | 'positive' | 'none' = 'all';
+  sync = false;
+  localLock: 'none' | 'flock' | 'posix' | 'all' = 'none';
+  delegations = true;
+  extensions = true;
+  advice: Advice = 0;
   tag: bigint | undefined;
 
-  driver: 'kernel' | 'fuse-native';
-  readOnly: boolean;
-  suid: boolean;
-  dev: boolean;
-  exec: boolean;
-  symfollow: boolean;
-  logLevel: LogLevel;
+  driver: 'kernel' | 'fuse-native' = 'kernel';
+  readOnly = false;
+  suid = false;
+  dev = false;
+  exec = true;
+  symfollow = true;
+  logLevel: LogLevel = 'info';
   logFile: string | undefined;
-  sloppy: boolean;
-}
-
-export function defaultOptions(): MountOptions {
-  return {
-    minorVersion: undefined,
-    transport: 'tcp',
-    family: undefined,
-    port: undefined,
-    privilegedPort: undefined,
-    connections: 1,
-    trunk: [],
-    backchannel: 'shared',
-    slots: undefined,
-
-    recovery: 'hard',
-    timeout: 60_000,
-    retransmissions: 2,
-    retry: undefined,
-    background: false,
-    linger: 10_000,
-
-    flavours: undefined,
-    transportSecurity: 'none',
-    tls: {},
-    domain: undefined,
-    permissions: undefined,
-
-    rsize: MIB,
-    wsize: MIB,
-    cacheSize: 256 * MIB,
-    attributeCache: true,
-    acregmin: 3_000,
-    acregmax: 60_000,
-    acdirmin: 30_000,
-    acdirmax: 60_000,
-    closeToOpen: true,
-    lookupCache: 'all',
-    sync: false,
-    localLock: 'none',
-    delegations: true,
-    extensions: true,
-    advice: 0,
-    tag: undefined,
-
-    driver: 'kernel',
-    readOnly: false,
-    suid: false,
-    dev: false,
-    exec: true,
-    symfollow: true,
-    logLevel: 'info',
-    logFile: undefined,
-    sloppy: false,
-  };
+  sloppy = false;
 }
 
 export function portOf(options: MountOptions): number {

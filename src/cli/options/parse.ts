@@ -1,6 +1,6 @@
 // From the text after -o to MountOptions. Where two options disagree the later wins, as in mount(8).
 import { UsageError } from '../usage-error.ts';
-import { defaultOptions, type MountOptions } from './mount-options.ts';
+import { MountOptions } from './mount-options.ts';
 import { type GivenOption, nameOf, type OptionGroup, type OptionRow } from './option.ts';
 import { closestWord } from './spelling.ts';
 import { OPTION_TABLE } from './table.ts';
@@ -22,7 +22,7 @@ export interface ParsedOptions {
 }
 
 export function parseOptions(text: string): ParsedOptions {
-  const options = defaultOptions();
+  const options = new MountOptions();
   const unknown: GivenOption[] = [];
   for (const given of splitOptions(text)) {
     const spelling = spellingOf(given);
@@ -36,7 +36,7 @@ export function parseOptions(text: string): ParsedOptions {
 }
 
 /** Commas part the options, except between double quotes. */
-export function splitOptions(text: string): GivenOption[] {
+function splitOptions(text: string): GivenOption[] {
   if (text.split('"').length % 2 === 0) {
     throw new UsageError(`the options ${text} have a quote that is not closed`, 'close it');
   }

@@ -1,5 +1,7 @@
 // The mount daemons that run on this machine, as /proc shows them.
+
 import { readdirSync, readFileSync, readlinkSync, writeFileSync } from 'node:fs';
+import { attempt } from '../../base/attempt.ts';
 
 /** Each daemon gives itself this name before it mounts. */
 export const DAEMON_NAME = 'nfs41-mount';
@@ -13,19 +15,11 @@ const HIERARCHIES: readonly (readonly [line: RegExp, mountPoint: string])[] = [
 
 /** Empty once the process has gone. */
 function procFile(pid: number, name: string): string {
-  try {
-    return readFileSync(`/proc/${pid}/${name}`, 'utf8');
-  } catch {
-    return '';
-  }
+  return attempt(() => readFileSync(`/proc/${pid}/${name}`, 'utf8')) ?? '';
 }
 
 function pidNamespace(pid: number): string | undefined {
-  try {
-    return readlinkSync(`/proc/${pid}/ns/pid`);
-  } catch {
-    return undefined;
-  }
+  return attempt(() => readlinkSync(`/proc/${pid}/ns/pid`));
 }
 
 export function isLiveDaemon(pid: number): boolean {

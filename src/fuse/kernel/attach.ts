@@ -1,5 +1,7 @@
 // Makes the mount, and yields the descriptor on which its requests arrive.
+
 import { closeSync, constants, openSync, writeFileSync } from 'node:fs';
+import { attempt } from '../../base/attempt.ts';
 import { oneLine } from '../../base/byte-string.ts';
 import { hasErrno, RemedyError } from '../../base/errors.ts';
 import { messageOf } from '../../base/log.ts';
@@ -74,9 +76,6 @@ export function attach(path: string, options: DriverOptions): number {
 
 /** INIT can only lower the kernel's read-ahead from 128 KiB. This works for root, where /sys is writable. */
 export function widenReadAhead(device: string): void {
-  try {
-    writeFileSync(`/sys/class/bdi/${device}/read_ahead_kb`, String(LARGEST_TRANSFER / 1024));
-  } catch {
-    // Buffered reads then come in smaller requests.
-  }
+  // If it fails, buffered reads come in smaller requests.
+  attempt(() => writeFileSync(`/sys/class/bdi/${device}/read_ahead_kb`, String(LARGEST_TRANSFER / 1024)));
 }

@@ -1,5 +1,7 @@
 // The default driver: it speaks the protocol of /dev/fuse. A request in, one call, a reply out.
+
 import { RemedyError } from '../../base/errors.ts';
+import { withResolvers } from '../../base/with-resolvers.ts';
 import { mountAt } from '../../sys/fuse/mount.ts';
 import { becomeIoFlusher } from '../../sys/libc.ts';
 import { CallerCredentials, threadState } from '../../sys/process/proc-status.ts';
@@ -11,7 +13,6 @@ import { attach, widenReadAhead } from './attach.ts';
 import { attributeHandlers } from './attribute-requests.ts';
 import { Device } from './device.ts';
 import { fileHandlers } from './file-requests.ts';
-import { GroupProofs } from './group-proofs.ts';
 import { Invalidations } from './invalidations.ts';
 import { lockHandlers } from './lock-requests.ts';
 import type { Incoming } from './message.ts';
@@ -33,9 +34,10 @@ function byOpcode(handlers: FuseHandlers): (FuseHandler | undefined)[] {
 }
 
 class KernelMount implements Mounted {
-  readonly ended: Promise<void>;
+  private readonly ending = withResolvers();
+  readonly ended = this.ending.promise;
   /** Yields why the mount cannot work, if it cannot. */
-  readonly initialized: Promise<RemedyError | undefined>;
+  readonly initialized = withResolvers<RemedyError | undefined>();
   private readonly options: DriverOptions;
   private readonly deviceNumber: string;
   private readonly connection: FuseConnection;
@@ -43,8 +45,6 @@ class KernelMount implements Mounted {
   private readonly handlers: (FuseHandler | undefined)[];
   private readonly mappable = new Map<number, number>();
   private phase: 'serving' | 'unmounting' | 'refusing' = 'serving';
-  private reportInitialized: (failure: RemedyError | undefined) => void = () => {};
-  private reportEnded: () => void = () => {};
 
   constructor(
     fileSystem: FileSystem,
@@ -56,12 +56,6 @@ class KernelMount implements Mounted {
     const { clock, log } = options;
     this.options = options;
     this.deviceNumber = deviceNumber;
-    this.ended = new Promise((resolve) => {
-      this.reportEnded = resolve;
-    });
-    this.initialized = new Promise((resolve) => {
-      this.reportInitialized = resolve;
-    });
     const device = new Device(descriptor, clock, log);
     const waiting = new WaitingRequests({
       clock,
@@ -73,7 +67,7 @@ class KernelMount implements Mounted {
       waiting,
       staleWalks: new StaleWalks(),
       credentials: new CallerCredentials(log),
-      groupProofs: new GroupProofs(fileSystem),
+      fileSystem,
       repeats: new RepeatedCalls(clock),
       log,
     };
@@ -91,7 +85,7 @@ class KernelMount implements Mounted {
       INIT: (request, body): void => {
         this.invalidations.flags2 = offeredFlags2(body);
         this.invalidations.minorVersion = body.u32(INIT_IN.minor);
-        this.reportInitialized(negotiate(request, body, options));
+        this.initialized.resolve(negotiate(request, body, options));
       },
       INTERRUPT: (_request, body): void => waiting.interrupt(body.id(INTERRUPT_IN.unique)),
       DESTROY: (request): void => request.replyEmpty(),
@@ -141,10 +135,10 @@ class KernelMount implements Mounted {
     credentials.close();
     // `umount -f` of a busy mount ends the connection and leaves the mount.
     removeMounts(this.deviceNumber, 'ended', log);
-    this.reportInitialized(
+    this.initialized.resolve(
       new RemedyError('ENOTCONN', 'the mount was removed as it was made', 'mount again'),
     );
-    this.reportEnded();
+    this.ending.resolve();
   }
 }
 
@@ -155,7 +149,7 @@ export async function mountKernel(fileSystem: FileSystem, options: DriverOptions
   const descriptor = attach(path, options);
   const deviceNumber = mountAt(path)?.device ?? '';
   const mounted = new KernelMount(fileSystem, options, descriptor, deviceNumber, spill);
-  const failure = await mounted.initialized;
+  const failure = await mounted.initialized.promise;
   if (failure) {
     await mounted.unmount();
     throw failure;

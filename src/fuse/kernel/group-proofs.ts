@@ -96,25 +96,21 @@ interface Asker {
   readonly gid: number;
 }
 
-export class GroupProofs {
-  private readonly fileSystem: Pick<FileSystem, 'checkedMode'>;
-
-  constructor(fileSystem: Pick<FileSystem, 'checkedMode'>) {
-    this.fileSystem = fileSystem;
+export function provenGroups(
+  fileSystem: Pick<FileSystem, 'checkedMode'>,
+  { node, uid, gid }: Asker,
+  { rights, secondNode, newGroup, statedGroup }: Evidence,
+): number[] {
+  const groups = [statedGroup];
+  // Root passes every check without a group.
+  if (uid !== 0) {
+    const mode = fileSystem.checkedMode(node, uid);
+    groups.push(admittingGroup(mode, uid, rights));
+    if (secondNode) groups.push(admittingGroup(fileSystem.checkedMode(secondNode, uid), uid, rights));
+    // An owner may always give a file the group that it has.
+    if (mode && newGroup !== mode.gid) groups.push(newGroup);
   }
-
-  of({ node, uid, gid }: Asker, { rights, secondNode, newGroup, statedGroup }: Evidence): number[] {
-    const groups = [statedGroup];
-    // Root passes every check without a group.
-    if (uid !== 0) {
-      const mode = this.fileSystem.checkedMode(node, uid);
-      groups.push(admittingGroup(mode, uid, rights));
-      if (secondNode) groups.push(admittingGroup(this.fileSystem.checkedMode(secondNode, uid), uid, rights));
-      // An owner may always give a file the group that it has.
-      if (mode && newGroup !== mode.gid) groups.push(newGroup);
-    }
-    return [...new Set(groups)].filter((group): group is number => group !== undefined && group !== gid);
-  }
+  return [...new Set(groups)].filter((group): group is number => group !== undefined && group !== gid);
 }
 
 /** The object's group, if only its members can have passed the kernel's check. */

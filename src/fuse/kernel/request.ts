@@ -3,12 +3,12 @@ import { constants } from 'node:os';
 import type { Credential } from '../../base/credential.ts';
 import type { Log } from '../../base/log.ts';
 import type { CallerCredentials } from '../../sys/process/proc-status.ts';
-import type { Caller, Soon } from '../../vfs/file-system.ts';
+import type { Caller, FileSystem, Soon } from '../../vfs/file-system.ts';
 import { errnoFor } from '../failure.ts';
 import { IN_HEADER, OPCODE } from './abi.ts';
 import { type Change, changeIn } from './changes.ts';
 import type { Device } from './device.ts';
-import { type Evidence, evidenceIn, type GroupProofs } from './group-proofs.ts';
+import { type Evidence, evidenceIn, provenGroups } from './group-proofs.ts';
 import type { Incoming, Outgoing } from './message.ts';
 import type { RepeatedCalls, Resumable } from './repeated-calls.ts';
 import type { StaleWalks } from './stale-walks.ts';
@@ -19,7 +19,7 @@ export interface FuseConnection {
   readonly waiting: WaitingRequests;
   readonly credentials: CallerCredentials;
   readonly staleWalks: StaleWalks;
-  readonly groupProofs: GroupProofs;
+  readonly fileSystem: Pick<FileSystem, 'checkedMode'>;
   readonly repeats: RepeatedCalls;
   readonly log: Log;
 }
@@ -76,7 +76,7 @@ export class FuseRequest implements Caller, WaitingRequest, Resumable {
   }
 
   provenGroups(): number[] {
-    return this.evidence ? this.connection.groupProofs.of(this, this.evidence) : [];
+    return this.evidence ? provenGroups(this.connection.fileSystem, this, this.evidence) : [];
   }
 
   /**

@@ -1,8 +1,10 @@
 // Holds the data of waiting writes that memory has no room for. The file has no name, and its bytes
 // are encrypted under a key that never leaves the process, since the mount's data may be secret.
+
 import { createCipheriv, randomBytes } from 'node:crypto';
 import { closeSync, constants, openSync, readSync, realpathSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
+import { attempt } from '../../base/attempt.ts';
 import { ErrnoError } from '../../base/errors.ts';
 import { mountTable } from '../../sys/fuse/mount.ts';
 import { abandon } from '../../sys/memory.ts';
@@ -15,13 +17,8 @@ const REMOTE_TYPES = /^(fuse\.nfs41|nfs|cifs|smb|9p|ceph|autofs)/;
 
 /** Call it before mounting: resolving a link could enter the mount. */
 export function temporaryDirectories(): string[] {
-  return [process.env.TMPDIR, '/var/tmp', '/tmp'].flatMap((path) => {
-    try {
-      return path ? [realpathSync.native(path)] : [];
-    } catch {
-      return [];
-    }
-  });
+  const paths = [process.env.TMPDIR, '/var/tmp', '/tmp'];
+  return paths.flatMap((path) => (path && attempt(() => realpathSync.native(path))) || []);
 }
 
 function openNameless(directories: readonly string[]): number {

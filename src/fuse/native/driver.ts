@@ -1,9 +1,12 @@
 // `-o driver=fuse-native`: the path-based API of libfuse 2. It does not say who calls, so the mount is
 // never opened to other users, and it cannot drop the kernel's caches, so those last no time.
+
 import { readdirSync, readlinkSync } from 'node:fs';
+import { attempt } from '../../base/attempt.ts';
 import { oneLine } from '../../base/byte-string.ts';
 import { userCredential } from '../../base/credential.ts';
 import { ErrnoError, RemedyError } from '../../base/errors.ts';
+import { withResolvers } from '../../base/with-resolvers.ts';
 import { acceptSingleTimes } from '../../sys/fuse/libfuse-structures.ts';
 import { mountAt } from '../../sys/fuse/mount.ts';
 import { joinFuseOptions } from '../../sys/fuse/mount-helper.ts';
@@ -49,11 +52,7 @@ function libfuseOptions({ source, flags, permissions }: DriverOptions): string {
 }
 
 function isFuseDescriptor(descriptor: number): boolean {
-  try {
-    return readlinkSync(`/proc/self/fd/${descriptor}`) === FUSE_DEVICE;
-  } catch {
-    return false;
-  }
+  return attempt(() => readlinkSync(`/proc/self/fd/${descriptor}`)) === FUSE_DEVICE;
 }
 
 function fuseDescriptors(): number[] {
@@ -102,10 +101,7 @@ export async function mountFuseNative(fileSystem: FileSystem, options: DriverOpt
   const descriptor = fuseDescriptors().find((each) => !earlier.includes(each)) ?? -1;
   const deviceNumber = mountAt(path)?.device ?? '';
 
-  let reportEnded = (): void => {};
-  const ended = new Promise<void>((resolve) => {
-    reportEnded = resolve;
-  });
+  const { promise: ended, resolve: reportEnded } = withResolvers();
   const end = (connection: 'live' | 'ended'): Promise<void> => {
     if (serving) removeMounts(deviceNumber, connection, log);
     serving = false;

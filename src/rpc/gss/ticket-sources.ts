@@ -1,6 +1,8 @@
 // Where to look for a ticket, in the order of rpc.gssd(8). Runs in the helper, as the ticket's owner.
+
 import { lstatSync, readdirSync, type Stats } from 'node:fs';
 import { dirname, join } from 'node:path';
+import { attempt } from '../../base/attempt.ts';
 
 const CACHE_PREFIX = 'krb5cc';
 const MOST_CACHES = 32;
@@ -48,12 +50,4 @@ function pathOf(cache: string): string | undefined {
 function ownedBy(uid: number, path: string): Stats | undefined {
   const stats = attempt(() => lstatSync(path));
   return stats?.uid === uid && (stats.isFile() || stats.isDirectory()) ? stats : undefined;
-}
-
-function attempt<T>(action: () => T): T | undefined {
-  try {
-    return action();
-  } catch {
-    return undefined;
-  }
 }

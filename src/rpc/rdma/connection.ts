@@ -1,7 +1,9 @@
 // One RPC-over-RDMA connection. Both ends call and answer (RFC 8167), so each has both halves.
+
 import { ErrnoError } from '../../base/errors.ts';
 import type { SocketAddress } from '../../sys/rdma/verbs.ts';
 import type { Encoded } from '../../xdr/writer.ts';
+import { CALL } from '../message.ts';
 import type { Acceptor, Connection, ConnectionListener, ReplyRoom, TransportCounters } from '../transport.ts';
 import type { CallDirection, End } from './end.ts';
 import { decodeHeader, type Message, SHORTEST_HEADER } from './header.ts';
@@ -9,9 +11,6 @@ import type { RdmaLink } from './link.ts';
 import type { Thresholds } from './private-data.ts';
 import { Requester } from './requester.ts';
 import { Responder } from './responder.ts';
-
-/** msg_type, the word after the xid (RFC 5531 section 9). */
-const CALL = 0;
 
 export class RdmaConnection implements Connection {
   readonly kind = 'rdma';

@@ -129,31 +129,22 @@ function readLists(reader: XdrReader): ChunkLists {
   return { reads, writes, reply: reader.bool() ? readChunk(reader) : undefined };
 }
 
-function decodeError(xid: number, credits: number, rest: Buffer): Decoded {
+/** `undefined` for an error that cannot be read. */
+function errorCause(rest: Buffer): string | undefined {
   const code = rest.length >= 4 ? rest.readUInt32BE(0) : undefined;
-  if (code === ERR_CHUNK) {
-    return {
-      kind: 'error',
-      xid,
-      credits,
-      cause: 'ERR_CHUNK: the call or its reply did not fit its RDMA chunks',
-    };
-  }
-  if (code !== ERR_VERS || rest.length < 12) return { kind: 'discard' };
-  const versions = `${rest.readUInt32BE(4)} to ${rest.readUInt32BE(8)}`;
-  return {
-    kind: 'error',
-    xid,
-    credits,
-    cause: `ERR_VERS: the peer speaks RPC-over-RDMA versions ${versions}`,
-  };
+  if (code === ERR_CHUNK) return 'ERR_CHUNK: the call or its reply did not fit its RDMA chunks';
+  if (code !== ERR_VERS || rest.length < 12) return undefined;
+  return `ERR_VERS: the peer speaks RPC-over-RDMA versions ${rest.readUInt32BE(4)} to ${rest.readUInt32BE(8)}`;
 }
 
 export function decodeHeader(bytes: Buffer): Decoded {
   if (bytes.length < 16) return { kind: 'discard' };
   const reader = new XdrReader(bytes);
   const [xid, version, credits, procedure] = [reader.u32(), reader.u32(), reader.u32(), reader.u32()];
-  if (procedure === Procedure.RDMA_ERROR) return decodeError(xid, credits, bytes.subarray(reader.position));
+  if (procedure === Procedure.RDMA_ERROR) {
+    const cause = errorCause(bytes.subarray(reader.position));
+    return cause ? { kind: 'error', xid, credits, cause } : { kind: 'discard' };
+  }
   if (bytes.length < SHORTEST_HEADER) return { kind: 'discard' };
   const invalid: Decoded = { kind: 'invalid', xid, version };
   if (version !== VERSION || procedure > Procedure.RDMA_NOMSG) return invalid;

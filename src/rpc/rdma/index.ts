@@ -1,12 +1,11 @@
 // RPC over RDMA, for the side that connects and the side that listens.
-import { isIP } from 'node:net';
 import { systemClock } from '../../base/clock.ts';
 import { ErrnoError, RemedyError } from '../../base/errors.ts';
 import { messageOf } from '../../base/log.ts';
 import { openVerbs } from '../../sys/rdma/connection-manager.ts';
 import type { ConnectRequest, SocketAddress, Verbs } from '../../sys/rdma/verbs.ts';
 import { codeOf, connectFailure, hostAndPort, listenFailure, resolveFailure } from '../network-errors.ts';
-import { CONNECT_TIMEOUT, systemResolver, type TcpTarget } from '../stream/tcp-socket.ts';
+import { addressesOf, CONNECT_TIMEOUT, type TcpTarget } from '../stream/tcp-socket.ts';
 import type { Acceptor, Connection, ConnectionListener, Dialer, Listening } from '../transport.ts';
 import { RdmaConnection } from './connection.ts';
 import { DEPTHS, RdmaLink } from './link.ts';
@@ -41,12 +40,9 @@ function deviceFor(given: Verbs | undefined): RdmaDevice {
   return { verbs, memory };
 }
 
-async function addressesOf(host: string, options: Pick<TcpTarget, 'family' | 'resolve'>): Promise<string[]> {
-  const { family, resolve = systemResolver } = options;
-  const all = isIP(host)
-    ? [host]
-    : await resolve(host).catch((error) => Promise.reject(resolveFailure(host, error)));
-  const usable = all.filter((address) => !family || isIP(address) === family);
+async function usableAddresses(target: Omit<TcpTarget, 'port'>): Promise<string[]> {
+  const { host, family } = target;
+  const usable = await addressesOf(target);
   if (usable.length > 0) return usable;
   throw resolveFailure(host, new Error(`no IP${family ? `v${family}` : ''} address`));
 }
@@ -94,7 +90,7 @@ export function rdmaDialer(options: RdmaDialOptions): Dialer {
   return async (listener: ConnectionListener): Promise<Connection> => {
     const device = deviceFor(options.verbs);
     let failure: RemedyError | undefined;
-    for (const address of await addressesOf(host, options)) {
+    for (const address of await usableAddresses(options)) {
       try {
         const connection = await dial(device, { address, port }, options);
         connection.start(() => listener);
@@ -137,7 +133,7 @@ export async function listenRdma(options: RdmaListenOptions, acceptor: Acceptor)
     links.add(link);
     new RdmaConnection(link, peer, agreeThresholds(privateData), 'backward').start(acceptor);
   };
-  const [address = options.address] = await addressesOf(options.address, {});
+  const [address = options.address] = await usableAddresses({ host: options.address });
   try {
     const listener = verbs.listen({ address, port: options.port }, onRequest);
     return {

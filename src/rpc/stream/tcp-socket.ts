@@ -29,7 +29,7 @@ const PORT_COUNT = 1024 - LOWEST_PORT;
 /** Goes round, because a port that was just closed cannot reach the same server for a while. */
 let portTurn = process.pid;
 
-export const systemResolver: Resolver = async (host: string): Promise<string[]> =>
+const systemResolver: Resolver = async (host: string): Promise<string[]> =>
   (await lookup(host, { all: true })).map(({ address }) => address);
 
 export async function openSocket(target: TcpTarget, onread?: OnReadOpts): Promise<Socket> {
@@ -52,7 +52,8 @@ export async function openSocket(target: TcpTarget, onread?: OnReadOpts): Promis
   );
 }
 
-async function addressesOf({ host, family, resolve = systemResolver }: TcpTarget): Promise<string[]> {
+export async function addressesOf(target: Omit<TcpTarget, 'port'>): Promise<string[]> {
+  const { host, family, resolve = systemResolver } = target;
   try {
     const addresses = isIP(host) ? [host] : await resolve(host);
     return addresses.filter((address) => !family || isIP(address) === family);

@@ -25,10 +25,7 @@ const STARTTLS = Buffer.from('STARTTLS');
 /** Neither a probe nor its answer is longer. */
 const MAX_PROBE_BYTES = 512;
 
-export function probe(): Buffer {
-  return nullCall(AUTH_TLS);
-}
-
+/** Under AUTH_TLS, it is the probe. */
 export function nullCall(flavor: number = AUTH_NONE): Buffer {
   const writer = startCall(PROBE_XID, NFS_NULL);
   writeAuth(writer, { ...NO_AUTH, flavor });

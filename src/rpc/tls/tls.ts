@@ -1,8 +1,10 @@
 // RPC-with-TLS (RFC 9289), for the side that connects. It never falls back to clear text.
+
 import { isIP, type Socket } from 'node:net';
 import { checkServerIdentity, connect, type PeerCertificate, type TLSSocket } from 'node:tls';
 import { systemClock } from '../../base/clock.ts';
 import { RemedyError } from '../../base/errors.ts';
+import { AUTH_TLS } from '../message.ts';
 import { codeOf, connectFailure, hostAndPort } from '../network-errors.ts';
 import { DEFAULT_RECORD_LIMIT } from '../stream/record-reader.ts';
 import { StreamConnection } from '../stream/stream-connection.ts';
@@ -10,7 +12,7 @@ import type { TcpDialOptions } from '../stream/tcp.ts';
 import { CONNECT_TIMEOUT, openSocket } from '../stream/tcp-socket.ts';
 import type { Connection, ConnectionListener, Dialer } from '../transport.ts';
 import { readTlsFiles, systemAuthorities, type TlsFiles } from './files.ts';
-import { ALPN, agreesToTls, nullCall, probe, readOpening } from './probe.ts';
+import { ALPN, agreesToTls, nullCall, readOpening } from './probe.ts';
 
 export interface TlsDialOptions extends TcpDialOptions, TlsFiles {
   /** The name or address that the server's certificate must have, where that is not `host`. */
@@ -32,7 +34,7 @@ export function tlsDialer(options: TlsDialOptions): Dialer {
       socket.destroy();
     });
     try {
-      plain.setNoDelay(true).write(probe());
+      plain.setNoDelay(true).write(nullCall(AUTH_TLS));
       if (!agreesToTls(await readOpening(plain))) {
         throw new RemedyError(
           'EPROTONOSUPPORT',

@@ -1,6 +1,4 @@
 // Faults in how calls are answered. They wrap the handlers, which know nothing of them.
-import type { ArgsOf, ResultOf } from '../../protocol/operation.ts';
-import { type EXCHANGE_ID, ExchangeFlag } from '../../protocol/operations/session.ts';
 import { Status } from '../../protocol/status.ts';
 import type { Encoded } from '../../xdr/writer.ts';
 import type { FaultHooks } from '../compound.ts';
@@ -31,8 +29,10 @@ export class CallFaults implements FaultHooks {
     opName: string,
     interceptor: Interceptor<Args, Result>,
     matching: Matching = {},
-  ): Fault {
-    return this.addStepRule(opName, interceptor as Interceptor<unknown, unknown>, matching);
+  ): Rule<unknown> {
+    const rule = new Rule(opName, interceptor as Interceptor<unknown, unknown>, matching);
+    this.stepRules.push(rule);
+    return rule;
   }
 
   /** Answers with this status, and does not run the operation. */
@@ -42,19 +42,6 @@ export class CallFaults implements FaultHooks {
 
   lack(opName: string, status: number = Status.NOTSUPP): Fault {
     return this.fail(opName, status, ALWAYS);
-  }
-
-  /** Refuses the fence flag with INVAL, as servers without it do. */
-  lackFence(): Fault {
-    const interceptor: Interceptor<ArgsOf<typeof EXCHANGE_ID>, ResultOf<typeof EXCHANGE_ID>> = async (
-      args,
-      run,
-    ) => {
-      if (args.flags & ExchangeFlag.SUPP_FENCE_OPS) refuse(Status.INVAL);
-      const result = await run();
-      return { ...result, flags: (result.flags & ~ExchangeFlag.SUPP_FENCE_OPS) >>> 0 };
-    };
-    return this.intercept('EXCHANGE_ID', interceptor, ALWAYS);
   }
 
   /** Moves at most `bytes` in a READ or a WRITE, with or without advice. */
@@ -75,11 +62,7 @@ export class CallFaults implements FaultHooks {
 
   /** Stops just before the operation, with its slot in progress, until `release`. */
   holdOperation(opName: string, matching: Matching = {}): Fault {
-    const rule: Rule<unknown> = this.addStepRule(
-      opName,
-      (_, run) => rule.released.then(() => run()),
-      matching,
-    );
+    const rule: Rule<unknown> = this.intercept(opName, (_, run) => rule.released.then(() => run()), matching);
     return rule;
   }
 
@@ -178,16 +161,6 @@ export class CallFaults implements FaultHooks {
   private addCallRule(opName: string, action: CallAction, matching: Matching): Fault {
     const rule = new Rule(opName, action, matching);
     this.callRules.push(rule);
-    return rule;
-  }
-
-  private addStepRule(
-    opName: string,
-    action: Interceptor<unknown, unknown>,
-    matching: Matching,
-  ): Rule<unknown> {
-    const rule = new Rule(opName, action, matching);
-    this.stepRules.push(rule);
     return rule;
   }
 }

@@ -1,20 +1,14 @@
 // Faults in what the server holds, and callbacks on demand. Each applies to every client.
 import { statSync } from 'node:fs';
 import { join } from 'node:path';
-import { type Attributes, attributeMask } from '../../protocol/attributes.ts';
+import type { Attributes } from '../../protocol/attributes.ts';
 import type { Request, Results } from '../../protocol/operation.ts';
-import {
-  CB_GETATTR,
-  CB_RECALL_ANY,
-  CB_RECALL_SLOT,
-  RecallAnyType,
-} from '../../protocol/operations/callbacks.ts';
+import { CB_RECALL_SLOT } from '../../protocol/operations/callbacks.ts';
 import { SequenceFlag } from '../../protocol/operations/session.ts';
 import { Status } from '../../protocol/status.ts';
-import { bitmapOf } from '../../protocol/types.ts';
 import type { Instance } from '../instance.ts';
 import type { DelegationState, HeldState, ServerSession } from '../state/client.ts';
-import { DELEGATION_REVOKED } from '../state/delegations.ts';
+import { DELEGATION_REVOKED, getattrCallback, recallAnyCallback } from '../state/delegations.ts';
 import { CallFaults } from './call-faults.ts';
 
 export interface FaultTarget {
@@ -87,12 +81,11 @@ export class ServerFaults extends CallFaults {
     const session = held?.client.callbackSession;
     if (!held || !session) throw new Error(`no client with a backchannel holds a delegation of ${path}`);
     const fileHandle = this.target.running().files.handleOf(held.on.file.key);
-    const request = CB_GETATTR({ fileHandle, attributes: attributeMask('change', 'size') });
-    return (await session.backchannel.send([request], held.grantedBy))[0];
+    return (await session.backchannel.send([getattrCallback(fileHandle)], held.grantedBy))[0];
   }
 
   async recallAny(objectsToKeep: number): Promise<void> {
-    await this.callback([CB_RECALL_ANY({ objectsToKeep, typeMask: bitmapOf(Object.values(RecallAnyType)) })]);
+    await this.callback([recallAnyCallback(objectsToKeep)]);
   }
 
   /** Later SEQUENCE replies carry the same target. */

@@ -1,3 +1,4 @@
+import { withResolvers } from '../../base/with-resolvers.ts';
 import type { Context } from '../context.ts';
 import { OPERATION_NAMES } from '../decode-steps.ts';
 
@@ -20,16 +21,16 @@ export interface Fault {
 
 /** Decides which operations a fault applies to. */
 export class Rule<Action> implements Fault {
+  private readonly firstHit = withResolvers();
+  private readonly end = withResolvers();
   hits = 0;
-  readonly triggered: Promise<void>;
-  readonly released: Promise<void>;
+  readonly triggered = this.firstHit.promise;
+  readonly released = this.end.promise;
   readonly action: Action;
   private readonly opName: string;
   private readonly when: Matching['when'];
   private left: number;
   private skip: number;
-  private onTriggered = (): void => {};
-  private onReleased = (): void => {};
 
   /** The name `*` matches every operation. */
   constructor(opName: string, action: Action, { times = 1, skip = 0, when }: Matching) {
@@ -40,12 +41,6 @@ export class Rule<Action> implements Fault {
     this.when = when;
     this.left = times;
     this.skip = skip;
-    this.triggered = new Promise((resolve) => {
-      this.onTriggered = resolve;
-    });
-    this.released = new Promise((resolve) => {
-      this.onReleased = resolve;
-    });
   }
 
   matches(context: Context, opName: string, args: unknown): boolean {
@@ -58,12 +53,12 @@ export class Rule<Action> implements Fault {
     if (this.left === 0 || this.skip-- > 0) return false;
     this.left--;
     this.hits++;
-    this.onTriggered();
+    this.firstHit.resolve();
     return true;
   }
 
   release(): void {
     this.left = 0;
-    this.onReleased();
+    this.end.resolve();
   }
 }

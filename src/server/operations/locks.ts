@@ -1,5 +1,7 @@
 // Byte-range locks (RFC 8881 sections 9.1 to 9.6, and 18.10 to 18.12).
+
 import type { ByteString } from '../../base/byte-string.ts';
+import type { ArgsOf } from '../../protocol/operation.ts';
 import {
   LOCK,
   LOCKT,
@@ -20,15 +22,7 @@ import { stateOf } from './io-admission.ts';
 
 const PAST_THE_END = MAX_UINT64 + 1n;
 
-function rangeOf({
-  lockType,
-  offset,
-  length,
-}: {
-  lockType: number;
-  offset: bigint;
-  length: bigint;
-}): LockRange {
+function rangeOf({ lockType, offset, length }: Omit<ArgsOf<typeof LOCKT>, 'owner'>): LockRange {
   if (lockType < LockType.READ || lockType > LockType.WRITEW) refuse(Status.INVAL);
   if (length === 0n || (length !== MAX_UINT64 && offset + length > MAX_UINT64)) refuse(Status.INVAL);
   return {

@@ -1,4 +1,5 @@
 // File handles and the names in directories (RFC 8881 section 18).
+
 import { constants, mkdirSync, renameSync, rmdirSync, symlinkSync, unlinkSync } from 'node:fs';
 import { type ByteString, bufferOf, bytesOf } from '../../base/byte-string.ts';
 import type { Attributes } from '../../protocol/attributes.ts';
@@ -24,6 +25,7 @@ import {
 } from '../../protocol/operations/names.ts';
 import { Status } from '../../protocol/status.ts';
 import { type ChangeInfo, FileType } from '../../protocol/types.ts';
+import { AUTH_SYS } from '../../rpc/message.ts';
 import { linkInto, linkText, makeNode } from '../../sys/files/file-calls.ts';
 import { type Context, type Handler, handler } from '../context.ts';
 import { checkName } from '../files/export.ts';
@@ -32,7 +34,6 @@ import { May, owns, requireAccess, requireUnlink } from '../files/permissions.ts
 import { checkSettable, initializeNewFile, requireCreatable } from '../files/write-attributes.ts';
 import { refuse, unless } from '../refusal.ts';
 
-const AUTH_SYS = 1;
 const FORMATS = {
   block: constants.S_IFBLK,
   character: constants.S_IFCHR,

@@ -7,7 +7,7 @@ import { CB_GETATTR, CB_RECALL, CB_RECALL_ANY, RecallAnyType } from '../../proto
 import { SequenceFlag } from '../../protocol/operations/session.ts';
 import { ShareAccess, WhyNoDelegation } from '../../protocol/operations/state.ts';
 import { hasStatus, Status } from '../../protocol/status.ts';
-import { bitmapOf } from '../../protocol/types.ts';
+import { bitmapOf, type FileHandle } from '../../protocol/types.ts';
 import type { Changes } from '../files/changes.ts';
 import type { Export } from '../files/export.ts';
 import type { ExportFile, FileKey } from '../files/export-file.ts';
@@ -30,6 +30,12 @@ const GETATTR_TIMEOUT = 1000;
 export interface HolderView {
   readonly size: bigint | undefined;
 }
+
+export const getattrCallback = (fileHandle: FileHandle) =>
+  CB_GETATTR({ fileHandle, attributes: attributeMask('change', 'size') });
+
+export const recallAnyCallback = (objectsToKeep: number) =>
+  CB_RECALL_ANY({ objectsToKeep, typeMask: bitmapOf(Object.values(RecallAnyType)) });
 
 interface DelegationsParts {
   readonly settings: ServerSettings;
@@ -103,10 +109,7 @@ export class Delegations {
     const { changes, files, settings } = this.server;
     const { file } = delegation.on;
     const backchannel = delegation.client.callbackSession?.backchannel;
-    const request = CB_GETATTR({
-      fileHandle: files.handleOf(file.key),
-      attributes: attributeMask('change', 'size'),
-    });
+    const request = getattrCallback(files.handleOf(file.key));
     const answer = await new Promise<{ change?: bigint; size?: bigint } | undefined>((resolve) => {
       if (!backchannel) return resolve(undefined);
       const timer = settings.clock.after(GETATTR_TIMEOUT, () => resolve(undefined));
@@ -154,10 +157,7 @@ export class Delegations {
     const now = this.server.settings.clock.now();
     if (now - (this.recalledAnyAt.get(client) ?? -QUIET_TIME) < QUIET_TIME) return;
     this.recalledAnyAt.set(client, now);
-    const request = CB_RECALL_ANY({
-      objectsToKeep: client.delegations.size >> 1,
-      typeMask: bitmapOf(Object.values(RecallAnyType)),
-    });
+    const request = recallAnyCallback(client.delegations.size >> 1);
     client.callbackSession?.backchannel.send([request]).catch(() => {});
   }
 }

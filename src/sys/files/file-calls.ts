@@ -1,18 +1,6 @@
 // The file calls that a server needs and Node lacks, or has without 64-bit offsets and nanoseconds.
 import { type ByteString, bytesOf } from '../../base/byte-string.ts';
-import { lastError, libcFunction } from '../libc.ts';
-
-type Argument = number | bigint | string | Buffer | BigInt64Array | Int32Array;
-
-/** Binds a call that fails by returning -1, and makes it throw instead. */
-function checked<Result extends number | bigint = number>(prototype: string): (...all: Argument[]) => Result {
-  const call = libcFunction<(...all: Argument[]) => Result>(prototype);
-  return (...all: Argument[]): Result => {
-    const result = call(...all);
-    if (result < 0) throw lastError();
-    return result;
-  };
-}
+import { type Argument, checked, libcFunction } from '../libc.ts';
 
 const cPread = checked('long pread64(int, void *, size_t, int64_t)');
 const cPwrite = checked('long pwrite64(int, const void *, size_t, int64_t)');

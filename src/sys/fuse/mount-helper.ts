@@ -4,7 +4,7 @@ import { closeSync } from 'node:fs';
 import koffi from 'koffi';
 import { oneLine } from '../../base/byte-string.ts';
 import { ErrnoError } from '../../base/errors.ts';
-import { lastError, libcFunction } from '../libc.ts';
+import { checked, lastError, libcFunction } from '../libc.ts';
 
 const HELPERS = ['fusermount3', 'fusermount'];
 
@@ -28,9 +28,7 @@ koffi.struct('helper_msghdr', {
 const rightsMessage = koffi.struct({ length: 'size_t', level: 'int', type: 'int', descriptor: 'int' });
 const SCM_RIGHTS = 1;
 
-const socketpair = libcFunction<(domain: number, type: number, protocol: number, ends: Int32Array) => number>(
-  'int socketpair(int, int, int, void *)',
-);
+const socketpair = checked('int socketpair(int, int, int, void *)');
 const recvmsg = libcFunction<(socket: number, message: object, flags: number) => number>(
   'long recvmsg(int, helper_msghdr *, int)',
 );
@@ -75,7 +73,7 @@ export function joinFuseOptions(options: readonly string[]): string {
 /** Yields the descriptor of /dev/fuse for the new mount. */
 export function mountThroughHelper(target: string, options: readonly string[]): number {
   const ends = new Int32Array(2);
-  if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends) < 0) throw lastError();
+  socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends);
   const [ours = -1, theirs = -1] = ends;
   try {
     runHelper(['-o', joinFuseOptions(options), '--', target], theirs);

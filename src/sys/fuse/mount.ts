@@ -1,6 +1,8 @@
 // mount(2), umount2(2) and the table of mounts.
+
 import { readFileSync } from 'node:fs';
-import { lastError, libcFunction } from '../libc.ts';
+import { unescapeField } from '../files/octal-escapes.ts';
+import { checked } from '../libc.ts';
 
 const MOUNT_FLAGS = {
   ro: 1,
@@ -22,10 +24,8 @@ export type MountFlag = keyof typeof MOUNT_FLAGS;
 const MNT_DETACH = 2;
 const UMOUNT_NOFOLLOW = 8;
 
-const mountCall = libcFunction<
-  (source: string, target: string, type: string, flags: number, data: string) => number
->('int mount(const char *, const char *, const char *, unsigned long, const char *)');
-const umountCall = libcFunction<(target: string, flags: number) => number>('int umount2(const char *, int)');
+const mountCall = checked('int mount(const char *, const char *, const char *, unsigned long, const char *)');
+const umountCall = checked('int umount2(const char *, int)');
 
 export function mount(
   source: string,
@@ -35,12 +35,12 @@ export function mount(
   data: string,
 ): void {
   const bits = flags.reduce((sum, flag) => sum | MOUNT_FLAGS[flag], 0);
-  if (mountCall(source, target, type, bits, data) < 0) throw lastError();
+  mountCall(source, target, type, bits, data);
 }
 
 /** Takes a mount out of the tree at once, busy or not. */
 export function detach(target: string): void {
-  if (umountCall(target, MNT_DETACH | UMOUNT_NOFOLLOW) < 0) throw lastError();
+  umountCall(target, MNT_DETACH | UMOUNT_NOFOLLOW);
 }
 
 export interface MountEntry {
@@ -49,10 +49,6 @@ export interface MountEntry {
   readonly mountPoint: string;
   readonly type: string;
   readonly source: string;
-}
-
-function unescapeField(field = ''): string {
-  return field.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(Number.parseInt(octal, 8)));
 }
 
 /** Parses proc_pid_mountinfo(5). A mount comes after those that it covers. */

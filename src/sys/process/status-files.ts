@@ -1,8 +1,10 @@
 // Reads /proc/TID/status, and tells a thread that is gone from one that cannot be seen. /proc/TID/stat is
 // never read: it waits for a lock that execve holds while it closes files, and that close may wait for us.
+
 import { constants as fileConstants, readFileSync } from 'node:fs';
 import { constants } from 'node:os';
 import { LRUCache } from 'lru-cache';
+import { attempt } from '../../base/attempt.ts';
 import { systemClock, type Timer } from '../../base/clock.ts';
 import { ErrnoError } from '../../base/errors.ts';
 import { errno, lastError, libcFunction } from '../libc.ts';
@@ -49,13 +51,9 @@ export type StatusRead =
 
 /** In the /proc of another PID namespace, a caller's number means some other thread. */
 function procIsOurs(): boolean {
-  try {
-    const status = readFileSync('/proc/self/status', 'latin1');
-    const numbers = /^NSpid:\t(.*)$/m.exec(status) ?? /^Pid:\t(.*)$/m.exec(status);
-    return numbers?.[1] === String(process.pid);
-  } catch {
-    return false;
-  }
+  const status = attempt(() => readFileSync('/proc/self/status', 'latin1')) ?? '';
+  const numbers = /^NSpid:\t(.*)$/m.exec(status) ?? /^Pid:\t(.*)$/m.exec(status);
+  return numbers?.[1] === String(process.pid);
 }
 
 /** A /proc of our PID namespace that is mounted nowhere. It takes the right to mount. */

@@ -1,6 +1,8 @@
 // Connections through librdmacm. Each identifier has an event channel of its own, watched by the event loop.
+
 import koffi from 'koffi';
 import { ErrnoError, RemedyError } from '../../base/errors.ts';
+import { errnoName } from '../libc.ts';
 import { type Watch, watchReadable } from '../poll.ts';
 import { decodeAddress, encodeAddress } from './address.ts';
 import type {
@@ -14,7 +16,6 @@ import type {
 import { Constant, Layout } from './verbs-layout.ts';
 import {
   bytesAt,
-  errnoName,
   failure,
   intAt,
   loadVerbsLibrary,

@@ -1,8 +1,10 @@
 // Loads libibverbs and librdmacm, on first use: a mount over TCP needs neither.
+
 import { readFileSync } from 'node:fs';
-import { constants, endianness } from 'node:os';
+import { endianness } from 'node:os';
 import koffi, { type LibraryHandle } from 'koffi';
-import { ErrnoError, type ErrnoName, RemedyError } from '../../base/errors.ts';
+import { ErrnoError, RemedyError } from '../../base/errors.ts';
+import { errnoName } from '../libc.ts';
 import { Constant, Layout } from './verbs-layout.ts';
 
 export type Pointer = bigint;
@@ -91,11 +93,6 @@ export function loadVerbsLibrary(): VerbsLibrary {
     ...bind(open('librdmacm.so.1'), RDMACM),
     ...bind(koffi.load(null), LIBC),
   };
-}
-
-export function errnoName(errno: number): ErrnoName {
-  const names = Object.keys(constants.errno) as ErrnoName[];
-  return names.find((name) => constants.errno[name] === errno) ?? 'EIO';
 }
 
 /** Most verbs leave their error in errno; some return it. */

@@ -1,11 +1,13 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { adviceOf } from '../../../src/base/advice.ts';
-import { defaultOptions, portOf, retryTimeOf } from '../../../src/cli/options/mount-options.ts';
+import { MountOptions, portOf, retryTimeOf } from '../../../src/cli/options/mount-options.ts';
 import { nameOf } from '../../../src/cli/options/option.ts';
 import { parseOptions } from '../../../src/cli/options/parse.ts';
 import { OPTION_TABLE } from '../../../src/cli/options/table.ts';
 import { UsageError } from '../../../src/cli/usage-error.ts';
+
+const defaultOptions = (): MountOptions => new MountOptions();
 
 const parse = (text: string) => parseOptions(text).options;
 const formsOf = (treatment: string) =>
