@@ -33,7 +33,7 @@ export interface IncomingCall {
   readonly channel: Channel;
 }
 
-/** Yields the results, or `undefined` to send nothing. Refuses a call by throwing RpcError or XdrError. */
+/** Returns the results, or `undefined` to send nothing. Refuses a call by throwing RpcError or XdrError. */
 export type Service = (call: IncomingCall) => Promise<Encoded | undefined>;
 
 export interface Channel {

@@ -1,4 +1,4 @@
-// Where a security flavour meets a channel: it dresses each call and checks each reply.
+// Where a security flavour meets a channel: it adds credentials to each call and checks each reply.
 import type { XdrReader } from '../xdr/reader.ts';
 import type { Encoded, XdrWriter } from '../xdr/writer.ts';
 import type { Channel, RpcCall } from './channel.ts';
@@ -8,7 +8,7 @@ export interface Protection {
   readonly replyOverhead: number;
   /** Adds credential, verifier and arguments to a call's header. */
   seal(header: XdrWriter, args: Encoded): Encoded;
-  /** Given a reply from after its message type, yields the results or throws. */
+  /** Given a reply from after its message type, returns the results or throws. */
   open(reply: XdrReader): XdrReader;
 }
 
@@ -17,5 +17,5 @@ export interface Exchange extends Pick<Channel, 'connection' | 'closed' | 'close
   send(call: RpcCall, protection: Protection): Promise<XdrReader>;
 }
 
-/** Called once for each channel; yields that channel's `call`. */
+/** Called once for each channel; returns that channel's `call`. */
 export type Security = (exchange: Exchange) => Channel['call'];

@@ -12,7 +12,7 @@ import { decodeSteps } from './decode-steps.ts';
 import type { Instance } from './instance.ts';
 import { refuse, statusOf } from './refusal.ts';
 
-/** The two seams through which tests make the server misbehave. */
+/** The two hooks through which tests make the server misbehave. */
 export interface FaultHooks {
   aroundCall(context: Context, run: () => Promise<Encoded>): Promise<Encoded | undefined>;
   aroundStep(context: Context, step: CompoundStep): unknown;

@@ -114,7 +114,7 @@ export class Context {
   }
 
   /** Makes a stateid that an operation returns the current one. */
-  yields(stateid: Stateid): Stateid {
+  setStateid(stateid: Stateid): Stateid {
     this.current = { file: this.file, stateid };
     return stateid;
   }

@@ -46,7 +46,7 @@ export function statusOf(error: unknown): number | undefined {
   return STATUS_OF_ERRNO[(error as NodeJS.ErrnoException | undefined)?.code ?? ''];
 }
 
-/** Runs `attempt`, and yields `undefined` if it fails with one of these statuses. */
+/** Runs `attempt`, and returns `undefined` if it fails with one of these statuses. */
 export function unless<T>(statuses: readonly number[], attempt: () => T): T | undefined {
   try {
     return attempt();

@@ -25,12 +25,8 @@ export interface ServerOptions extends Partial<Omit<ServerSettings, 'limits'>> {
   readonly limits?: Partial<ServerLimits>;
 }
 
-export type StateCounts = Record<
-  'clients' | 'sessions' | 'opens' | 'locks' | 'delegations' | 'revoked',
-  number
-> & {
-  readonly inGrace: boolean;
-};
+type Counted = 'clients' | 'sessions' | 'opens' | 'locks' | 'delegations' | 'revoked';
+export type StateCounts = Record<Counted, number> & { readonly inGrace: boolean };
 
 export function exportedDirectory(directory: string): string {
   try {
@@ -86,13 +82,13 @@ export class Server {
     );
   }
 
-  /** Listens on TCP, by default on a free port of 127.0.0.1, and yields the port. */
+  /** Listens on TCP, by default on a free port of 127.0.0.1, and returns the port. */
   async listen(options: Partial<Parameters<typeof listenTcp>[0]> = {}): Promise<number> {
     const defaults = { address: '127.0.0.1', port: 0, recordLimit: this.settings.limits.record };
     return this.adopt(await listenTcp({ ...defaults, ...options }, this.acceptor));
   }
 
-  /** Closes another transport's listener along with the server, and yields its port. */
+  /** Closes another transport's listener along with the server, and returns its port. */
   adopt(listening: Listening): number {
     this.listeners.push(listening);
     return listening.port;

@@ -4,8 +4,8 @@ import { libcFunction } from './libc.ts';
 export interface Watch {
   /** Call it before closing the descriptor. It may be called again, and from the listener. */
   close(): void;
-  /** Whether the watch keeps the process alive, as it does at first. */
-  keepAlive(keep: boolean): void;
+  /** Stops the watch from keeping the process alive. */
+  unref(): void;
 }
 
 /** A handle that is collected stops polling, so each is held here until it is closed. */
@@ -44,10 +44,8 @@ export function watchReadable(descriptor: number, onReadable: (failed: boolean) 
     close(): void {
       if (openHandles.delete(handle)) handle.close();
     },
-    keepAlive(keep: boolean): void {
-      if (!openHandles.has(handle)) return;
-      if (keep) handle.ref();
-      else handle.unref();
+    unref(): void {
+      if (openHandles.has(handle)) handle.unref();
     },
   };
 }

@@ -46,7 +46,7 @@ function hiddenCallers() {
   return { world, waiting, send, pass, cutShort };
 }
 
-test('without a signal, a hidden caller waits for ever', async () => {
+test('without a signal, a caller that /proc does not show waits for ever', async () => {
   const { send, pass } = hiddenCallers();
   const calls = [send('FLUSH'), send('UNLINK')];
   await pass(60);

@@ -139,7 +139,7 @@ describe('advice', () => {
     ]);
   });
 
-  it('rides on reads and writes, where the prefetch hints do not apply', async () => {
+  it('is piggybacked on reads and writes, where the prefetch hints do not apply', async () => {
     const { peer } = await withFile();
     const flags = [adviceOf('sequential_dontcache', 'prefetch')];
     const taken = [adviceOf('sequential_dontcache')];

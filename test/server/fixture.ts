@@ -137,7 +137,7 @@ export class Peer {
     return SEQUENCE({ sessionId: this.sessionId, sequenceid, slotid, highestSlotid: slotid, cacheThis });
   }
 
-  /** Sends the requests after a SEQUENCE, and yields the result of the last. */
+  /** Sends the requests after a SEQUENCE, and returns the result of the last. */
   async call<R>(before: readonly Request[], last: Request<R>, { user = this.user, slot = 0 } = {}) {
     return (await this.send([this.sequence(slot), ...before, last], user)).at(-1) as R;
   }

@@ -47,7 +47,10 @@ export function ctlCommand(): Command {
     'The advice also holds for later opens. With prefetch it returns once the data is cached.',
   )
     .argument('<file>', 'a regular file on the mount')
-    .argument('<hints>', `one or more of ${HINTS.join(', ')}, parted by commas; or none, to take advice back`)
+    .argument(
+      '<hints>',
+      `one or more of ${HINTS.join(', ')}, separated by commas; or none, to take advice back`,
+    )
     .option('--offset <size>', 'where the range starts (default: 0)')
     .option('--length <size>', 'its length (default: to any end of the file)')
     .action(advise);

@@ -1,7 +1,7 @@
 import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
 import type { Writable } from 'node:stream';
 
-const PATIENCE = 20_000;
+const STOP_TIMEOUT = 20_000;
 
 /** A command in a process group of its own: Ctrl-C is for the demo to pass on. */
 export class Child {
@@ -42,7 +42,7 @@ export class Child {
 
   async stop(signal: NodeJS.Signals = 'SIGTERM'): Promise<void> {
     this.process.kill(signal);
-    const timer = setTimeout(() => this.process.kill('SIGKILL'), PATIENCE);
+    const timer = setTimeout(() => this.process.kill('SIGKILL'), STOP_TIMEOUT);
     await this.exited.catch(() => {});
     clearTimeout(timer);
   }

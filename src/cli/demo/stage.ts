@@ -39,7 +39,7 @@ export class Stage {
     await this.server?.stop('SIGKILL');
   }
 
-  /** Yields the mount point. */
+  /** Returns the mount point. */
   async mount(name: string): Promise<string> {
     const path = join(this.directory, name);
     mkdirSync(path);
@@ -62,9 +62,7 @@ export class Stage {
   }
 
   ctl(...words: readonly string[]): Promise<string> {
-    const command = ours('nfs41ctl', words);
-    this.commands.push(command);
-    return command.succeeded();
+    return this.start(process.execPath, [packagePath('bin/nfs41ctl'), ...words]).succeeded();
   }
 
   /** The mounts go first, while there is a server to take their last calls. */

@@ -11,7 +11,7 @@ function flagsOf(command: Command): string {
     .join(' ');
 }
 
-/** Completes the last of the options after -o. Bash parts words at `=`, so this reads the line itself. */
+/** Completes the last of the options after -o. Bash splits words at `=`, so this reads the line itself. */
 function mountOptionLines(): string[] {
   const names = OPTION_TABLE.filter(({ treatment }) => treatment === 'honoured')
     .flatMap(({ rows }) => rows.flatMap(({ forms }) => forms))

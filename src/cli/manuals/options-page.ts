@@ -7,7 +7,7 @@ const INTRODUCTION = `<!-- \`npm run manuals\` writes this page from src/cli/opt
 # Mount options
 
 Options go after \`-o\`, in the fourth field of \`fstab\`, or in \`OPTIONS=\` of a [settings file](boot.md).
-Commas part them, and double quotes keep a comma inside a value. Where two disagree, the later wins.
+Commas separate them, and double quotes keep a comma inside a value. Where two disagree, the later wins.
 A size is written as \`4096\`, \`4k\`, \`4K\` or \`4KiB\`. Options that nfs(5) has keep its meanings and defaults.
 
 An unknown or refused option fails the mount with status 1. To check a line without mounting:

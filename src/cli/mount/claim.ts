@@ -9,7 +9,7 @@ import { tryLock } from '../../sys/process/daemon-calls.ts';
 /** Anyone who can read the directory can hold its lock, so the wait for it must end. */
 const LONGEST_WAIT = 3000;
 
-/** Yields the directory's canonical path. */
+/** Returns the directory's canonical path. */
 export function vacantMountPoint(given: string, log: Log): string {
   const { path, mountedSource } = prepareMountPoint(given, log);
   if (mountedSource === undefined) return path;

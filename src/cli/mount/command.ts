@@ -37,7 +37,7 @@ export function mountCommand(): Command {
     .usage('[-o OPTIONS] [--foreground] [-sfnv] SERVER:/EXPORT MOUNTPOINT')
     .argument('[SERVER:/EXPORT]', 'what to mount; an IPv6 address goes in brackets')
     .argument('[MOUNTPOINT]', 'the directory to mount it on')
-    .option('-o, --options <OPTIONS>', 'mount options, parted by commas; may be repeated', collect)
+    .option('-o, --options <OPTIONS>', 'mount options, separated by commas; may be repeated', collect)
     .option('--foreground', 'be the daemon: log to standard error, and unmount on Ctrl-C')
     .option('--settings <FILE>', 'take SERVER:/EXPORT and options from the WHAT= and OPTIONS= lines of FILE')
     .option('-r, --read-only', 'the same as -o ro')

@@ -28,13 +28,13 @@ export async function runDaemon(request: MountRequest, mode: DaemonMode): Promis
   try {
     succeeded = await live(request, host);
   } catch (error) {
-    if (!(error instanceof AlreadySaid)) host.log.error(messageOf(error));
+    if (!(error instanceof AlreadyLogged)) host.log.error(messageOf(error));
   }
   await new Promise((resolve) => process.stderr.write('', resolve));
   process.exit(succeeded ? 0 : EXIT_MOUNT_FAILED);
 }
 
-class AlreadySaid extends Error {}
+class AlreadyLogged extends Error {}
 
 async function live(request: MountRequest, host: DaemonHost): Promise<boolean> {
   const { log, stop } = host;
@@ -92,7 +92,7 @@ async function reachServer(
       : `for ${minutes}; retry=0 gives up at once`;
     log.warning(`${message} (trying again ${how})`);
     host.notify(undefined, message);
-    // Who has read the cause on the terminal does not need it a second time.
+    // A cause that was shown on the terminal is not shown a second time.
     if (options.background) host.detach(path);
     else said = message;
   };
@@ -106,7 +106,7 @@ async function reachServer(
       givenUp,
     ]);
   } catch (error) {
-    throw messageOf(error) === said && process.env.JOURNAL_STREAM === undefined ? new AlreadySaid() : error;
+    throw messageOf(error) === said && process.env.JOURNAL_STREAM === undefined ? new AlreadyLogged() : error;
   }
 }
 

@@ -11,7 +11,7 @@ export const LAUNCHER_MAY_LEAVE = '\0';
 const DAEMON = fileURLToPath(new URL('./daemon-main.js', import.meta.url));
 
 /**
- * Yields the exit status. The daemon gives up if its standard input ends first. It stays in our
+ * Returns the exit status. The daemon gives up if its standard input ends first. It stays in our
  * process group until it has mounted: autofs makes every other group wait at an automount point.
  */
 export function launchDaemon({

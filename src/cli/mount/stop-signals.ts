@@ -5,7 +5,7 @@ import type { Log } from '../../base/log.ts';
 /** Signals that come sooner after the first are its copies, as from a wrapper that forwards what it gets too. */
 const SAME_REQUEST = 1000;
 
-/** SIGHUP never hurries: logind sends it after SIGTERM, and a closing terminal sends it unasked. */
+/** SIGHUP never counts as a second request: logind sends it after SIGTERM, and a closing terminal sends it unasked. */
 export class StopSignals {
   readonly #clock: Clock;
   readonly #log: Log;

@@ -5,10 +5,10 @@ import { runInNewContext } from 'node:vm';
 import type { Clock } from '../../base/clock.ts';
 import { heapTrimmer } from '../../sys/process/daemon-calls.ts';
 
-const LOOK_EVERY = 5000;
-/** Milliseconds of work: in one period, to count as idle, and since the last tidying, to call for another. */
+const POLL_INTERVAL = 5000;
+/** Milliseconds of work: in one period, to count as idle, and since the last collection, to call for another. */
 const IDLE_WORK = 25;
-const WORTH_TIDYING = 50;
+const WORTH_COLLECTING = 50;
 
 /** Call it once the code is loaded: a changed flag voids the compiled form of Node's own modules. */
 export function tuneV8(clock: Clock): void {
@@ -20,22 +20,22 @@ export function tuneV8(clock: Clock): void {
   const work = (): number => performance.eventLoopUtilization().active;
 
   // An idle process allocates nothing, so nothing else would give back what forgotten inodes held.
-  let atLastLook = work();
-  let atLastTidying = atLastLook;
+  let atLastPoll = work();
+  let atLastCollection = atLastPoll;
   let cost = 0;
-  const look = (): void => {
+  const poll = (): void => {
     const before = work();
-    // A large heap takes long to tidy, and so is tidied more rarely.
-    if (before - atLastLook < IDLE_WORK && before - atLastTidying > Math.max(WORTH_TIDYING, cost / 4)) {
+    // A large heap takes long to collect, and so is collected more rarely.
+    if (before - atLastPoll < IDLE_WORK && before - atLastCollection > Math.max(WORTH_COLLECTING, cost / 4)) {
       // The second pass frees the buffers and compacts the pages that the first found dead.
       collect();
       collect();
       trim();
-      atLastTidying = work();
-      cost = atLastTidying - before;
+      atLastCollection = work();
+      cost = atLastCollection - before;
     }
-    atLastLook = work();
-    clock.after(LOOK_EVERY, look);
+    atLastPoll = work();
+    clock.after(POLL_INTERVAL, poll);
   };
-  clock.after(LOOK_EVERY, look);
+  clock.after(POLL_INTERVAL, poll);
 }

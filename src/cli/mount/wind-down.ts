@@ -5,7 +5,7 @@ import { type Log, messageOf } from '../../base/log.ts';
 import { bytesAcknowledged } from '../../sys/sockets/tcp-progress.ts';
 import type { FileSystem } from '../../vfs/file-system.ts';
 
-const LOOK_EVERY = 100;
+const POLL_INTERVAL = 100;
 /** State that is left on the server goes when its lease runs out, so it is not worth a long wait. */
 const STATE_SILENCE = 1000;
 const STATE_LIMIT = 30_000;
@@ -22,7 +22,7 @@ export interface WindingDown {
   hurried(): boolean;
 }
 
-/** Yields whether all data reached the server. Logs each file of which some did not. */
+/** Returns whether all data reached the server. Logs each file of which some did not. */
 export async function windDown(how: WindingDown): Promise<boolean> {
   const { fileSystem, client, log } = how;
   const flushed = await finishes(how, fileSystem.shutDown());
@@ -53,19 +53,19 @@ function watchUpload(): () => boolean {
   };
 }
 
-/** Waits for `work` while that is worth it, and yields whether it ended. */
+/** Waits for `work` while that is worth it, and returns whether it ended. */
 export function finishes(how: WindingDown, work: Promise<void>): Promise<boolean> {
   const { fileSystem, clock, log } = how;
   let lastHeard = clock.now();
   let lastDirty = lastHeard;
   let takesData: (() => boolean) | undefined;
   return new Promise((resolve) => {
-    let timer = clock.after(LOOK_EVERY, look);
+    let timer = clock.after(POLL_INTERVAL, poll);
     const end = (finished: boolean): void => {
       timer.cancel();
       resolve(finished);
     };
-    function look(): void {
+    function poll(): void {
       const now = clock.now();
       const dirty = fileSystem.unflushedPaths().length > 0;
       takesData = fileSystem.responding ? undefined : (takesData ?? watchUpload());
@@ -73,7 +73,7 @@ export function finishes(how: WindingDown, work: Promise<void>): Promise<boolean
       if (dirty) lastDirty = now;
       const tooLong = now - lastHeard > (dirty ? how.linger : STATE_SILENCE) || now - lastDirty > STATE_LIMIT;
       if (tooLong || how.hurried()) end(false);
-      else timer = clock.after(LOOK_EVERY, look);
+      else timer = clock.after(POLL_INTERVAL, poll);
     }
     work.then(
       () => end(true),

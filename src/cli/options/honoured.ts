@@ -41,7 +41,7 @@ function minorVersionOf(text: string, version: string): 1 | 2 {
   );
 }
 
-/** nfs(5) mends a size that is out of range, and does not refuse it. */
+/** nfs(5) adjusts a size that is out of range, and does not refuse it. */
 function transferSize({ text, value }: GivenOption): number {
   const size = parseSize(text, value, 0, 4096 * MIB);
   if (size === 0 || size > MIB) return MIB;

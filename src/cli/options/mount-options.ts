@@ -8,7 +8,7 @@ export const FLAVOURS = ['sys', 'krb5', 'krb5i', 'krb5p', 'none'] as const;
 export const KIB = 1024;
 export const MIB = 1024 * KIB;
 
-/** The parsed `-o`, with its defaults. Times are in milliseconds; `undefined` leaves the choice to the mount. */
+/** The parsed `-o`, with its defaults. Times are in milliseconds; `undefined` lets the mount choose. */
 export class MountOptions {
   minorVersion: 1 | 2 | undefined;
   transport: 'tcp' | 'rdma' = 'tcp';

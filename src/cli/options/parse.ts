@@ -35,7 +35,7 @@ export function parseOptions(text: string): ParsedOptions {
   return { options, warnings: unknown.map(({ text }) => `the unknown option ${text} is ignored`) };
 }
 
-/** Commas part the options, except between double quotes. */
+/** Commas separate the options, except between double quotes. */
 function splitOptions(text: string): GivenOption[] {
   if (text.split('"').length % 2 === 0) {
     throw new UsageError(`the options ${text} have a quote that is not closed`, 'close it');

@@ -1,4 +1,4 @@
-/** The word that `typed` is most likely a slip for, if any is near. */
+/** The word that `typed` is most likely a typo for, if any is near. */
 export function closestWord(typed: string, words: readonly string[]): string | undefined {
   let closest: string | undefined;
   let least = typed.length > 4 ? 3 : 2;
@@ -10,7 +10,7 @@ export function closestWord(typed: string, words: readonly string[]): string | u
   return closest;
 }
 
-/** Levenshtein's distance, with a swap of neighbours counted as one slip. */
+/** Levenshtein's distance, with a swap of neighbours counted as one edit. */
 function editDistance(from: string, to: string): number {
   const rows: number[][] = [];
   const at = (i: number, j: number): number => rows[i]?.[j] ?? Number.POSITIVE_INFINITY;

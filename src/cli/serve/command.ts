@@ -39,9 +39,9 @@ export function serveCommand(): Command {
       'also listen for RPC-over-RDMA on this port, usually 20049',
       integer('--rdma', 0, 65535),
     )
-    .option('--tls-cert <FILE>', 'demand RPC-with-TLS, and present this PEM certificate')
+    .option('--tls-cert <FILE>', 'require RPC-with-TLS, and present this PEM certificate')
     .option('--tls-key <FILE>', 'the private key of --tls-cert')
-    .option('--tls-client-ca <FILE>', 'demand client certificates signed by this authority')
+    .option('--tls-client-ca <FILE>', 'require client certificates signed by this authority')
     .option('--tls-optional', 'with --tls-cert, also answer clients that do not use TLS')
     .option('-v, --verbose', 'log each COMPOUND')
     .action(async (directory: string, flags: ServeFlags) => {

@@ -52,7 +52,7 @@ function unit(path: string, source: string): SystemFile {
   return { ...plain, content: (): string => plain.content().replace(/\/usr\/bin\/env (\S+)/, pinned) };
 }
 
-/** Yields a line for each thing done. */
+/** Returns a line for each thing done. */
 export function install(root: string): string[] {
   if (!existsSync(packagePath('dist/share'))) {
     throw new RemedyError(

@@ -7,7 +7,7 @@ import { UsageError } from '../usage-error.ts';
 import { adopt, findDaemons, isLiveDaemon, isSystemService, runsInUnit } from './daemons.ts';
 import { FLUSH_UNIT } from './unit.ts';
 
-const LOOK_EVERY = 500;
+const POLL_INTERVAL = 500;
 
 /** Ends every daemon, after the programs that may still write, and resolves when all have flushed. */
 export async function flushAll(clock: Clock, log: Log): Promise<void> {
@@ -23,8 +23,8 @@ export async function flushAll(clock: Clock, log: Log): Promise<void> {
     return daemons;
   };
 
-  // Two looks that agree, since one can fall between the end of a job and the start of the next.
-  for (let before: string | undefined; gather().length > 0; await sleep(clock, LOOK_EVERY)) {
+  // Two polls that agree, since one can fall between the end of a job and the start of the next.
+  for (let before: string | undefined; gather().length > 0; await sleep(clock, POLL_INTERVAL)) {
     const jobs = otherJobs();
     if (jobs === before && !/ stop +running/.test(jobs)) break;
     before = jobs;
@@ -33,7 +33,7 @@ export async function flushAll(clock: Clock, log: Log): Promise<void> {
   for (let daemons = gather(); daemons.length > 0; daemons = gather()) {
     log.info(`waiting for the daemons to flush and end: process ${daemons.join(', ')}`);
     for (const pid of daemons) askToEnd(pid);
-    while (daemons.some(isLiveDaemon)) await sleep(clock, LOOK_EVERY);
+    while (daemons.some(isLiveDaemon)) await sleep(clock, POLL_INTERVAL);
   }
 }
 

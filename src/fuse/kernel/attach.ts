@@ -1,4 +1,4 @@
-// Makes the mount, and yields the descriptor on which its requests arrive.
+// Makes the mount, and returns the descriptor on which its requests arrive.
 
 import { closeSync, constants, openSync, writeFileSync } from 'node:fs';
 import { attempt } from '../../base/attempt.ts';
@@ -10,9 +10,6 @@ import { mountThroughHelper } from '../../sys/fuse/mount-helper.ts';
 import { type DriverOptions, MOUNT_SUBTYPE, MOUNT_TYPE } from '../driver.ts';
 import { FUSE_DEVICE, fuseDeviceError, isRoot } from '../mount-point.ts';
 import { LARGEST_TRANSFER } from './device.ts';
-
-/** fusermount3 refuses the rest. None of them changes what a FUSE mount does with access times. */
-const UNKNOWN_TO_HELPER: readonly string[] = ['nodiratime', 'relatime', 'strictatime', 'lazytime'];
 
 /** By a word in the helper's complaint. */
 const HELPER_REMEDIES: readonly (readonly [word: string, remedy: string])[] = [
@@ -56,10 +53,9 @@ function attachAsRoot(path: string, options: DriverOptions): number {
 }
 
 function attachAsUser(path: string, options: DriverOptions): number {
-  const flags = options.flags.filter((flag) => !UNKNOWN_TO_HELPER.includes(flag));
   try {
     const names = [`fsname=${options.source}`, `subtype=${MOUNT_SUBTYPE}`];
-    return mountThroughHelper(path, [...names, ...flags, ...fuseOptions(options)]);
+    return mountThroughHelper(path, [...names, ...options.flags, ...fuseOptions(options)]);
   } catch (error) {
     const cause = messageOf(error);
     if (hasErrno(error, 'ENOENT'))

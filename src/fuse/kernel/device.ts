@@ -1,10 +1,12 @@
 // The descriptor of /dev/fuse: requests in, replies out.
+
 import { closeSync, writevSync } from 'node:fs';
 import { constants } from 'node:os';
 import type { Clock } from '../../base/clock.ts';
 import { type Log, messageOf } from '../../base/log.ts';
 import { errno, lastError, read, write } from '../../sys/libc.ts';
 import { type Watch, watchReadable } from '../../sys/poll.ts';
+import { totalLength } from '../../xdr/writer.ts';
 import { Incoming, Outgoing } from './message.ts';
 import { RequestBuffers } from './request-buffers.ts';
 
@@ -22,7 +24,7 @@ const { EAGAIN, EINTR, ENOENT, ENODEV, ECONNABORTED } = constants.errno;
 
 export interface DeviceListener {
   request(message: Incoming): void;
-  /** The kernel has let go, through an unmount or an abort. */
+  /** The kernel has closed the connection, through an unmount or an abort. */
   disconnected(): void;
 }
 
@@ -82,16 +84,11 @@ export class Device {
 
   sendData(unique: number, parts: readonly Buffer[]): void {
     if (!this.connected) return;
-    const vectors = [this.dataReply.buffer];
-    let length = 0;
-    for (const part of parts) {
-      vectors.push(part);
-      length += part.length;
-    }
+    const length = totalLength(parts);
     this.dataReply.seal(unique, 0, length);
     this.bytesThisTurn += length;
     try {
-      writevSync(this.descriptor, vectors);
+      writevSync(this.descriptor, [this.dataReply.buffer, ...parts]);
     } catch (error) {
       if ((error as NodeJS.ErrnoException).code === 'ENOENT') return;
       this.log.error(`the kernel refused a reply: ${messageOf(error)}`);

@@ -36,7 +36,7 @@ function byOpcode(handlers: FuseHandlers): (FuseHandler | undefined)[] {
 class KernelMount implements Mounted {
   private readonly ending = withResolvers();
   readonly ended = this.ending.promise;
-  /** Yields why the mount cannot work, if it cannot. */
+  /** Returns why the mount cannot work, if it cannot. */
   readonly initialized = withResolvers<RemedyError | undefined>();
   private readonly options: DriverOptions;
   private readonly deviceNumber: string;

@@ -23,11 +23,11 @@ const OPEN_RIGHTS = [R_OK, W_OK, R_OK | W_OK, R_OK | W_OK] as const;
 const EXTENSION_UNIT = 8;
 
 export interface Evidence {
-  /** What `default_permissions` demands on the request's node before the kernel sends it. */
+  /** What `default_permissions` requires on the request's node before the kernel sends it. */
   readonly rights: number;
-  /** Another node on which it demands the same. */
+  /** Another node on which it requires the same. */
   readonly secondNode?: number;
-  /** A group that it demands of the caller. */
+  /** A group that it requires of the caller. */
   readonly newGroup?: number;
   /** The group of the directory, which the kernel sends with a create if the caller is in it. */
   readonly statedGroup?: number;

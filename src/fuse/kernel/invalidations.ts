@@ -15,7 +15,7 @@ import {
   NOTIFY_STORE_OUT,
 } from './abi.ts';
 import type { Device } from './device.ts';
-import { Lane, PageLocks } from './lanes.ts';
+import { JobQueue, PageLocks } from './job-queue.ts';
 import { Outgoing } from './message.ts';
 
 const LARGEST_OFFSET = 0x7fff_ffff_ffff_ffffn;
@@ -47,11 +47,11 @@ export class Invalidations implements KernelNotifier {
   private readonly device: Device;
   private readonly clock: Clock;
   private readonly mayBlockForLong: () => boolean;
-  /** With these two full, the pool still has a thread for the host lookups and tickets that a reconnect needs. */
-  private readonly names = new Lane(1);
-  private readonly pages = new Lane(2);
-  /** Apart, since every job in `pages` may be waiting for the very WRITE that waits for this. */
-  private readonly written = new Lane(1);
+  /** With these two full, the pool still has a thread for a reconnect's host lookups and tickets. */
+  private readonly names = new JobQueue(1);
+  private readonly pages = new JobQueue(2);
+  /** Separate: every INVAL_INODE in `pages` may be waiting for the very WRITE that waits for this one. */
+  private readonly written = new JobQueue(1);
   private readonly pendingNames = new Map<string, Promise<void>>();
   private readonly pendingDrops = new Map<number, PendingDrop>();
   /** By node, the last notification about its pages. */
@@ -160,7 +160,7 @@ export class Invalidations implements KernelNotifier {
   /** Resolves when no thread uses the descriptor any more. */
   async stop(): Promise<void> {
     this.stopped = true;
-    await Promise.all([this.names, this.pages, this.written].map((lane) => lane.settled()));
+    await Promise.all([this.names, this.pages, this.written].map((queue) => queue.settled()));
   }
 
   /** A file takes one thread at most, and waits for its slow reads without one, so that it holds up no other. */

@@ -64,7 +64,7 @@ export class Outgoing {
     this.view = new DataView(this.buffer.buffer);
   }
 
-  /** Appends `size` zeros, and yields their offset. */
+  /** Appends `size` zeros, and returns their offset. */
   add(size: number): number {
     const offset = this.length;
     this.length += size;
@@ -95,7 +95,7 @@ export class Outgoing {
   }
 
   /**
-   * Writes the header, and yields the whole length. `error` is a negated errno, or with a `unique`
+   * Writes the header, and returns the whole length. `error` is a negated errno, or with a `unique`
    * of 0 a notification's code. `following` bytes are sent from other buffers.
    */
   seal(unique: number, error: number, following = 0): number {

@@ -72,8 +72,10 @@ export function nameHandlers(fileSystem: FileSystem, kernel: KernelNotifier): Fu
       giveBack(entry);
       void kernel.invalidateName(request.node, name);
     });
-  const answerRemoved = (request: FuseRequest, name: ByteString, call: Promise<void>): void =>
-    request.answer(call, noBody, () => void kernel.invalidateName(request.node, name));
+  const remove = (call: 'unlink' | 'rmdir', request: FuseRequest, name: ByteString): void => {
+    const removing = fileSystem[call](request, request.node, name);
+    request.answer(removing, noBody, () => void kernel.invalidateName(request.node, name));
+  };
   const rename = (request: FuseRequest, body: Incoming, namesAt: number, flags: number): void => {
     const newParent = body.id(RENAME_IN.newdir);
     const name = body.name(namesAt);
@@ -121,14 +123,8 @@ export function nameHandlers(fileSystem: FileSystem, kernel: KernelNotifier): Fu
       const name = body.name(LINK_IN.SIZE);
       answerMade(request, name, fileSystem.link(request, body.id(LINK_IN.oldnodeid), request.node, name));
     },
-    UNLINK(request, body): void {
-      const name = body.name(0);
-      answerRemoved(request, name, fileSystem.unlink(request, request.node, name));
-    },
-    RMDIR(request, body): void {
-      const name = body.name(0);
-      answerRemoved(request, name, fileSystem.rmdir(request, request.node, name));
-    },
+    UNLINK: (request, body): void => remove('unlink', request, body.name(0)),
+    RMDIR: (request, body): void => remove('rmdir', request, body.name(0)),
     RENAME: (request, body): void => rename(request, body, RENAME_IN.SIZE, 0),
     RENAME2: (request, body): void => rename(request, body, RENAME2_IN.SIZE, body.u32(RENAME2_IN.flags)),
     OPENDIR(request): void {

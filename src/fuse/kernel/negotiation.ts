@@ -48,7 +48,7 @@ export function offeredFlags2(body: Incoming): number {
   return body.u32(INIT_IN.flags) & INIT_FLAG.INIT_EXT ? body.u32(INIT_IN.flags2) : 0;
 }
 
-/** Answers INIT. Yields why the mount cannot work, if it cannot. */
+/** Answers INIT. Returns why the mount cannot work, if it cannot. */
 export function negotiate(
   request: FuseRequest,
   body: Incoming,

@@ -15,7 +15,7 @@ export interface Resumable {
   refuse(code: 'ENOENT'): void;
   /** Its result is to answer the request with this number. */
   resume(unique: number): void;
-  /** Nobody will hear its result. */
+  /** Its result will not be sent to the kernel. */
   abandon(): void;
 }
 
@@ -60,7 +60,7 @@ export class RepeatedCalls {
     );
   }
 
-  /** Sees each request before its handler does. Yields whether it has been dealt with. */
+  /** Sees each request before its handler does. Returns whether it has been dealt with. */
   intercept(request: Resumable, message: Incoming): boolean {
     if (this.expected.size === 0) return false;
     if (message.header32(IN_HEADER.opcode) === OPCODE.LOOKUP) return this.hideNewName(request, message);

@@ -80,7 +80,7 @@ export class FuseRequest implements Caller, WaitingRequest, Resumable {
   }
 
   /**
-   * Replies with a call's result, now or when it comes. If the caller was let go before that, the
+   * Replies with a call's result, now or when it comes. If the caller's wait was ended before that, the
    * kernel never hears of the result, and `unclaimed` gets it to undo or make known what it holds.
    */
   answer<Result>(call: Soon<Result>, encode: Encoder<Result>, unclaimed?: (result: Result) => void): void {

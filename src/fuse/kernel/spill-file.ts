@@ -48,7 +48,7 @@ export class SpillFile {
     this.directories = directories;
   }
 
-  /** Yields the slot that now holds `data`, which is then garbled. */
+  /** Returns the slot that now holds `data`, which is then garbled. */
   put(data: Buffer): number {
     this.descriptor ??= openNameless(this.directories);
     const slot = this.free.pop() ?? this.nonces.size;

@@ -31,7 +31,7 @@ interface Wait {
   interruptedAt: number | undefined;
   /** Whether it is a close that may be part of the exit of a caller whose wait was just cut short. */
   readonly mayBeExit: boolean;
-  /** Whether it was there at the last look. Most requests end sooner, and cost no read of /proc. */
+  /** Whether it was there at the last poll. Most requests end sooner, and cost no read of /proc. */
   seen: boolean;
   processId: number | undefined;
 }
@@ -84,7 +84,7 @@ export class WaitingRequests {
     this.timer?.cancel();
     this.timer = undefined;
     for (const timer of this.justCutShort.values()) timer.cancel();
-    for (const { waiter } of this.waits.values()) letGo(waiter, 'ENOTCONN');
+    for (const { waiter } of this.waits.values()) abortWait(waiter, 'ENOTCONN');
   }
 
   private pollLater(): void {
@@ -115,7 +115,7 @@ export class WaitingRequests {
         continue;
       }
       wait.processId ??= state?.processId;
-      if (isDying(state, silent, interrupted)) letGo(wait.waiter, 'EINTR');
+      if (isDying(state, silent, interrupted)) abortWait(wait.waiter, 'EINTR');
     }
   }
 
@@ -146,7 +146,7 @@ function isDying(state: ThreadState | undefined, silent: boolean, interrupted: b
   return state?.fate === 'killed' || silent || interrupted;
 }
 
-function letGo(waiter: WaitingRequest, code: 'EINTR' | 'ENOTCONN'): void {
+function abortWait(waiter: WaitingRequest, code: 'EINTR' | 'ENOTCONN'): void {
   waiter.refuse(code);
   waiter.onSignal?.();
 }

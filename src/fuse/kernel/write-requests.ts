@@ -126,7 +126,7 @@ export class WriteRequests {
     writing.then(giveBack, giveBack);
   }
 
-  /** Drops the pages that the write has left wrong. Yields what its reply must wait for. */
+  /** Drops the pages that the write has left wrong. Returns what its reply must wait for. */
   private dropPages(write: Write): Promise<void> | undefined {
     const { request, handle, offset, size, flags, bypassesPages } = write;
     if (flags === 0 || !this.fileSystem.outdatedPages(handle, bypassesPages)) return undefined;

@@ -6,7 +6,7 @@ import { oneLine } from '../../base/byte-string.ts';
 import { RemedyError } from '../../base/errors.ts';
 import { messageOf } from '../../base/log.ts';
 
-/** sys/libfuse-structures.ts knows the structures of this release. */
+/** sys/fuse/libfuse-structures.ts knows the structures of this release. */
 const SUPPORTED_RELEASE = '2.2.6';
 const HANDLER_SLOTS = 35;
 
@@ -54,7 +54,7 @@ export class NativeAddon {
     mount(path, `-o${options}`, this.thread, this, allocate, table, implemented);
   }
 
-  /** Yields the function that lets the thread of a call go on. */
+  /** Returns the function that lets the thread of a call go on. */
   replier(name: string): (call: Buffer, outcome: Outcome) => void {
     const signal = this.exported[`fuse_native_signal_${name}`] as NativeFunction;
     return (call, outcome) => signal(call, ...outcome);

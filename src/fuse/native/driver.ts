@@ -18,7 +18,7 @@ import { checkFuseDevice, FUSE_DEVICE, isRoot, prepareMountPoint, removeMounts }
 import { NativeAddon, type NativeHandler } from './binding.ts';
 import { failureValues, operationsOf, type PathOperation } from './operations.ts';
 
-const KNOWN_TO_LIBFUSE: readonly string[] = ['ro', 'noexec', 'sync', 'dirsync', 'noatime'];
+const KNOWN_TO_LIBFUSE: readonly string[] = ['ro', 'noexec', 'sync'];
 /** fuse-native cuts a longer path or list of options short. */
 const LONGEST_TEXT = 1000;
 /** fuse-native says nothing when the mount ends, so its descriptor is looked at this often. */

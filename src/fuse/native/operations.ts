@@ -9,7 +9,7 @@ import type { Outcome } from './binding.ts';
 import { bytesOfText, fuseHiddenIn, PathResolver, undamaged } from './path-resolver.ts';
 import { listedWords, NO_STAT, NO_STATFS, statfsWords, statWords } from './structures.ts';
 
-/** Yielding nothing is success with an empty reply. */
+/** Returning nothing is success with an empty reply. */
 export type PathOperation = (
   call: Buffer,
   ...parameters: never[]
@@ -54,7 +54,7 @@ class Descriptors {
     return found;
   }
 
-  /** Yields the handle. */
+  /** Returns the handle. */
   remove(descriptor: number): number {
     const { handle } = this.get(descriptor);
     this.open.delete(descriptor);
@@ -65,6 +65,8 @@ class Descriptors {
     return [...this.open.values()].some((file) => file.node === node);
   }
 }
+
+type Operations = Record<string, PathOperation>;
 
 interface PathContext {
   readonly fileSystem: FileSystem;
@@ -79,12 +81,7 @@ function xattrOutcome(value: Buffer, room: Buffer): Outcome {
   return [value.length, room.buffer];
 }
 
-function attributeOperations({
-  fileSystem,
-  caller,
-  paths,
-  descriptors,
-}: PathContext): Record<string, PathOperation> {
+function attributeOperations({ fileSystem, caller, paths, descriptors }: PathContext): Operations {
   const change = async (path: string, changes: AttributeChanges): Promise<void> => {
     await paths.withNode(path, (node) => fileSystem.setattr(caller, node, changes));
   };
@@ -145,23 +142,18 @@ function attributeOperations({
   };
 }
 
-function nameOperations({
-  fileSystem,
-  caller,
-  paths,
-  descriptors,
-}: PathContext): Record<string, PathOperation> {
+function nameOperations({ fileSystem, caller, paths, descriptors }: PathContext): Operations {
   const make = async (
     path: string,
     call: (parent: number, name: ByteString) => Promise<Entry>,
   ): Promise<void> => paths.remember(await paths.withParent(path, call));
   const unlink = (path: string): Promise<void> =>
     paths.withParent(path, (parent, name) => fileSystem.unlink(caller, parent, name));
-  /** The file system has its own way with an open file's removal, so libfuse's name never reaches the server. */
-  const hide = (path: string, hiddenName: string): Promise<void> =>
+  /** The file system does its own silly rename, so libfuse's never reaches the server. */
+  const unlinkOpenFile = (path: string, fuseHidden: string): Promise<void> =>
     paths.withNode(path, async (node) => {
       await unlink(path);
-      if (descriptors.holds(node)) paths.hidden.set(hiddenName, node);
+      if (descriptors.holds(node)) paths.hidden.set(fuseHidden, node);
     });
   return {
     readlink: (_call, path: string) =>
@@ -186,10 +178,10 @@ function nameOperations({
       paths.forgetDirectories();
     },
     async rename(_call, from: string, to: string): Promise<void> {
-      const hiddenName = fuseHiddenIn(to);
+      const fuseHidden = fuseHiddenIn(to);
       // A program may use such a name too, as when it copies a tree; libfuse hides only what is open.
-      if (hiddenName && (await paths.withNode(from, (node) => descriptors.holds(node))))
-        return hide(from, hiddenName);
+      if (fuseHidden && (await paths.withNode(from, (node) => descriptors.holds(node))))
+        return unlinkOpenFile(from, fuseHidden);
       await paths.withParent(from, (parent, name) =>
         paths.withParent(to, (newParent, newName) =>
           fileSystem.rename(caller, parent, name, newParent, newName, 0),
@@ -224,12 +216,7 @@ function nameOperations({
   };
 }
 
-function fileOperations({
-  fileSystem,
-  caller,
-  paths,
-  descriptors,
-}: PathContext): Record<string, PathOperation> {
+function fileOperations({ fileSystem, caller, paths, descriptors }: PathContext): Operations {
   const opened = (call: Buffer, node: number, { handle }: Opened): Outcome => {
     const flags = openFlagsOf(call);
     // An append may land elsewhere than the kernel thinks, and its pages could not be dropped afterwards.
@@ -292,7 +279,7 @@ function fileOperations({
   };
 }
 
-export function operationsOf(fileSystem: FileSystem, caller: Caller): Record<string, PathOperation> {
+export function operationsOf(fileSystem: FileSystem, caller: Caller): Operations {
   const context = {
     fileSystem,
     caller,

@@ -9,7 +9,7 @@ import { type Caller, type Entry, type FileSystem, ROOT_NODE } from '../../vfs/f
 const REMEMBERED_NODES = 16_384;
 const REMEMBERED_DIRECTORIES = 1024;
 
-/** What libfuse renames an open file to, instead of removing it. Each such name is unique in a mount. */
+/** libfuse's silly rename of an open file that is removed. Each such name is unique in a mount. */
 const FUSE_HIDDEN = /\/(\.fuse_hidden[0-9a-f]{16})$/;
 
 export function fuseHiddenIn(path: string): string | undefined {
@@ -27,7 +27,7 @@ export function bytesOfText(text: string): ByteString {
 }
 
 export class PathResolver {
-  /** The nodes of removed files that are still open, by hidden name. */
+  /** The nodes of removed files that are still open, by the `.fuse_hidden` name of libfuse's silly rename. */
   readonly hidden = new Map<string, number>();
   private readonly fileSystem: FileSystem;
   private readonly caller: Caller;

@@ -22,7 +22,7 @@ export type Holder = number | 'machine';
 
 export interface Mechanism {
   holderOf(credential: Credential): Holder;
-  /** `exchange` takes a token to the server and yields its answer. Fails with its errors, or TicketError. */
+  /** `exchange` takes a token to the server and returns its answer. Fails with its errors, or TicketError. */
   establish(credential: Credential, exchange: (token: Buffer) => Promise<Buffer>): Promise<Established>;
 }
 

@@ -30,32 +30,26 @@ interface SecurityContext extends CreatedContext {
   channel: GssChannel;
 }
 
-/** The contexts of lost connections. */
-type Spares = Map<Holder, SecurityContext[]>;
+/** What all channels of one flavour share. */
+interface GssFlavor {
+  readonly mechanism: Mechanism;
+  readonly flavor: KerberosFlavor;
+  readonly clock: Clock;
+  /** The contexts of lost connections. */
+  readonly spares: Map<Holder, SecurityContext[]>;
+}
 
 class GssChannel {
   private readonly exchange: Exchange;
-  private readonly mechanism: Mechanism;
-  private readonly flavor: KerberosFlavor;
-  private readonly clock: Clock;
-  private readonly spares: Spares;
+  private readonly gss: GssFlavor;
   private readonly contexts = new Map<Holder, SecurityContext>();
   private readonly creations = new Map<Holder, Promise<SecurityContext>>();
   private readonly abandonments = new Set<(lost: ConnectionLost) => void>();
   private lost: ConnectionLost | undefined = undefined;
 
-  constructor(
-    exchange: Exchange,
-    mechanism: Mechanism,
-    flavor: KerberosFlavor,
-    clock: Clock,
-    spares: Spares,
-  ) {
-    this.spares = spares;
+  constructor(exchange: Exchange, gss: GssFlavor) {
     this.exchange = exchange;
-    this.mechanism = mechanism;
-    this.flavor = flavor;
-    this.clock = clock;
+    this.gss = gss;
     void exchange.closed.then((cause: Error) => {
       this.lost = new ConnectionLost(cause);
       for (const abandon of this.abandonments) abandon(this.lost);
@@ -66,7 +60,7 @@ class GssChannel {
 
   async call(call: RpcCall): Promise<XdrReader> {
     const credential = call.credential as Credential;
-    const holder = this.mechanism.holderOf(credential);
+    const holder = this.gss.mechanism.holderOf(credential);
     try {
       for (let renewals = 0; ; ) {
         const context = this.liveContext(holder) ?? (await this.create(holder, call, credential));
@@ -99,7 +93,7 @@ class GssChannel {
     procedure: number,
     sequence: number,
   ): Promise<XdrReader> {
-    const { flavor } = this;
+    const { flavor } = this.gss;
     context.highestSequence = Math.max(context.highestSequence, sequence);
     const protection = new GssProtection(context.guard, {
       procedure,
@@ -117,7 +111,7 @@ class GssChannel {
     if (this.lost) throw this.lost;
     let context = this.contexts.get(holder);
     while (!context || !this.isUsable(context)) {
-      context = this.spares.get(holder)?.pop();
+      context = this.gss.spares.get(holder)?.pop();
       if (!context) return undefined;
       context.channel = this;
       this.contexts.set(holder, context);
@@ -126,13 +120,13 @@ class GssChannel {
   }
 
   private isUsable(context: SecurityContext): boolean {
-    if (context.expires <= this.clock.now()) context.numbers.close();
+    if (context.expires <= this.gss.clock.now()) context.numbers.close();
     return !context.numbers.shut;
   }
 
   private handOn(holder: Holder, context: SecurityContext): void {
-    const all = [...(this.spares.get(holder) ?? []), context];
-    this.spares.set(
+    const all = [...(this.gss.spares.get(holder) ?? []), context];
+    this.gss.spares.set(
       holder,
       all.filter((each) => this.isUsable(each)),
     );
@@ -146,7 +140,7 @@ class GssChannel {
     creation = new Promise<SecurityContext>((resolve, reject) => {
       // The KDC may be slow, and callers must hear of a lost connection at once.
       this.abandonments.add(reject);
-      createContext(this.exchange, this.mechanism, this.flavor, target)
+      createContext(this.exchange, this.gss.mechanism, this.gss.flavor, target)
         .finally(() => {
           this.abandonments.delete(reject);
           this.creations.delete(holder);
@@ -154,7 +148,7 @@ class GssChannel {
         .then((created: CreatedContext) => {
           const args = new XdrWriter().finish();
           const drained = (): void => context.channel.destroy(context, { ...target, args, resultsLimit: 0 });
-          const numbers = new SequenceWindow(created.window, this.clock, drained);
+          const numbers = new SequenceWindow(created.window, this.gss.clock, drained);
           const context: SecurityContext = {
             ...created,
             numbers,
@@ -173,7 +167,7 @@ class GssChannel {
 
   /** Section 5.4. The server drops an expired context by itself, and the answer changes nothing. */
   private destroy(context: SecurityContext, call: RpcCall): void {
-    if (!this.lost && !context.forgotten && context.expires > this.clock.now()) {
+    if (!this.lost && !context.forgotten && context.expires > this.gss.clock.now()) {
       this.send(context, call, GssProcedure.DESTROY, context.highestSequence + 1).catch(() => {});
     }
     context.guard.release();
@@ -190,9 +184,9 @@ function isContextGone(error: unknown): boolean {
 
 /** For calls that have a credential. */
 export function rpcsecGss(mechanism: Mechanism, flavor: KerberosFlavor, clock: Clock): Security {
-  const spares: Spares = new Map();
+  const gss: GssFlavor = { mechanism, flavor, clock, spares: new Map() };
   return (exchange: Exchange) => {
-    const channel = new GssChannel(exchange, mechanism, flavor, clock, spares);
+    const channel = new GssChannel(exchange, gss);
     return (call: RpcCall): Promise<XdrReader> => channel.call(call);
   };
 }

@@ -23,7 +23,7 @@ export function machinePrincipals(principals: readonly string[], hostname: strin
 
 /**
  * A user's ticket caches: the default one, then those in `directories`, newest first. Anyone can put a
- * file in /tmp, so a cache that is not the user's own is passed over.
+ * file in /tmp, so a cache that is not the user's own is skipped.
  */
 export function userCaches(uid: number, defaultCache: string, directories: readonly string[]): string[] {
   const found: { name: string; modified: number }[] = [];

@@ -10,7 +10,7 @@ export interface Reassembly {
   readonly size: number;
   readonly pulls: readonly { readonly chunk: Chunk; readonly start: number }[];
   readonly payloadBytes: number;
-  /** Once the pulls are done, fills in what lies between them and yields the call. */
+  /** Once the pulls are done, fills in what lies between them and returns the call. */
   finish(buffer: Buffer): Buffer;
 }
 

@@ -2,7 +2,7 @@
 import type { Socket } from 'node:net';
 import type { Encoded } from '../../xdr/writer.ts';
 import type { Connection, ConnectionListener, Received, ReplyRoom, TransportCounters } from '../transport.ts';
-import { RecordReader } from './record-reader.ts';
+import { DEFAULT_RECORD_LIMIT, RecordReader } from './record-reader.ts';
 import { frame } from './record-writer.ts';
 
 const KEEPALIVE_MILLISECONDS = 30_000;
@@ -11,7 +11,7 @@ const BACKLOG_BYTES = 8 << 20;
 
 export interface StreamOptions {
   readonly kind: 'tcp' | 'tls';
-  readonly recordLimit: number;
+  readonly recordLimit: number | undefined;
   /** Only a serving side ever stops reading: if both did, each could wait for the other. */
   readonly serving: boolean;
 }
@@ -37,7 +37,7 @@ export class StreamConnection implements Connection {
       address: (socket.remoteAddress ?? '').replace(/^::ffff:(?=\d+\.)/, ''),
       port: socket.remotePort ?? 0,
     };
-    this.reader = new RecordReader(options.recordLimit, (received: Received) => {
+    this.reader = new RecordReader(options.recordLimit ?? DEFAULT_RECORD_LIMIT, (received: Received) => {
       this.counters.inlineBytes += received.bytes.length + (received.placed?.length ?? 0);
       this.listener?.message(received);
     });

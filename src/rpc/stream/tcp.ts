@@ -3,7 +3,6 @@ import { type AddressInfo, createServer, type OnReadOpts, type Socket } from 'no
 import { hostAndPort, listenFailure } from '../network-errors.ts';
 import type { ServeSocket, TlsListenOptions } from '../tls/listener.ts';
 import type { Acceptor, Connection, ConnectionListener, Dialer, Listening } from '../transport.ts';
-import { DEFAULT_RECORD_LIMIT } from './record-reader.ts';
 import { StreamConnection } from './stream-connection.ts';
 import { openSocket, type TcpTarget } from './tcp-socket.ts';
 
@@ -21,7 +20,7 @@ export interface TcpListenOptions {
 }
 
 export function tcpDialer(options: TcpDialOptions): Dialer {
-  const recordLimit = options.recordLimit ?? DEFAULT_RECORD_LIMIT;
+  const { recordLimit } = options;
   return async (listener: ConnectionListener): Promise<Connection> => {
     let connection: StreamConnection | undefined;
     // Node asks for the first buffer before the socket is connected, and for the next after each read.
@@ -42,7 +41,7 @@ export function tcpDialer(options: TcpDialOptions): Dialer {
 }
 
 export async function listenTcp(options: TcpListenOptions, acceptor: Acceptor): Promise<Listening> {
-  const recordLimit = options.recordLimit ?? DEFAULT_RECORD_LIMIT;
+  const { recordLimit } = options;
   const serve: ServeSocket = (socket, kind, accept, opening) => {
     const connection = new StreamConnection(socket, { kind, recordLimit, serving: true });
     connection.listen(accept(connection));

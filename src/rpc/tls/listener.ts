@@ -13,7 +13,7 @@ const HANDSHAKE_MILLISECONDS = 30_000;
 export interface TlsListenOptions {
   readonly certFile: string;
   readonly keyFile: string;
-  /** Demands of every TLS client a certificate from one of these CAs. */
+  /** Requires of every TLS client a certificate from one of these CAs. */
   readonly clientCaFile?: string | undefined;
   /** Whether calls in clear text are refused. */
   readonly required: boolean;
@@ -27,7 +27,7 @@ const refuseClearText: Acceptor = acceptorOf(async ({ procedure }: IncomingCall)
   return { parts: [], length: 0, payload: undefined };
 });
 
-/** Yields what to do with each new socket. */
+/** Returns what to do with each new socket. */
 export async function tlsGreeter(
   options: TlsListenOptions,
   acceptor: Acceptor,

@@ -6,7 +6,6 @@ import { systemClock } from '../../base/clock.ts';
 import { RemedyError } from '../../base/errors.ts';
 import { AUTH_TLS } from '../message.ts';
 import { codeOf, connectFailure, hostAndPort } from '../network-errors.ts';
-import { DEFAULT_RECORD_LIMIT } from '../stream/record-reader.ts';
 import { StreamConnection } from '../stream/stream-connection.ts';
 import type { TcpDialOptions } from '../stream/tcp.ts';
 import { CONNECT_TIMEOUT, openSocket } from '../stream/tcp-socket.ts';
@@ -55,7 +54,7 @@ export function tlsDialer(options: TlsDialOptions): Dialer {
       });
       socket = secure;
       await handshake(secure, where, options);
-      const recordLimit = options.recordLimit ?? DEFAULT_RECORD_LIMIT;
+      const { recordLimit } = options;
       const connection = new StreamConnection(secure, { kind: 'tls', recordLimit, serving: false });
       connection.listen(listener);
       secure.on('data', (chunk: Buffer) => connection.push(chunk)).resume();
@@ -85,7 +84,7 @@ async function handshake(socket: TLSSocket, where: string, { certFile }: TlsFile
       'EACCES',
       `${where} ended the TLS session at once (${codeOf(error) ?? 'no reason given'})`,
       certFile === undefined
-        ? 'if it demands a client certificate, mount with xprtsec=mtls, tls_cert= and tls_key='
+        ? 'if it requires a client certificate, mount with xprtsec=mtls, tls_cert= and tls_key='
         : `check that ${certFile} is current and from a CA that the server trusts`,
     );
   });

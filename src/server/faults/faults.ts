@@ -56,7 +56,7 @@ export class ServerFaults extends CallFaults {
     for (const client of clients.byId.values()) clients.expire(client);
   }
 
-  /** Takes state away and says so in SEQUENCE. `path` is below the export. Yields how many there were. */
+  /** Takes state away and says so in SEQUENCE. `path` is below the export. Returns how many there were. */
   revoke(what: 'delegations' | 'locks' | 'opens' | 'all', path?: string): number {
     const chosen = this.statesOn(path).filter(({ kind }) => what === 'all' || what === `${kind}s`);
     const revocation = what === 'all' && path === undefined ? BY_EXPIRY : BY_ADMINISTRATOR;
@@ -68,7 +68,7 @@ export class ServerFaults extends CallFaults {
     return chosen.length;
   }
 
-  /** Starts the recall of delegations, and yields how many. */
+  /** Starts the recall of delegations, and returns how many. */
   recall(path?: string): number {
     const delegations = this.delegationsOn(path);
     for (const delegation of delegations) this.target.running().delegations.recall(delegation);

@@ -22,18 +22,21 @@ export class Changes {
     return counted > fromTime ? counted : fromTime;
   }
 
+  unchanged(file: ExportFile): ChangeInfo {
+    const before = this.of(file);
+    return { atomic: true, before, after: before };
+  }
+
   /** Runs something that changes the file. The attribute moves even if it fails half way. */
   during(file: ExportFile, change: () => void): ChangeInfo {
-    const before = this.of(file);
-    const info = { atomic: true, before, after: before };
+    const info = this.unchanged(file);
     try {
       change();
     } catch (error) {
-      this.movePast(file, before);
+      this.movePast(file, info.before);
       throw error;
     }
-    info.after = this.movePast(file, before);
-    return info;
+    return { ...info, after: this.movePast(file, info.before) };
   }
 
   movePast(file: ExportFile, before: bigint): bigint {

@@ -1,4 +1,4 @@
-// Finds files inside the exported directory, and never outside it: every step opens one name in a directory
+// Finds files inside the export, and never outside it: every step opens one name in a directory
 // that is already pinned, and follows no link. A file handle says which file, not where, because
 // opening by handle takes root. The place is remembered, checked at each use, and searched for when wrong.
 import { createHmac, timingSafeEqual } from 'node:crypto';
@@ -45,7 +45,7 @@ export class Export {
   private readonly places = new LRUCache<FileKey, ParentLink | 'gone'>(upTo(LIMITS.knownPlaces));
   private readonly handles = new LRUCache<FileKey, FileHandle>(upTo(LIMITS.states));
 
-  /** `secret` seals the handles, so that a made-up one is refused without a search. */
+  /** `secret` signs the handles, so that a made-up one is refused without a search. */
   constructor(directory: string, secret: Buffer) {
     const descriptor = openSync(directory, O_PATH | constants.O_DIRECTORY);
     this.rootDevice = fstatSync(descriptor, { bigint: true }).dev;

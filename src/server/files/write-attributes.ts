@@ -31,7 +31,7 @@ export function namesOf(values: Attributes, minorVersion: MinorVersion): Attribu
   return names as AttributeName[];
 }
 
-/** Refuses what no caller may set. Yields the bitmap for the reply. */
+/** Refuses what no caller may set. Returns the bitmap for the reply. */
 export function checkSettable(values: Attributes, minorVersion: MinorVersion, allowed = SETTABLE): Bitmap {
   const names = namesOf(values, minorVersion);
   if (names.some((name) => !allowed.includes(name)) || (values.mode ?? 0) > 0o7777) refuse(Status.INVAL);

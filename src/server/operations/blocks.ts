@@ -31,13 +31,17 @@ interface BlockField {
 
 const PIECE = BigInt(LIMITS.transfer);
 
-function fieldsOf(blocks: Blocks, number: (block: bigint) => Buffer): BlockField[] {
+function fieldsOf(blocks: Blocks, writeNumber: (into: Buffer, block: bigint) => void): BlockField[] {
   const { offset, blockSize, blockCount, pattern, reloffPattern, reloffBlocknum } = blocks;
   const fields: BlockField[] = [];
+  const number = Buffer.alloc(8);
+  const numberOf = (block: bigint): Buffer => {
+    writeNumber(number, block);
+    return number;
+  };
   if (pattern.length > 0)
     fields.push({ at: reloffPattern, length: BigInt(pattern.length), bytes: () => pattern });
-  if (reloffBlocknum !== MAX_UINT64)
-    fields.push({ at: reloffBlocknum, length: BigInt(number(0n).length), bytes: number });
+  if (reloffBlocknum !== MAX_UINT64) fields.push({ at: reloffBlocknum, length: 8n, bytes: numberOf });
   const [a, b] = fields;
   const overlap = a && b && a.at < b.at + b.length && b.at < a.at + a.length;
   if (overlap || blockSize === 0n || fields.some(({ at, length }) => at + length > blockSize))
@@ -94,22 +98,14 @@ async function fill(
 
 export const blockHandlers: readonly Handler[] = [
   handler(INITIALIZE, async (context, args) => {
-    const number = Buffer.alloc(8);
-    const fields = fieldsOf(args, (block) => {
-      number.writeBigUInt64LE(block);
-      return number;
-    });
+    const fields = fieldsOf(args, (number, block) => number.writeBigUInt64LE(block));
     await fill(context, admitIo(context, args.stateid, 'write'), args, fields);
   }),
 
   handler(WRITE_SAME, async (context, args) => {
     if (args.stable > Stable.FILE_SYNC) refuse(Status.INVAL);
     // The block number of an application data block is an XDR hyper (RFC 7862 section 8.2).
-    const number = Buffer.alloc(8);
-    const fields = fieldsOf(args, (block) => {
-      number.writeBigUInt64BE(BigInt(args.blockNum) + block);
-      return number;
-    });
+    const fields = fieldsOf(args, (number, block) => number.writeBigUInt64BE(BigInt(args.blockNum) + block));
     const count = await fill(context, admitIo(context, args.stateid, 'write'), args, fields);
     return {
       callbackId: undefined,

@@ -90,7 +90,7 @@ export const lockHandlers: readonly Handler[] = [
       if (lock !== state) setRange(lock.ranges, range, undefined, Number.POSITIVE_INFINITY);
     state ??= server.states.add(file, { kind: 'lock', client, owner, open, ranges });
     if (downgrades) server.states.notifyWaiters(state.on);
-    return context.yields(advance(state));
+    return context.setStateid(advance(state));
   }),
 
   handler(LOCKT, (context, args) => {
@@ -116,6 +116,6 @@ export const lockHandlers: readonly Handler[] = [
       if (!setRange(lock.ranges, range, undefined, settings.limits.rangesPerLockOwner)) refuse(Status.DELAY);
     }
     states.notifyWaiters(state.on);
-    return context.yields(advance(state));
+    return context.setStateid(advance(state));
   }),
 ];

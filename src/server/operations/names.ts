@@ -82,7 +82,7 @@ export function create(context: Context, name: ByteString, type: CreateType, val
   return context.change(directory, () => {
     make(directory, name, type);
     const file = context.hold(server.files.child(directory, name));
-    // Someone who can write to the directory itself may have put another file there meanwhile.
+    // A local rename(2) or link(2) may have put another file there between the create and this open.
     const { uid, nlink } = file.stat();
     if (Number(uid) !== process.geteuid?.() || (file.type !== FileType.DIR && nlink > 1n))
       refuse(Status.EXIST);
@@ -115,10 +115,7 @@ function rename(
   context.requireWritable();
   const file = lookUp(context, from, oldName);
   const victim = lookUpIfThere(context, to, newName);
-  const [source, target] = [from, to].map((directory) => {
-    const before = server.changes.of(directory);
-    return { atomic: true, before, after: before };
-  }) as [ChangeInfo, ChangeInfo];
+  const [source, target] = [server.changes.unchanged(from), server.changes.unchanged(to)];
   if (victim === file) return { source, target };
   requireUnlink(caller, from.stat(), file.stat());
   requireAccess(caller, to.stat(), May.WRITE | May.EXECUTE);

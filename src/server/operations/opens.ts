@@ -92,8 +92,8 @@ function reachTarget(context: Context, { claim, how }: OpenArgs): Target {
   if (claim.kind === 'delegatePrev' || claim.kind === 'delegPrevFh') refuse(Status.NOTSUPP);
   if (how.kind === 'create' && claim.kind !== 'null') refuse(Status.INVAL);
   if (!('name' in claim)) return UNTOUCHED;
-  const before = context.server.changes.of(context.file.requireDirectory());
-  const existing = { ...UNTOUCHED, changeInfo: { atomic: true, before, after: before } };
+  const changeInfo = context.server.changes.unchanged(context.file.requireDirectory());
+  const existing = { ...UNTOUCHED, changeInfo };
   if (how.kind === 'create') return createOrFind(context, claim.name, how.how, existing);
   context.moveTo(lookUp(context, context.file, claim.name));
   return existing;
@@ -188,7 +188,7 @@ function open(context: Context, args: OpenArgs): ResultOf<typeof OPEN> {
   state.granted.set(caller.uid, (state.granted.get(caller.uid) ?? 0) | access);
   const delegation = delegate(context, args);
   const rflags = OpenResultFlag.LOCKTYPE_POSIX | OpenResultFlag.MAY_NOTIFY_LOCK;
-  return { stateid: context.yields(advance(state)), changeInfo, rflags, attrset, delegation };
+  return { stateid: context.setStateid(advance(state)), changeInfo, rflags, attrset, delegation };
 }
 
 export const openHandlers: readonly Handler[] = [
@@ -201,7 +201,7 @@ export const openHandlers: readonly Handler[] = [
     state.access = access;
     state.deny = shareDeny;
     for (const [uid, granted] of state.granted) state.granted.set(uid, granted & access);
-    return context.yields(advance(state));
+    return context.setStateid(advance(state));
   }),
 
   handler(CLOSE, (context, { stateid }) => {
@@ -210,7 +210,7 @@ export const openHandlers: readonly Handler[] = [
     // Section 18.2.3 allows this in place of LOCKS_HELD.
     for (const lock of states.locksUnder(state)) states.remove(lock);
     states.remove(state);
-    return context.yields(INVALID_STATEID);
+    return context.setStateid(INVALID_STATEID);
   }),
 
   handler(DELEGRETURN, (context, stateid) =>

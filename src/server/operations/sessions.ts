@@ -56,7 +56,7 @@ function bindBack({ server, call }: Context, session: ServerSession): void {
   }
 }
 
-/** Grants what it can of csa_flags, and yields csr_flags. */
+/** Grants what it can of csa_flags, and returns csr_flags. */
 function applyFlags(context: Context, session: ServerSession, asked: number): number {
   const { server, call } = context;
   const persistent = server.settings.persist && (asked & SessionFlag.PERSIST) !== 0;

@@ -20,7 +20,7 @@ import { refuse, unless } from '../refusal.ts';
 import { changeData } from './data.ts';
 import { admitIo, checkExtent } from './io-admission.ts';
 
-/** A longer COPY is answered short, so that no call outlasts the client's patience. */
+/** A longer COPY is answered short, so that no call outlasts the client's timeout. */
 const LONGEST_COPY = 256n * 1024n * 1024n;
 
 function spaceHandler(operation: typeof ALLOCATE, change: typeof allocate): Handler {

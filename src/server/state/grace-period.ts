@@ -21,7 +21,7 @@ function nameOf(ownerId: ByteString): string {
 }
 
 export class GracePeriod {
-  /** The same at every start. It seals file handles, and the server's owner is derived from it. */
+  /** The same at every start. It signs file handles, and the server's owner is derived from it. */
   readonly secret: Buffer;
   readonly starts: number;
   private readonly settings: ServerSettings;

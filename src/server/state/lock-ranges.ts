@@ -21,7 +21,7 @@ function firstReaching(ranges: readonly LockRange[], offset: bigint): number {
 
 /**
  * Locks a range, or unlocks it if `exclusive` is undefined, splitting and merging as POSIX does. Changes
- * nothing and yields false if more than `limit` ranges would be left.
+ * nothing and returns false if more than `limit` ranges would be left.
  */
 export function setRange(
   ranges: LockRange[],

@@ -70,7 +70,7 @@ export function joinFuseOptions(options: readonly string[]): string {
   return options.map((option) => option.replace(/[\\,]/g, '\\$&')).join(',');
 }
 
-/** Yields the descriptor of /dev/fuse for the new mount. */
+/** Returns the descriptor of /dev/fuse for the new mount. */
 export function mountThroughHelper(target: string, options: readonly string[]): number {
   const ends = new Int32Array(2);
   socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends);

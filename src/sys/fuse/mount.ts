@@ -10,13 +10,7 @@ const MOUNT_FLAGS = {
   nodev: 4,
   noexec: 8,
   sync: 16,
-  dirsync: 128,
   nosymfollow: 256,
-  noatime: 1024,
-  nodiratime: 2048,
-  relatime: 1 << 21,
-  strictatime: 1 << 24,
-  lazytime: 1 << 25,
 } as const;
 
 export type MountFlag = keyof typeof MOUNT_FLAGS;

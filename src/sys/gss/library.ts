@@ -77,7 +77,7 @@ export class GssError extends Error {
   }
 }
 
-/** Calls a function whose first parameter is the minor status, and yields the major one. */
+/** Calls a function whose first parameter is the minor status, and returns the major one. */
 export function checked(foreign: GssFunction, ...parameters: unknown[]): number {
   const minor: [number] = [0];
   const major = foreign(minor, ...parameters);

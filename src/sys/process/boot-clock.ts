@@ -41,7 +41,7 @@ function startAlarm(ring: () => void): void {
   watchReadable(descriptor, () => {
     read(descriptor, expirations, expirations.length);
     ring();
-  }).keepAlive(false);
+  }).unref();
 }
 
 class BootTimer implements Timer {

@@ -1,4 +1,5 @@
 // The calls by which a process becomes a daemon. Each may fail without harm.
+import { attempt } from '../../base/attempt.ts';
 import { libcFunction } from '../libc.ts';
 
 const LOCK_EX = 2;
@@ -16,10 +17,6 @@ export function tryLock(descriptor: number): boolean {
 
 /** Gives the C heap's free pages back to the system. Only glibc keeps them, and only it has the call. */
 export function heapTrimmer(): () => void {
-  try {
-    const trim = libcFunction<(keep: number) => number>('int malloc_trim(size_t)');
-    return () => void trim(0);
-  } catch {
-    return () => {};
-  }
+  const trim = attempt(() => libcFunction<(keep: number) => number>('int malloc_trim(size_t)'));
+  return () => void trim?.(0);
 }

@@ -5,7 +5,7 @@ import { type Credential, userCredential } from '../../base/credential.ts';
 import { type Log, silentLog } from '../../base/log.ts';
 import { type Hidden, type StatusRead, statusFiles } from './status-files.ts';
 
-/** `killed`: a signal is pending that will end it. `exiting`: it has let go of its memory. */
+/** `killed`: a signal is pending that will end it. `exiting`: it has released its memory. */
 export type Fate = 'running' | 'killed' | 'exiting';
 
 export interface ThreadState {
@@ -83,7 +83,7 @@ export class CallerCredentials {
 
   /**
    * Groups are read anew each time, since a thread can drop them at any moment. A hidden thread gets
-   * `provenGroups`. A passing failure is thrown: with fewer groups, the server might answer otherwise.
+   * `provenGroups`. A transient failure is thrown: with fewer groups, the server might answer otherwise.
    */
   of(threadId: number, uid: number, gid: number, caller?: { provenGroups(): number[] }): Credential {
     let status = this.read(threadId);
@@ -107,12 +107,12 @@ export class CallerCredentials {
 
   private read(threadId: number): StatusRead {
     const status = this.files.read(threadId);
-    if (status.kind === 'hidden' && this.isNews(status.why)) {
+    if (status.kind === 'hidden' && this.isFirstReport(status.why)) {
       const [cause, remedy] = HIDDEN[status.why];
       this.log.warning(
         `a caller ${cause}, so it has only the supplementary groups that the kernel's checks prove, and any signal ends its long waits for the server; ${remedy}`,
       );
-    } else if (status.kind === 'failed' && this.isNews('failed')) {
+    } else if (status.kind === 'failed' && this.isFirstReport('failed')) {
       this.log.error(
         `a caller's status cannot be read in /proc (${status.error.message}), so calls that need its groups fail; raise the daemon's limits`,
       );
@@ -120,7 +120,7 @@ export class CallerCredentials {
     return status;
   }
 
-  private isNews(what: Hidden | 'failed'): boolean {
+  private isFirstReport(what: Hidden | 'failed'): boolean {
     if (this.logged.has(what)) return false;
     this.logged.add(what);
     return true;

@@ -11,7 +11,7 @@ const SLICE_NANOSECONDS = 100_000_000;
 
 /**
  * The process's other threads keep their share of the processor, so waiting for one of them is no
- * worse on a busy machine. They only stop pushing in. It may fail without harm.
+ * worse on a busy machine. They only stop preempting it. It may fail without harm.
  */
 export function deferOtherThreads(): void {
   const number = SCHED_SETATTR[process.arch];

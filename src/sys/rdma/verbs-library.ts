@@ -3,6 +3,7 @@
 import { readFileSync } from 'node:fs';
 import { endianness } from 'node:os';
 import koffi, { type LibraryHandle } from 'koffi';
+import { attempt } from '../../base/attempt.ts';
 import { ErrnoError, RemedyError } from '../../base/errors.ts';
 import { errnoName } from '../libc.ts';
 import { Constant, Layout } from './verbs-layout.ts';
@@ -116,13 +117,11 @@ export function bytesAt(structure: Pointer, offset: number, length: number): Buf
 
 /** The kernel waives RLIMIT_MEMLOCK for CAP_IPC_LOCK, but only in the first user namespace. */
 function mayLockWithoutLimit(): boolean {
-  try {
-    const effective = /^CapEff:\s*(\w+)/m.exec(readFileSync('/proc/self/status', 'latin1'))?.[1] ?? '0';
-    const capable = ((BigInt(`0x${effective}`) >> BigInt(Constant.CAP_IPC_LOCK)) & 1n) === 1n;
-    return capable && /^\s*0\s+0\s+4294967295\s*$/.test(readFileSync('/proc/self/uid_map', 'latin1'));
-  } catch {
-    return false;
-  }
+  const procFile = (name: string): string =>
+    attempt(() => readFileSync(`/proc/self/${name}`, 'latin1')) ?? '';
+  const effective = /^CapEff:\s*(\w+)/m.exec(procFile('status'))?.[1] ?? '0';
+  const capable = ((BigInt(`0x${effective}`) >> BigInt(Constant.CAP_IPC_LOCK)) & 1n) === 1n;
+  return capable && /^\s*0\s+0\s+4294967295\s*$/.test(procFile('uid_map'));
 }
 
 export function lockedMemoryLimit(library: VerbsLibrary): number {

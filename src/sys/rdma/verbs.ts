@@ -1,4 +1,4 @@
-// What RPC-over-RDMA needs from an RDMA device. `rdma-cm.ts` provides it on real verbs, tests on fake ones.
+// What RPC-over-RDMA needs from an RDMA device. `connection-manager.ts` provides it, and tests fake it.
 
 /**
  * Who may touch a region. `incoming` is the target of our own RDMA Read, whose key the peer is not told.
@@ -62,7 +62,7 @@ export interface SocketAddress {
 /** A connection that is being made from this end. Receives are posted between its two steps. */
 export interface ConnectAttempt {
   resolve(depths: QueueDepths): Promise<QueuePair>;
-  /** Yields the peer's private data. */
+  /** Returns the peer's private data. */
   connect(privateData: Buffer): Promise<Buffer>;
   /** Frees everything, and makes a step that is under way reject with `cause`. */
   abandon(cause: Error): void;

@@ -17,7 +17,7 @@ const sendto = libcFunction<
 let descriptor = -1;
 
 /**
- * Never waits, so a stalled reader cannot stall the mount; yields whether the text was taken.
+ * Never waits, so a stalled reader cannot stall the mount; returns whether the text was taken.
  * A path that starts with `@` is in the abstract namespace.
  */
 export function sendDatagram(path: string, text: string): boolean {

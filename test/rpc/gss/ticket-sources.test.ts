@@ -18,7 +18,7 @@ test("a keytab's principals are ranked as rpc.gssd ranks them", () => {
   expect(machinePrincipals(['alice@R', 'HTTP/box.lan@R', ...ranked.toReversed()], 'box.lan')).toEqual(ranked);
 });
 
-test('the default cache comes first, then the newest; links and caches of others are passed over', () => {
+test('the default cache comes first, then the newest; links and caches of others are skipped', () => {
   const directory = temporaryDirectory('caches');
   const path = (name: string) => join(directory, name);
   for (const name of ['krb5cc_old', 'unrelated']) writeFileSync(path(name), '');

@@ -22,7 +22,7 @@ function readerWith(limit = 1 << 20) {
   return { received, reader: new RecordReader(limit, (each) => received.push(each)) };
 }
 
-/** Plays the socket: each read fills at most the space that the reader names. Yields the spaces. */
+/** Plays the socket: each read fills at most the space that the reader names. Returns the spaces. */
 function feed(reader: RecordReader, stream: Buffer, sizes = [1 << 20]) {
   const spaces: Buffer[] = [];
   for (let at = 0; at < stream.length; ) {

@@ -41,7 +41,7 @@ test('a name is resolved at each dial, and its addresses are tried in turn', asy
   expect(resolve).toHaveBeenCalledTimes(2);
 });
 
-test('a closed port is a passing failure that names the remedy', async () => {
+test('a closed port is a transient failure that names the remedy', async () => {
   const listening = await serve();
   await listening.close();
   await expect(dial({ host, port: listening.port })).rejects.toMatchObject({

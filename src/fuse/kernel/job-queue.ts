@@ -1,7 +1,7 @@
 // Notifications that can block in the kernel run on the thread pool, which has only four threads.
 
 /** Runs jobs in order, at most `width` at a time. */
-export class Lane {
+export class JobQueue {
   private readonly waiting: (() => void)[] = [];
   private readonly running = new Set<Promise<void>>();
   private free: number;
