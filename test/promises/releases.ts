@@ -1,4 +1,4 @@
-// What a program has closed is given back to the server, whatever befalls the first COMPOUND that carries it.
+// A deferred release reaches the server, whatever happens to the first COMPOUND that it piggybacks on.
 import { join } from 'node:path';
 import { expect } from 'vitest';
 import { lockHolder, outcome, program, tryLock } from '../faults/tools.ts';

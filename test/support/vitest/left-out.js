@@ -33,6 +33,7 @@ export default class LeftOut {
 
   /** Those of `files` that the command line asks for. */
   picked(files) {
+    // vitest has no public name for its file filters.
     const filters = this.vitest.filenamePattern ?? [''];
     const path = (file) => `${this.vitest.config.root}/${file}`;
     return files.filter((file) => filters.some((filter) => path(file).includes(filter.replace(/^\.\//, ''))));
