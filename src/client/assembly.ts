@@ -1,32 +1,31 @@
 // Builds the client's parts, and routes each one's reports to the part that acts on them.
 
-import type { Credential } from '../base/credential.ts';
-import { machineCredential } from '../base/credential.ts';
-import type { Request } from '../protocol/operation.ts';
+import { type Credential, machineCredential } from '../base/credential.ts';
 import { SequenceFlag } from '../protocol/operations/session.ts';
 import { OPEN } from '../protocol/operations/state.ts';
 import { hasStatus, NfsError, Status } from '../protocol/status.ts';
-import { Call, type CallOptions } from './calls/call.ts';
+import { Call, type CallOptions, type CallSecurity, type Source } from './calls/call.ts';
 import { Deferred } from './calls/deferred.ts';
 import { Dispatcher } from './calls/dispatcher.ts';
-import { LOST_SESSION } from './calls/retry-policy.ts';
-import type { Send, StateListener } from './compound-sender.ts';
-import { Binding } from './connections/binding.ts';
+import { LoneReleases } from './calls/lone-releases.ts';
+import type { Send, StateListener, TrySend } from './compound-sender.ts';
 import { Paths } from './connections/paths.ts';
 import { type ClientOptions, retuned, type Settings, USUAL_TUNING } from './options.ts';
+import { SessionRecovery, sendWithin } from './recovery/session-recovery.ts';
+import { Watchdog } from './recovery/watchdog.ts';
 import { Statistics } from './reports/statistics.ts';
 import { Backchannel } from './session/backchannel.ts';
+import { Binding } from './session/binding.ts';
 import { Calibration, type Capabilities } from './session/calibration.ts';
 import { Handshake } from './session/handshake.ts';
 import { Lease } from './session/lease.ts';
-import { Recovery } from './session/recovery.ts';
-import type { Session } from './session/session.ts';
+import { LOST_SESSION, type Session } from './session/session.ts';
 import { SessionOptions } from './session/session-options.ts';
 import type { Slot } from './session/slot-table.ts';
 import { CALLBACKS_DOWN, type Remedy, STATE_REVOKED, StatusFlags } from './session/status-flags.ts';
-import { Watchdog } from './session/watchdog.ts';
 
 const NO_OPTIONS: CallOptions = {};
+const CARRIER: CallOptions = { carrier: true };
 /** Connections that may end unanswered before a mount is given up. */
 const MOST_HANG_UPS = 3;
 
@@ -64,11 +63,13 @@ export class Assembly {
   readonly calibration: Calibration;
   readonly options: SessionOptions;
   readonly deferred: Deferred;
+  readonly loneReleases: LoneReleases;
   readonly dispatcher: Dispatcher;
   readonly flags: StatusFlags;
-  readonly recovery: Recovery;
+  readonly recovery: SessionRecovery;
   readonly watchdog: Watchdog;
   listener: StateListener | undefined = undefined;
+  security: CallSecurity | undefined = undefined;
   /** Present while the mount is being made. */
   failMount: ((why: 'silence' | 'hangUps') => void) | undefined = undefined;
   private hangUps = 0;
@@ -80,7 +81,7 @@ export class Assembly {
     const statistics = new Statistics(log);
     const session = (): Session | undefined => this.dispatcher.session;
     const listener = (): StateListener | undefined => this.listener;
-    const sessionLost = (lost: Session, status: number): void => this.recovery.sessionLost(lost, status);
+    const sessionLost = (lost: Session, status?: number): void => this.recovery.sessionLost(lost, status);
     this.settings = settings;
     this.statistics = statistics;
 
@@ -119,7 +120,8 @@ export class Assembly {
       clientOptions.tag,
       retuned(USUAL_TUNING, clientOptions),
     );
-    this.deferred = new Deferred(clock, log, (credential) => this.submit(credential, [], { ferry: true }));
+    this.deferred = new Deferred(clock, log, (credential) => this.sendPlain(credential, [], CARRIER));
+    this.loneReleases = new LoneReleases(this.send, clock, log);
     this.flags = new StatusFlags(clock, this.remedies());
     const dispatcher = new Dispatcher(clock, paths, this.deferred, statistics, {
       renewed: (sentAt, statusFlags) => {
@@ -128,11 +130,11 @@ export class Assembly {
       },
       sessionLost,
       stateRejected: (sentAt) => this.recovery.stateRejected(sentAt),
-      slotInDoubt: (of, slot, trouble) => void this.mendSlot(of, slot, trouble),
+      slotInDoubt: (of, slot, trouble) => void this.repairSlot(of, slot, trouble),
       fence: (of) => this.fence(of),
     });
     this.dispatcher = dispatcher;
-    this.recovery = new Recovery({
+    this.recovery = new SessionRecovery({
       settings,
       paths,
       dispatcher,
@@ -144,9 +146,8 @@ export class Assembly {
       lease,
       statistics,
       listener,
-      sendWithin: (within) =>
-        ((credential, requests, options) =>
-          this.submit(credential, requests, { ...(options as CallOptions), within })) as Send,
+      sendPlain: this.sendPlain,
+      send: this.send,
     });
     this.watchdog = new Watchdog({
       settings,
@@ -159,19 +160,28 @@ export class Assembly {
     });
   }
 
-  readonly submit = (
-    credential: Credential,
-    requests: readonly Request[] | (() => readonly Request[]),
-    options: CallOptions = NO_OPTIONS,
-  ): Promise<unknown[]> =>
-    new Promise((resolve, reject) =>
-      this.dispatcher.submit(new Call(credential, requests, options, resolve, reject)),
-    );
+  /** For the session's own calls, which need no flavour but the lease's. */
+  readonly sendPlain = this.sender(() => undefined);
+  readonly send = this.sender(() => this.security);
+
+  readonly trySend = ((user: Credential, source: Source, options: CallOptions = NO_OPTIONS) =>
+    new Promise<unknown>((resolve) => {
+      const succeed = (results: unknown[]): void => resolve({ ok: true, results });
+      const fail = (error: unknown, results: unknown[]): void => resolve({ ok: false, error, results });
+      this.dispatcher.submit(new Call(user, source, options, this.security, succeed, fail));
+    })) as TrySend;
+
+  private sender(security: () => CallSecurity | undefined): Send {
+    return ((user: Credential, source: Source, options: CallOptions = NO_OPTIONS) =>
+      new Promise<unknown>((resolve, reject) =>
+        this.dispatcher.submit(new Call(user, source, options, security(), resolve, reject)),
+      )) as Send;
+  }
 
   private renew(): Promise<unknown> | undefined {
     const { session } = this.dispatcher;
     if (session?.state !== 'live' || this.recovery.tuning) return undefined;
-    return this.submit(this.settings.machine, [], { within: session }).then(
+    return sendWithin(session, this.sendPlain)(this.settings.machine, []).then(
       () => this.statistics.counters.renewals++,
     );
   }
@@ -211,18 +221,18 @@ export class Assembly {
     return true;
   }
 
-  private async mendSlot(session: Session, slot: Slot, trouble: 'unsure' | 'misordered'): Promise<void> {
+  private async repairSlot(session: Session, slot: Slot, trouble: 'unsure' | 'misordered'): Promise<void> {
     const { counters } = this.statistics;
-    const mended = await this.calibration.mend(session, slot, trouble).catch((error: unknown) => {
+    const repaired = await this.calibration.repair(session, slot, trouble).catch((error: unknown) => {
       if (error instanceof NfsError && (LOST_SESSION.has(error.status) || hasStatus(error, Status.EXPIRED))) {
         this.recovery.sessionLost(session, error.status);
       }
       return false;
     });
-    session.slots.release(slot, mended ? 'free' : 'retired');
+    session.slots.release(slot, repaired ? 'free' : 'retired');
     if (session.state !== 'live') return;
-    if (mended && trouble === 'misordered') counters.slotsCalibrated++;
-    if (!mended) counters.slotsRetired++;
+    if (repaired && trouble === 'misordered') counters.slotsCalibrated++;
+    if (!repaired) counters.slotsRetired++;
     if (session.slots.capacity * 2 < session.slots.limit) this.recovery.sessionLost(session);
     this.dispatcher.pump();
   }

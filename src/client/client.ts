@@ -8,14 +8,8 @@ import { SessionFlag } from '../protocol/operations/session.ts';
 import { hasBit, MAX_UINT64, type MinorVersion } from '../protocol/types.ts';
 import { ConnectionLost } from '../rpc/channel.ts';
 import { Assembly } from './assembly.ts';
-import {
-  type CompoundSender,
-  type Limits,
-  type Send,
-  type StateListener,
-  type TrySend,
-  trying,
-} from './compound-sender.ts';
+import type { CallSecurity } from './calls/call.ts';
+import type { CompoundSender, Limits, Send, StateListener, TrySend } from './compound-sender.ts';
 import { mountFailure } from './mount-failure.ts';
 import type { ClientOptions, Tuning } from './options.ts';
 import type { ClientStats } from './reports/statistics.ts';
@@ -38,8 +32,6 @@ function checkTag(tag: bigint): void {
 }
 
 export class Client implements CompoundSender {
-  readonly send: Send;
-  readonly trySend: TrySend;
   readonly machine: Credential;
   private readonly parts: Assembly;
   private readonly server: string;
@@ -48,8 +40,6 @@ export class Client implements CompoundSender {
   private constructor(options: ClientOptions) {
     if (options.tag !== undefined) checkTag(options.tag);
     this.parts = new Assembly(options);
-    this.send = this.parts.submit as Send;
-    this.trySend = trying(this.send);
     this.machine = this.parts.settings.machine;
     this.server = options.paths[0]?.name ?? '';
   }
@@ -65,6 +55,16 @@ export class Client implements CompoundSender {
       throw mountFailure(client.server, error);
     }
   }
+
+  readonly send: Send = (credential, requests, options) => {
+    this.parts.loneReleases.hurry(credential);
+    return this.parts.send(credential, requests, options);
+  };
+
+  readonly trySend: TrySend = (credential, requests, options) => {
+    this.parts.loneReleases.hurry(credential);
+    return this.parts.trySend(credential, requests, options);
+  };
 
   get clientid(): bigint {
     return (this.parts.handshake.identity as Identity).clientid;
@@ -87,7 +87,12 @@ export class Client implements CompoundSender {
     return lease.holds(settings.clock.now()) && !recovery.stateInDoubt && !(flags.current & STATE_REVOKED);
   }
 
+  /** A killed writer must not wait in its last `close` for a ticket, any more than for a server. */
   get responding(): boolean {
+    return this.answering && !this.parts.security?.lapses?.waiting.size;
+  }
+
+  private get answering(): boolean {
     const { paths, settings } = this.parts;
     return paths.anyUp && paths.silence(settings.clock.now()) < Math.min(UNUSUAL_WAIT, settings.timeout);
   }
@@ -96,16 +101,25 @@ export class Client implements CompoundSender {
     return this.parts.dispatcher.session as Session;
   }
 
-  defer(
-    credential: Credential,
-    requests: () => readonly Request[],
-    fallback?: () => Promise<void>,
-  ): Promise<void> {
-    return this.parts.deferred.add(credential, requests, fallback);
+  /** A piggyback can neither negotiate a flavour nor use the machine's key, so one that may need to goes alone. */
+  defer(credential: Credential, requests: () => readonly Request[]): Promise<void> {
+    const { security, deferred, loneReleases } = this.parts;
+    if (!security) return deferred.add(credential, requests);
+    const { negotiation, lapses } = security;
+    const alone = (): Promise<void> => loneReleases.add(credential, requests);
+    if (!negotiation.uniform || (negotiation.kerberos && !lapses?.outlastsDeferral(credential)))
+      return alone();
+    return deferred.add(negotiation.credentialFor(credential), requests, alone);
   }
 
   flushDeferred(): void {
     this.parts.deferred.flush();
+    this.parts.loneReleases.hurry();
+  }
+
+  /** Holds for the calls that are made from now on. */
+  secure(security: CallSecurity | undefined): void {
+    this.parts.security = security;
   }
 
   listen(listener: StateListener): void {
@@ -123,7 +137,7 @@ export class Client implements CompoundSender {
     checkTag(tag);
     const { options, dispatcher } = this.parts;
     options.tag = tag;
-    await options.applyTag(this.send);
+    await options.applyTag(this.parts.sendPlain);
     dispatcher.tag = options.compoundTag;
   }
 
@@ -140,7 +154,7 @@ export class Client implements CompoundSender {
     const { settings, paths, handshake, dispatcher, recovery, lease, capabilities, options } = this.parts;
     const { id, slots, terms, callbackLink } = this.session;
     const working = recovery.active ? 'recovering' : 'ready';
-    const running = this.responding ? working : 'not responding';
+    const running = this.answering ? working : 'not responding';
     return {
       server: this.server,
       serverOwner: printable((handshake.identity as Identity).serverOwner.majorId),

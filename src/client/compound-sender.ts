@@ -60,19 +60,6 @@ export type TrySend = <const T extends readonly Request[]>(
   options?: SendOptions<T>,
 ) => Promise<Outcome<T>>;
 
-export function trying(send: Send): TrySend {
-  return ((credential: Credential, requests: readonly Request[], options?: SendOptions) => {
-    let reached: readonly unknown[] = [];
-    const partial = (results: readonly unknown[]): void => {
-      reached = results;
-    };
-    return send(credential, requests, { ...options, partial }).then(
-      (results) => ({ ok: true, results }),
-      (error: unknown) => ({ ok: false, error, results: reached }),
-    );
-  }) as TrySend;
-}
-
 export interface Limits {
   /** Of one COMPOUND, not counting SEQUENCE. */
   readonly operations: number;
@@ -87,8 +74,8 @@ export interface CompoundSender {
   readonly send: Send;
   readonly trySend: TrySend;
   /**
-   * For what nobody waits on (CLOSE, DELEGRETURN). The requests start with a PUTFH. They ride at the
-   * end of the next COMPOUND with this credential that has room, or go with their like after a
+   * For what nobody waits on (CLOSE, DELEGRETURN). The requests start with a PUTFH. They are piggybacked
+   * on the next COMPOUND with this credential that has room, or go with other such after a
    * moment. Never rejects. The server's refusal is dropped. After a timeout or a lapsed ticket it
    * resolves, and the requests are sent when they can be. The function may yield an empty list.
    */
@@ -120,7 +107,7 @@ export interface StateListener {
   reclaim(send: Send): Promise<void>;
   /** After it: plain opens for what is left. Locks that were not reclaimed are lost. */
   reopen(send: Send): Promise<void>;
-  /** The server revoked or rejected state: find which (TEST_STATEID), free it and mend it. */
+  /** The server revoked or rejected state: find which (TEST_STATEID), free it and repair it. */
   checkState(send: Send): Promise<void>;
   /** CB_RECALL. It may overtake the reply to the OPEN that granted the delegation. */
   recall(fileHandle: FileHandle, stateid: Stateid): void;

@@ -1,5 +1,12 @@
 import type { Codec } from '../xdr/codec.ts';
 
+/** The data that an operation moves, of a size that its arguments set. */
+export interface Payload<A> {
+  bytes(args: A): number;
+  /** The same arguments for fewer bytes. */
+  shortened(args: A, bytes: number): A;
+}
+
 export interface Traits<A> {
   /** Running it twice is not the same as running it once, so its reply must be cached. */
   readonly changes?: boolean | ((args: A) => boolean);
@@ -7,7 +14,13 @@ export interface Traits<A> {
   readonly setsFileHandle?: boolean;
   /** The codec of what follows a failure's status, where anything does. */
   readonly failure?: (status: number) => Codec<unknown> | undefined;
+  /** A generous guess at the result's size without its payload, where that is over SMALL_RESULT. */
+  readonly resultBytes?: number;
+  readonly reads?: Payload<A>;
+  readonly writes?: Payload<A>;
 }
+
+const SMALL_RESULT = 64;
 
 export interface Description<A = unknown, R = unknown> {
   readonly code: number;
@@ -17,6 +30,9 @@ export interface Description<A = unknown, R = unknown> {
   changes(args: A): boolean;
   readonly setsFileHandle: boolean;
   failure(status: number): Codec<unknown> | undefined;
+  readonly resultBytes: number;
+  readonly reads: Payload<A> | undefined;
+  readonly writes: Payload<A> | undefined;
 }
 
 /** One operation of a COMPOUND, which yields an `R`. */
@@ -54,9 +70,17 @@ export function operation<A, R>(
       changes: typeof changes === 'function' ? changes : (): boolean => changes,
       setsFileHandle,
       failure,
+      resultBytes: traits.resultBytes ?? SMALL_RESULT,
+      reads: traits.reads,
+      writes: traits.writes,
     },
   );
   return made;
+}
+
+/** The request's arguments, if it is of that operation. */
+export function argsOf<A>(request: Request | undefined, operation: Description<A>): A | undefined {
+  return request?.operation === operation ? (request.args as A) : undefined;
 }
 
 /**

@@ -11,9 +11,11 @@ import { CREATE, GETATTR, GETFH, LOOKUP, PUTFH, PUTROOTFH } from '../../src/prot
 import { OPEN, ShareAccess, Want } from '../../src/protocol/operations/state.ts';
 import { ANONYMOUS_STATEID } from '../../src/protocol/types.ts';
 import { authSys } from '../../src/rpc/auth/auth-sys.ts';
+import type { RpcCall } from '../../src/rpc/channel.ts';
 import { connector } from '../../src/rpc/endpoint.ts';
 import { instantDisk } from '../../src/server/files/disk.ts';
 import { startServer } from '../../src/server/server.ts';
+import type { XdrReader } from '../../src/xdr/reader.ts';
 import { settle } from '../rpc/manual-clock.ts';
 import { memoryDialer, type Passage } from '../rpc/memory-transport.ts';
 import { temporaryDirectory } from '../support/index.js';
@@ -167,4 +169,23 @@ export async function startRig(serverOptions = {}) {
 export async function connected(clientOptions = {}, serverOptions = {}) {
   const rig = await startRig(serverOptions);
   return { ...rig, ...(await rig.connect(clientOptions)) };
+}
+
+/** A client whose RPC calls, once it is connected, go to `answer`, which may pass them to the server. */
+export async function intercepted(
+  answer: (call: RpcCall, pass: () => Promise<XdrReader>) => Promise<XdrReader>,
+  options = {},
+) {
+  const rig = await startRig();
+  const path = rig.newPath();
+  let connecting = true;
+  const connector = async (service) => {
+    const channel = await path.connector(service);
+    const pass = channel.call.bind(channel);
+    channel.call = async (call) => (connecting ? pass(call) : answer(call, () => pass(call)));
+    return channel;
+  };
+  const made = await rig.connect({ paths: [{ name: 'server', connector }], ...options });
+  connecting = false;
+  return { ...rig, ...made };
 }

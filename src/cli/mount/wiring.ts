@@ -7,7 +7,7 @@ import { RemedyError } from '../../base/errors.ts';
 import type { Log } from '../../base/log.ts';
 import { PageCache } from '../../cache/page-cache.ts';
 import { Client } from '../../client/client.ts';
-import { connectSecurely, type SecureClient } from '../../client/security/connect.ts';
+import { connectSecurely, type SecureClient } from '../../client/connect.ts';
 import { type Driver, FUSE_NATIVE_LIMITS, type Mounted, type MountFlag } from '../../fuse/driver.ts';
 import { mountKernel } from '../../fuse/kernel/driver.ts';
 import { connector } from '../../rpc/endpoint.ts';
@@ -19,7 +19,7 @@ import type { MountOptions } from '../options/mount-options.ts';
 import { type DialedPath, pathsOf } from './paths.ts';
 import type { MountRequest } from './request.ts';
 
-export interface Layers extends SecureClient<Client> {
+export interface Layers extends SecureClient {
   readonly cache: PageCache;
   readonly fileSystem: FileSystem;
 }
@@ -79,7 +79,7 @@ export async function connectLayers(
     const cache = new PageCache({ bytes: options.cacheSize, clock, log });
     const settings = settingsOf(request, secured.security);
     const fileSystem = await mountFileSystem({
-      client: secured.sender,
+      client: secured.client,
       cache,
       settings,
       clock,
@@ -106,7 +106,7 @@ function connectClient(
   { source, options }: MountRequest,
   { paths, hostname, clock, random, log }: Environment,
   signal: AbortSignal,
-): Promise<SecureClient<Client>> {
+): Promise<SecureClient> {
   const { host, exportPath } = source;
   const common = { hostname, clock, log };
   return connectSecurely(

@@ -3,6 +3,7 @@ import { CallWriter } from '../../protocol/compound.ts';
 import type { Description, Request } from '../../protocol/operation.ts';
 import { SEQUENCE } from '../../protocol/operations/session.ts';
 import { CLOSE, DELEGRETURN } from '../../protocol/operations/state.ts';
+import { indexOfRead, seekData } from '../../protocol/reply-reading.ts';
 import { NfsError, Status } from '../../protocol/status.ts';
 import { NFS_PROGRAM, NFS_VERSION, Procedure } from '../../protocol/types.ts';
 import type { RpcCall } from '../../rpc/channel.ts';
@@ -11,15 +12,14 @@ import type { Link } from '../connections/link.ts';
 import { RPC_OVERHEAD, type Session } from '../session/session.ts';
 import { nextSequenceid, type Slot } from '../session/slot-table.ts';
 import type { Call } from './call.ts';
-import type { Deferred, Rider } from './deferred.ts';
+import type { Deferred, Piggyback } from './deferred.ts';
 import { changesAnything } from './progress.ts';
-import { indexOfRead, seekData } from './reply-reading.ts';
 import { bytesAsked, resultBytes, shortened } from './sizes.ts';
 
 const USUAL_RESULTS = 2048;
 /** The RPC header, the COMPOUND's own and SEQUENCE's result. */
 const REPLY_OVERHEAD = 256;
-const NO_RIDERS: readonly Rider[] = [];
+const NO_PIGGYBACKS: readonly Piggyback[] = [];
 /** A second run of these finds nothing to do, so they need no cached reply. */
 const HARMLESS_TWICE: ReadonlySet<Description> = new Set<Description>([CLOSE, DELEGRETURN]);
 
@@ -29,12 +29,10 @@ export class Attempt {
   readonly session: Session;
   readonly slot: Slot;
   readonly sequenceid: number;
-  /** As the caller gave them. */
-  readonly whole: readonly Request[];
-  /** The part of those that is sent. */
+  /** The part of the call's requests that is sent. */
   readonly own: readonly Request[];
-  readonly riders: readonly Rider[] = NO_RIDERS;
-  /** SEQUENCE, `own`, and the riders'. */
+  readonly piggybacks: readonly Piggyback[] = NO_PIGGYBACKS;
+  /** SEQUENCE, `own`, and the piggybacked ones. */
   readonly requests: readonly Request[];
   readonly changes: boolean;
   /** Roughly its bytes on the link, both ways. */
@@ -55,23 +53,15 @@ export class Attempt {
   givenUp: Error | undefined = undefined;
 
   /** Throws if the call cannot be sent in this session. */
-  constructor(
-    call: Call,
-    whole: readonly Request[],
-    session: Session,
-    slot: Slot,
-    tag: ByteString,
-    deferred: Deferred | undefined,
-  ) {
+  constructor(call: Call, session: Session, slot: Slot, tag: ByteString, deferred: Deferred | undefined) {
     const { limits, terms, minorVersion } = session;
     const { options, progress } = call;
     this.call = call;
     this.session = session;
     this.slot = slot;
     this.sequenceid = nextSequenceid(slot);
-    this.whole = whole;
 
-    let own = progress ? progress.remainder(whole) : whole;
+    let own = progress ? progress.remainder(call.requests) : call.requests;
     if (own.length > limits.operations) {
       if (!own.slice(limits.operations).every(({ optional }) => optional))
         throw new NfsError(Status.TOO_MANY_OPS);
@@ -84,7 +74,7 @@ export class Attempt {
     }
     this.changes = changesAnything(own);
     const longResults = Math.max(asked, options.resultsLimit ?? 0);
-    const cacheThis = options.ferry === true || (this.changes && this.mustCache(own, longResults));
+    const cacheThis = options.carrier === true || (this.changes && this.mustCache(own, longResults));
     const sequence = SEQUENCE({
       sessionId: session.id,
       sequenceid: this.sequenceid,
@@ -110,8 +100,8 @@ export class Attempt {
         requestBytes: largestArgs - writer.length,
         resultBytes: replySize - REPLY_OVERHEAD - tag.length - resultBytes(own) - longResults,
       };
-      this.riders = deferred.board(call.credential, room, options.ferry === true);
-      for (const { sent } of this.riders) {
+      this.piggybacks = deferred.take(call.credential, room, options.carrier === true);
+      for (const { sent } of this.piggybacks) {
         requests.push(...sent);
         writer.add(sent);
       }
@@ -147,14 +137,14 @@ export class Attempt {
       buffer && read >= 0 ? { buffer, seek: (reader) => seekData(reader, requests, read) } : undefined;
     const unplaced = Math.max(asked - (sink?.buffer.length ?? 0), 0);
     const stated = Math.max(call.options.resultsLimit ?? 0, USUAL_RESULTS + unplaced);
-    const ridden = this.riders.length > 0 ? resultBytes(requests.slice(1 + this.own.length)) : 0;
+    const extra = this.piggybacks.length > 0 ? resultBytes(requests.slice(1 + this.own.length)) : 0;
     return {
       program: NFS_PROGRAM,
       version: NFS_VERSION,
       procedure: Procedure.COMPOUND,
       credential: call.credential,
       args,
-      resultsLimit: stated + ridden,
+      resultsLimit: stated + extra,
       sink,
     };
   }

@@ -1,50 +1,97 @@
 import type { Credential } from '../../base/credential.ts';
 import type { Request } from '../../protocol/operation.ts';
+import type { Flavor } from '../../rpc/auth/flavor.ts';
 import type { SendOptions } from '../compound-sender.ts';
+import type { FlavorSearch, Negotiation } from '../security/negotiation.ts';
+import type { TicketLapses } from '../security/ticket-lapse.ts';
 import type { Session } from '../session/session.ts';
 import type { Progress } from './progress.ts';
 
 export interface CallOptions extends SendOptions {
   /**
-   * For recovery's own calls. They pass the others, are never given up on, and are interrupted when
+   * For recovery's own calls. They bypass the queue, are never given up on, and are interrupted when
    * this session ends.
    */
   readonly within?: Session;
   /** The call is there only to carry deferred requests. */
-  readonly ferry?: boolean;
+  readonly carrier?: boolean;
 }
+
+export interface CallSecurity {
+  readonly negotiation: Negotiation;
+  /** Without it, a call that has no ticket just fails. */
+  readonly lapses?: TicketLapses;
+}
+
+export type Source = readonly Request[] | (() => readonly Request[]);
+
+const NO_REQUESTS: readonly Request[] = [];
 
 /** One `send`, through all its attempts. */
 export class Call {
-  readonly credential: Credential;
-  readonly source: readonly Request[] | (() => readonly Request[]);
+  readonly source: Source;
   readonly options: CallOptions;
-  readonly resolve: (results: unknown[]) => void;
-  readonly reject: (error: unknown) => void;
+  /** Absent for the session's own calls, which go under their credential as it is. */
+  security: CallSecurity | undefined;
+  private readonly onSuccess: (results: unknown[]) => void;
+  private readonly onFailure: (error: unknown, reached: unknown[]) => void;
+  user: Credential;
+  /** These three are of the latest attempt. The credential is `user` under `flavor`. */
+  requests: readonly Request[] = NO_REQUESTS;
+  flavor: Flavor | undefined = undefined;
+  credential: Credential;
+  /** The results before the latest operation that failed. */
+  reached: unknown[] | undefined = undefined;
+  search: FlavorSearch | undefined = undefined;
   /** When it last began to wait for a slot. */
   waitingSince = 0;
   /** Present once some of its requests must not be sent again. */
   progress: Progress | undefined = undefined;
   delays = 0;
   /** Attempts that came to nothing for a reason that should not last. */
-  setbacks = 0;
+  retries = 0;
   /** The server has said that the reply is too long to cache. */
   uncacheable = false;
   /** It takes no deferred requests along. */
   alone = false;
 
   constructor(
-    credential: Credential,
-    source: readonly Request[] | (() => readonly Request[]),
+    user: Credential,
+    source: Source,
     options: CallOptions,
-    resolve: (results: unknown[]) => void,
-    reject: (error: unknown) => void,
+    security: CallSecurity | undefined,
+    onSuccess: (results: unknown[]) => void,
+    onFailure: (error: unknown, reached: unknown[]) => void,
   ) {
-    this.credential = credential;
+    this.user = this.credential = user;
     this.source = source;
     this.options = options;
-    this.resolve = resolve;
-    this.reject = reject;
+    this.security = security;
+    this.onSuccess = onSuccess;
+    this.onFailure = onFailure;
+  }
+
+  /** Settles the requests and the credential of a fresh attempt. The caller's function may throw. */
+  prepare(): readonly Request[] {
+    const { source, security } = this;
+    this.requests = typeof source === 'function' ? source() : source;
+    if (security) {
+      if (!this.search) this.flavor = security.negotiation.flavorOf(this.requests);
+      this.credential = security.negotiation.credentialFor(this.user, this.flavor);
+    }
+    return this.requests;
+  }
+
+  resolve(results: unknown[]): void {
+    const { security, flavor } = this;
+    if (flavor) security?.negotiation.remember(flavor, this.requests, results, this.search !== undefined);
+    security?.lapses?.waiting.delete(this);
+    this.onSuccess(results);
+  }
+
+  reject(error: unknown): void {
+    this.security?.lapses?.waiting.delete(this);
+    this.onFailure(error, this.reached ?? []);
   }
 
   get isBackground(): boolean {

@@ -1,21 +1,21 @@
-// Requests that nobody waits for. They ride at the end of other COMPOUNDs, where their failure cannot
-// stop anything, and so cost no round trip.
+// Requests that nobody waits for. They are piggybacked at the end of other COMPOUNDs, where their failure
+// cannot stop anything, and so cost no round trip. If none comes, a carrier is sent: a COMPOUND of their own.
 import type { Clock, Timer } from '../../base/clock.ts';
 import type { Credential } from '../../base/credential.ts';
 import { type Log, messageOf } from '../../base/log.ts';
 import type { Request } from '../../protocol/operation.ts';
 import { type NfsError, Status } from '../../protocol/status.ts';
-import { Sleepers } from './back-off.ts';
+import { Sleepers } from '../back-off.ts';
 import { changesAnything, Progress } from './progress.ts';
 import { resultBytes } from './sizes.ts';
 
-/** How long a request waits for a ride, in milliseconds. */
-const MOMENT = 50;
+/** How long a request waits to be piggybacked, in milliseconds. */
+const CARRIER_DELAY = 50;
 /** No deferred operation has longer arguments than a PUTFH. */
 const ARGUMENT_BYTES = 140;
-const MOST_SETBACKS = 3;
-/** Failures that come from the company a request was in, or from overtaking a deferred LOCKU. */
-const CROWDED: ReadonlySet<number> = new Set([
+const MOST_RETRIES = 3;
+/** Failures that come from the rest of the COMPOUND, or from a CLOSE that overtook a deferred LOCKU. */
+const RETRIABLE: ReadonlySet<number> = new Set([
   Status.REP_TOO_BIG,
   Status.REP_TOO_BIG_TO_CACHE,
   Status.REQ_TOO_BIG,
@@ -24,7 +24,7 @@ const CROWDED: ReadonlySet<number> = new Set([
   Status.LOCKS_HELD,
 ]);
 
-export interface Rider {
+export interface Piggyback {
   readonly credential: Credential;
   readonly build: () => readonly Request[];
   readonly done: () => void;
@@ -35,7 +35,7 @@ export interface Rider {
   sent: readonly Request[];
   progress: Progress | undefined;
   delays: number;
-  setbacks: number;
+  retries: number;
 }
 
 /** What a COMPOUND has left. */
@@ -48,22 +48,22 @@ export interface Room {
 export class Deferred {
   private readonly clock: Clock;
   private readonly log: Log;
-  private readonly sendFerry: (credential: Credential) => Promise<unknown>;
+  private readonly sendCarrier: (credential: Credential) => Promise<unknown>;
   /** By the credential's key. No list is empty. */
-  private readonly waiting = new Map<string, Rider[]>();
-  private readonly ferrying = new Set<string>();
-  private readonly unfinished = new Map<Rider, Promise<void>>();
-  private readonly resting: Sleepers<Rider>;
+  private readonly waiting = new Map<string, Piggyback[]>();
+  private readonly carrying = new Set<string>();
+  private readonly unfinished = new Map<Piggyback, Promise<void>>();
+  private readonly sleepers: Sleepers<Piggyback>;
   private timer: Timer | undefined = undefined;
-  /** When the waiting riders get a ferry. The timer may be set earlier: moving it for each rider is dear. */
+  /** When a carrier is sent. The timer may be set earlier: moving it for each request is costly. */
   private due: number | undefined = undefined;
   private stopped = false;
 
-  constructor(clock: Clock, log: Log, sendFerry: (credential: Credential) => Promise<unknown>) {
+  constructor(clock: Clock, log: Log, sendCarrier: (credential: Credential) => Promise<unknown>) {
     this.clock = clock;
     this.log = log;
-    this.sendFerry = sendFerry;
-    this.resting = new Sleepers(clock);
+    this.sendCarrier = sendCarrier;
+    this.sleepers = new Sleepers(clock);
   }
 
   add(
@@ -76,7 +76,7 @@ export class Deferred {
     const finished = new Promise<void>((resolve) => {
       done = resolve;
     });
-    const rider = {
+    const piggyback = {
       credential,
       build,
       done,
@@ -85,10 +85,10 @@ export class Deferred {
       sent: [],
       progress: undefined,
       delays: 0,
-      setbacks: 0,
+      retries: 0,
     };
-    this.unfinished.set(rider, finished);
-    this.wait(rider);
+    this.unfinished.set(piggyback, finished);
+    this.wait(piggyback);
     return finished;
   }
 
@@ -96,55 +96,60 @@ export class Deferred {
     return this.waiting.size > 0 && this.waiting.has(credential.key);
   }
 
-  /** Takes the riders that fit. An empty COMPOUND takes the first in any case, so that none waits for ever. */
-  board(credential: Credential, room: Room, empty: boolean): Rider[] {
+  /** Takes those that fit. An empty COMPOUND takes the first in any case, so that none waits for ever. */
+  take(credential: Credential, room: Room, empty: boolean): Piggyback[] {
     const line = this.waiting.get(credential.key) ?? [];
-    const boarded: Rider[] = [];
-    for (let rider = line[0]; rider && room.operations > 1; rider = line[0]) {
-      this.prepare(rider);
-      room.operations -= rider.sent.length;
-      room.requestBytes -= rider.sent.length * ARGUMENT_BYTES;
-      room.resultBytes -= resultBytes(rider.sent);
+    const taken: Piggyback[] = [];
+    for (let piggyback = line[0]; piggyback && room.operations > 1; piggyback = line[0]) {
+      this.prepare(piggyback);
+      room.operations -= piggyback.sent.length;
+      room.requestBytes -= piggyback.sent.length * ARGUMENT_BYTES;
+      room.resultBytes -= resultBytes(piggyback.sent);
       const fits = room.operations >= 0 && room.requestBytes >= 0 && room.resultBytes >= 0;
-      if (rider.sent.length === 0) this.finish(rider);
-      else if (fits || (empty && boarded.length === 0)) boarded.push(rider);
+      if (piggyback.sent.length === 0) this.finish(piggyback);
+      else if (fits || (empty && taken.length === 0)) taken.push(piggyback);
       else break;
       line.shift();
     }
     if (line.length === 0) this.waiting.delete(credential.key);
-    // Else a busy mount's timer would keep catching a rider that has only just come.
+    // Else a busy mount's timer would keep catching a request that has only just come.
     if (this.waiting.size === 0) this.due = undefined;
-    return boarded;
+    return taken;
   }
 
-  /** `results` from `start` on are the riders'. */
-  arrived(riders: readonly Rider[], results: readonly unknown[], start: number, failure?: NfsError): void {
+  /** `results` from `start` on are theirs. */
+  arrived(
+    piggybacks: readonly Piggyback[],
+    results: readonly unknown[],
+    start: number,
+    failure?: NfsError,
+  ): void {
     let at = start;
-    for (const rider of riders) {
-      if (at + rider.sent.length <= results.length) this.finish(rider);
-      else if (at <= results.length && failure) this.failed(rider, results.slice(at), failure);
-      else this.wait(rider);
-      at += rider.sent.length;
+    for (const piggyback of piggybacks) {
+      if (at + piggyback.sent.length <= results.length) this.finish(piggyback);
+      else if (at <= results.length && failure) this.failed(piggyback, results.slice(at), failure);
+      else this.wait(piggyback);
+      at += piggyback.sent.length;
     }
   }
 
-  /** For riders whose COMPOUND did not run, or may not have. */
-  turnedBack(riders: readonly Rider[]): void {
-    for (const rider of riders) this.wait(rider);
+  /** Their COMPOUND did not run, or may not have. */
+  requeue(piggybacks: readonly Piggyback[]): void {
+    for (const piggyback of piggybacks) this.wait(piggyback);
   }
 
-  /** For riders whose COMPOUND was refused whole, perhaps because of them. */
-  refused(riders: readonly Rider[]): void {
-    for (const rider of riders) {
-      if (++rider.setbacks < MOST_SETBACKS) this.wait(rider);
-      else this.giveUp(rider);
+  /** Their COMPOUND was refused whole, perhaps because of them. */
+  refused(piggybacks: readonly Piggyback[]): void {
+    for (const piggyback of piggybacks) {
+      if (++piggyback.retries < MOST_RETRIES) this.wait(piggyback);
+      else this.giveUp(piggyback);
     }
   }
 
   flush(): void {
     this.timer?.cancel();
     this.timer = this.due = undefined;
-    for (const line of [...this.waiting.values()]) if (line[0]) void this.ferry(line[0].credential);
+    for (const line of [...this.waiting.values()]) if (line[0]) void this.carry(line[0].credential);
   }
 
   /** Resolves when all that is deferred now is over. */
@@ -156,66 +161,67 @@ export class Deferred {
   stop(): void {
     this.stopped = true;
     this.timer?.cancel();
-    for (const rider of this.resting.all()) this.resting.cancel(rider);
+    for (const piggyback of this.sleepers.all()) this.sleepers.cancel(piggyback);
     this.waiting.clear();
-    for (const rider of this.unfinished.keys()) this.finish(rider);
+    for (const piggyback of this.unfinished.keys()) this.finish(piggyback);
   }
 
-  private async ferry(credential: Credential): Promise<void> {
+  private async carry(credential: Credential): Promise<void> {
     const { key } = credential;
-    if (this.ferrying.has(key)) return;
-    this.ferrying.add(key);
+    if (this.carrying.has(key)) return;
+    this.carrying.add(key);
     while (this.waiting.has(key)) {
       try {
-        await this.sendFerry(credential);
+        await this.sendCarrier(credential);
       } catch (error) {
         // A soft mount's callers must not wait on these for ever. They are still sent if they can be.
         this.log.debug?.(`deferred requests were not sent: ${messageOf(error)}`);
-        for (const rider of this.unfinished.keys()) if (rider.credential.key === key) rider.done();
+        for (const piggyback of this.unfinished.keys())
+          if (piggyback.credential.key === key) piggyback.done();
         break;
       }
     }
-    this.ferrying.delete(key);
+    this.carrying.delete(key);
     if (this.waiting.has(key)) this.flushSoon();
   }
 
-  private prepare(rider: Rider): void {
+  private prepare(piggyback: Piggyback): void {
     try {
-      rider.whole = rider.build();
-      rider.sent = rider.progress?.remainder(rider.whole) ?? rider.whole;
+      piggyback.whole = piggyback.build();
+      piggyback.sent = piggyback.progress?.remainder(piggyback.whole) ?? piggyback.whole;
     } catch (error) {
       this.log.debug?.(`a deferred request was dropped: ${messageOf(error)}`);
-      rider.sent = [];
+      piggyback.sent = [];
     }
   }
 
-  private failed(rider: Rider, results: readonly unknown[], failure: NfsError): void {
+  private failed(piggyback: Piggyback, results: readonly unknown[], failure: NfsError): void {
     const { status } = failure;
     const delayed = status === Status.DELAY || status === Status.GRACE;
-    if (!delayed && !(CROWDED.has(status) && ++rider.setbacks < MOST_SETBACKS)) {
+    if (!delayed && !(RETRIABLE.has(status) && ++piggyback.retries < MOST_RETRIES)) {
       this.log.debug?.(`a deferred request failed: ${failure.message}`);
-      if (CROWDED.has(status) || status === Status.WRONGSEC) this.giveUp(rider);
-      else this.finish(rider);
+      if (RETRIABLE.has(status) || status === Status.WRONGSEC) this.giveUp(piggyback);
+      else this.finish(piggyback);
       return;
     }
-    if (changesAnything(rider.sent, results.length)) {
-      rider.progress ??= new Progress(rider.whole);
-      rider.progress.results.push(...results.slice(rider.progress.leadIn));
+    if (changesAnything(piggyback.sent, results.length)) {
+      piggyback.progress ??= new Progress(piggyback.whole);
+      piggyback.progress.results.push(...results.slice(piggyback.progress.leadIn));
     }
-    if (!this.stopped) this.resting.add(rider, () => this.wait(rider));
+    if (!this.stopped) this.sleepers.add(piggyback, () => this.wait(piggyback));
   }
 
-  private wait(rider: Rider): void {
+  private wait(piggyback: Piggyback): void {
     if (this.stopped) return;
-    const line = this.waiting.get(rider.credential.key);
-    if (line) line.push(rider);
-    else this.waiting.set(rider.credential.key, [rider]);
+    const line = this.waiting.get(piggyback.credential.key);
+    if (line) line.push(piggyback);
+    else this.waiting.set(piggyback.credential.key, [piggyback]);
     this.flushSoon();
   }
 
   private flushSoon(): void {
-    this.due ??= this.clock.now() + MOMENT;
-    this.timer ??= this.clock.after(MOMENT, this.flushIfDue);
+    this.due ??= this.clock.now() + CARRIER_DELAY;
+    this.timer ??= this.clock.after(CARRIER_DELAY, this.flushIfDue);
   }
 
   private readonly flushIfDue = (): void => {
@@ -226,13 +232,13 @@ export class Deferred {
     else this.timer = this.clock.after(left, this.flushIfDue);
   };
 
-  private giveUp(rider: Rider): void {
-    if (rider.fallback && !this.stopped) void rider.fallback().then(() => this.finish(rider));
-    else this.finish(rider);
+  private giveUp(piggyback: Piggyback): void {
+    if (piggyback.fallback && !this.stopped) void piggyback.fallback().then(() => this.finish(piggyback));
+    else this.finish(piggyback);
   }
 
-  private finish(rider: Rider): void {
-    this.unfinished.delete(rider);
-    rider.done();
+  private finish(piggyback: Piggyback): void {
+    this.unfinished.delete(piggyback);
+    piggyback.done();
   }
 }

@@ -4,31 +4,42 @@ import { type ByteString, NO_BYTES } from '../../base/byte-string.ts';
 import type { Clock } from '../../base/clock.ts';
 import { decodeReply, type Reply } from '../../protocol/compound.ts';
 import type { Description } from '../../protocol/operation.ts';
+import type { Secinfo } from '../../protocol/operations/names.ts';
 import type { SequenceResult } from '../../protocol/operations/session.ts';
+import { answersAnotherCall, readLeading } from '../../protocol/reply-reading.ts';
 import { NfsError, Status } from '../../protocol/status.ts';
 import { ConnectionLost, RpcError } from '../../rpc/channel.ts';
 import { XdrError, type XdrReader } from '../../xdr/reader.ts';
+import { Sleepers } from '../back-off.ts';
 import { RecoveryInterrupted } from '../compound-sender.ts';
 import type { Link } from '../connections/link.ts';
 import type { Paths } from '../connections/paths.ts';
 import type { Statistics } from '../reports/statistics.ts';
-import type { Session } from '../session/session.ts';
+import { secinfoQuery } from '../security/secinfo.ts';
+import { TICKET_POLL_MILLISECONDS } from '../security/ticket-lapse.ts';
+import { LOST_SESSION, type Session } from '../session/session.ts';
 import type { Slot } from '../session/slot-table.ts';
 import { Attempt } from './attempt.ts';
-import { Sleepers } from './back-off.ts';
 import { BulkWindow } from './bulk-window.ts';
-import type { Call } from './call.ts';
+import { Call } from './call.ts';
 import { CallQueue } from './call-queue.ts';
 import type { Deferred } from './deferred.ts';
-import { answersAnotherCall, readLeading } from './reply-reading.ts';
-import { judge, LOST_SESSION, MOST_SETBACKS, resultsSoFar } from './retry-policy.ts';
-import { Holdback } from './write-fence.ts';
+import {
+  afterError,
+  afterFailedOperation,
+  afterFailedSecinfo,
+  afterSecinfo,
+  type Decision,
+  MOST_RETRIES,
+  resultsSoFar,
+} from './retry-policy.ts';
+import { WriteFence } from './write-fence.ts';
 
-/** What the dispatcher cannot mend by itself. */
+/** What the dispatcher cannot repair by itself. */
 export interface Faults {
   /** For every SEQUENCE that succeeded. */
   renewed(sentAt: number, statusFlags: number): void;
-  sessionLost(session: Session, status: number): void;
+  sessionLost(session: Session, status?: number): void;
   stateRejected(sentAt: number): void;
   /** The slot stays taken, and is the callee's to release. */
   slotInDoubt(session: Session, slot: Slot, trouble: 'unsure' | 'misordered'): void;
@@ -44,7 +55,7 @@ export class Dispatcher {
   private readonly faults: Faults;
   private readonly queue = new CallQueue();
   private readonly window = new BulkWindow();
-  private readonly holdback = new Holdback();
+  private readonly writeFence = new WriteFence();
   /** By slot. They are all of one session, since the next begins only once these are over. */
   private readonly attempts: (Attempt | undefined)[] = [];
   private inFlight = 0;
@@ -140,7 +151,7 @@ export class Dispatcher {
       !this.paths.anyUp ||
       this.attempts.some((attempt) => attempt && attempt.startedAt <= deadline);
     const unsent = stuck && this.answeredAt <= deadline ? this.queue.remove(overdue) : [];
-    for (const call of [...unsent, ...this.holdback.remove(overdue)]) {
+    for (const call of [...unsent, ...this.writeFence.remove(overdue)]) {
       this.statistics.counters.timeouts++;
       call.reject(error());
     }
@@ -160,7 +171,7 @@ export class Dispatcher {
   }
 
   private rejectWaiting(unwanted: (call: Call) => boolean, error: Error): void {
-    const calls = [...this.queue.remove(unwanted), ...this.holdback.remove(unwanted)];
+    const calls = [...this.queue.remove(unwanted), ...this.writeFence.remove(unwanted)];
     for (const sleeper of this.sleepers.all()) {
       if (sleeper instanceof Attempt || !unwanted(sleeper)) continue;
       this.sleepers.cancel(sleeper);
@@ -171,18 +182,18 @@ export class Dispatcher {
 
   private start(call: Call, session: Session, link: Link, now: number): void {
     const slot = session.slots.take() as Slot;
-    const { source, options } = call;
+    const { options } = call;
     let attempt: Attempt | undefined;
     try {
-      const whole = typeof source === 'function' ? source() : source;
-      if (!(this.holdback.active && this.holdback.holds(call, whole))) {
-        const carries = !options.within && !call.alone && options.priority !== 'idle';
-        attempt = new Attempt(call, whole, session, slot, this.tag, carries ? this.deferred : undefined);
+      const requests = call.prepare();
+      if (!(this.writeFence.active && this.writeFence.holds(call, requests))) {
+        const takesMore = !options.within && !call.alone && options.priority !== 'idle';
+        attempt = new Attempt(call, session, slot, this.tag, takesMore ? this.deferred : undefined);
       }
     } catch (error) {
       call.reject(error);
     }
-    if (attempt?.requests.length === 1 && options.ferry) call.resolve([]);
+    if (attempt?.requests.length === 1 && options.carrier) call.resolve([]);
     else if (attempt) {
       attempt.startedAt = now;
       attempt.deliveredBefore = this.window.delivered;
@@ -257,13 +268,13 @@ export class Dispatcher {
       return reply;
     } catch (error) {
       reader.position = start;
-      if (answersAnotherCall(reader, requests) && ++call.setbacks <= MOST_SETBACKS) {
+      if (answersAnotherCall(reader, requests) && ++call.retries <= MOST_RETRIES) {
         attempt.slot.sequenceid = attempt.sequenceid;
         this.startOver(attempt);
         return undefined;
       }
       try {
-        // The damage may lie in the riders' results only.
+        // The damage may lie in the piggybacked results only.
         reader.position = start;
         return readLeading(reader, requests, 1 + attempt.own.length);
       } catch {
@@ -274,7 +285,7 @@ export class Dispatcher {
   }
 
   private sequenceSucceeded(attempt: Attempt, { results, failure }: Reply, now: number): void {
-    const { call, session, slot, own, riders, startedAt } = attempt;
+    const { call, session, slot, own, piggybacks, startedAt } = attempt;
     const sequence = results.shift() as SequenceResult;
     slot.sequenceid = attempt.sequenceid;
     session.slots.follow(sequence.targetHighestSlotid, sequence.highestSlotid);
@@ -285,29 +296,45 @@ export class Dispatcher {
       this.startOver(attempt);
       return;
     }
-    if (riders.length > 0) {
+    if (piggybacks.length > 0) {
       const unread = !failure && results.length === own.length;
-      if (unread) this.deferred.refused(riders);
-      else this.deferred.arrived(riders, results, own.length, failure);
+      if (unread) this.deferred.refused(piggybacks);
+      else this.deferred.arrived(piggybacks, results, own.length, failure);
       results.length = Math.min(results.length, own.length);
     }
     this.finish(attempt);
     if (attempt.givenUp) call.options.late?.(resultsSoFar(attempt, results));
     else if (!failure || results.length === own.length) call.resolve(resultsSoFar(attempt, results));
-    else this.operationFailed(attempt, results, failure);
+    else this.carryOut(afterFailedOperation(attempt, results, failure), attempt, failure.status);
   }
 
-  private operationFailed(attempt: Attempt, results: unknown[], failure: NfsError): void {
+  /** The attempt is off its slot by now, so no wait holds one. */
+  private carryOut(decision: Decision, attempt: Attempt, status?: number): void {
     const { call } = attempt;
-    const verdict = judge(attempt, results, failure);
-    if (verdict.kind === 'succeed') call.resolve(verdict.results);
-    else if (verdict.kind === 'fail') call.reject(failure);
-    else if (verdict.kind === 'wait') this.sleepers.add(call, () => this.submit(call, 'first'));
+    const { kind } = decision;
+    if (kind === 'succeed') call.resolve(decision.results);
+    else if (kind === 'fail') call.reject(decision.error);
+    else if (kind === 'wait') this.sleepers.add(call, () => this.submit(call, 'first'));
+    else if (kind === 'waitForTicket')
+      this.sleepers.addFor(TICKET_POLL_MILLISECONDS, call, () => this.submit(call));
+    else if (kind === 'askFlavors') this.askFlavors(attempt);
     else {
-      if (verdict.kind === 'checkState') this.faults.stateRejected(attempt.startedAt);
-      if (verdict.kind === 'newSession') this.faults.sessionLost(attempt.session, failure.status);
+      if (kind === 'checkState') this.faults.stateRejected(attempt.startedAt);
+      if (kind === 'newSession') this.faults.sessionLost(attempt.session, status);
       this.submit(call, 'first');
     }
+  }
+
+  /** The call waits for a SECINFO, and shares its fate if that is timed out or interrupted. */
+  private askFlavors(attempt: Attempt): void {
+    const { call } = attempt;
+    const query = secinfoQuery(call.requests, call.reached?.length ?? 0);
+    const answered = (results: unknown[]): void =>
+      this.carryOut(afterSecinfo(call, results.at(-1) as Secinfo[] | undefined), attempt);
+    const failed = (error: unknown): void => this.carryOut(afterFailedSecinfo(call, error), attempt);
+    const options = { within: call.options.within };
+    if (query) this.submit(new Call(call.credential, query, options, undefined, answered, failed));
+    else answered([]);
   }
 
   /** RFC 8881 sections 2.10.6.2 and 18.46.3. The slot has not moved, unless the request was a retry. */
@@ -330,7 +357,7 @@ export class Dispatcher {
       if (highest === 0) this.faults.sessionLost(session, status);
       else session.slots.follow(Math.min(highest, session.slots.limit) - 1);
       this.startOver(attempt);
-    } else if (status === Status.CONN_NOT_BOUND_TO_SESSION && ++call.setbacks <= MOST_SETBACKS) {
+    } else if (status === Status.CONN_NOT_BOUND_TO_SESSION && ++call.retries <= MOST_RETRIES) {
       // A new connection is bound before it takes a call.
       link.close(failure);
       this.replay(attempt);
@@ -340,7 +367,7 @@ export class Dispatcher {
   /** The attempt came to nothing that we can know of, and the call needs a fresh one. */
   private startOver(attempt: Attempt, trouble?: 'unsure' | 'misordered'): void {
     const { call } = attempt;
-    this.deferred.turnedBack(attempt.riders);
+    this.deferred.requeue(attempt.piggybacks);
     this.finish(attempt, trouble);
     if (attempt.givenUp) return;
     if (attempt.replayed && attempt.changes) call.options.mayHaveRun?.();
@@ -348,20 +375,20 @@ export class Dispatcher {
   }
 
   private fail(attempt: Attempt, error: unknown, reached: boolean): void {
-    const { call, riders } = attempt;
-    this.deferred.refused(riders);
+    const { call, piggybacks } = attempt;
+    this.deferred.refused(piggybacks);
     this.finish(attempt, reached ? 'unsure' : undefined);
-    // The riders may be what was refused. If nothing can have changed, the call tries without them.
+    // A piggyback may be what was refused. If nothing can have changed, the call tries without any.
     const unrun =
       error instanceof NfsError || (error instanceof RpcError && error.refusal === 'GARBAGE_ARGS');
     const harmless = !attempt.changes || (unrun && !attempt.replayed);
-    if (riders.length > 0 && harmless && !attempt.givenUp && !call.options.ferry) {
+    if (piggybacks.length > 0 && harmless && !attempt.givenUp && !call.options.carrier) {
       call.alone = true;
       this.submit(call, 'first');
       return;
     }
     if (attempt.replayed && attempt.changes) call.options.mayHaveRun?.();
-    call.reject(error);
+    if (!attempt.givenUp) this.carryOut(afterError(call, error), attempt);
   }
 
   /** Takes the attempt off its slot. */
@@ -373,7 +400,7 @@ export class Dispatcher {
     else session.slots.release(slot);
     if (attempt.givenUp) {
       call.reject(attempt.givenUp);
-      for (const held of this.holdback.answered(attempt).reverse()) this.queue.add(held, 'first');
+      for (const held of this.writeFence.answered(attempt).reverse()) this.queue.add(held, 'first');
     }
     if (--this.inFlight > 0 || this.drainWaiters.length === 0) return;
     for (const waiter of this.drainWaiters.splice(0)) waiter();
@@ -381,7 +408,7 @@ export class Dispatcher {
 
   private giveUp(attempt: Attempt, error: Error): void {
     attempt.givenUp = error;
-    this.holdback.doubt(attempt);
+    this.writeFence.doubt(attempt);
     // Only the end of its connection makes the transport let go of the caller's memory.
     if (attempt.link) attempt.link.close(error);
     else this.letGo(attempt, error);
@@ -394,7 +421,7 @@ export class Dispatcher {
     if (this.stoppedBy || (fenced && !call.options.late)) {
       this.stranded.delete(attempt);
       this.sleepers.cancel(attempt);
-      this.deferred.turnedBack(attempt.riders);
+      this.deferred.requeue(attempt.piggybacks);
       this.finish(attempt);
       return false;
     }

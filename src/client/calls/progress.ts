@@ -1,7 +1,6 @@
 // A COMPOUND stops at its first failure, and what ran before must not run again. Progress keeps those
 // results, and works out a COMPOUND for the rest (RFC 8881 sections 15.1.1.3 and 16.2.3.1).
-import type { ByteString } from '../../base/byte-string.ts';
-import type { ArgsOf, Description, Request } from '../../protocol/operation.ts';
+import { argsOf, type Description, type Request } from '../../protocol/operation.ts';
 import {
   CREATE,
   GETFH,
@@ -31,16 +30,16 @@ class Position {
 
   /** `result` is undefined for a request that is yet to run. */
   pass(request: Request, result: unknown): void {
-    const { operation, args } = request;
+    const { operation } = request;
+    const created = argsOf(request, CREATE);
+    const claim = argsOf(request, OPEN)?.claim;
     const { route, stateid } = this.current;
     if (ABSOLUTE.has(operation)) this.current = { route: [request] };
     else if (operation === SAVEFH) this.saved = this.current;
     else if (operation === RESTOREFH) this.current = this.saved;
     else if (operation === GETFH) this.current = { route: [PUTFH(result as FileHandle)], stateid };
-    else if (operation === CREATE) {
-      this.current = { route: [...route, LOOKUP((args as { name: ByteString }).name)] };
-    } else if (operation === OPEN) {
-      const { claim } = args as ArgsOf<typeof OPEN>;
+    else if (created) this.current = { route: [...route, LOOKUP(created.name)] };
+    else if (claim) {
       this.current = {
         route: 'name' in claim ? [...route, LOOKUP(claim.name)] : route,
         stateid: (result as { stateid: Stateid } | undefined)?.stateid,
@@ -82,7 +81,7 @@ export class Progress {
     return this.results.length === this.requests.length;
   }
 
-  /** Passes over the optional requests that come next. */
+  /** Skips the optional requests that come next. */
   skipOptional(): void {
     while (this.requests[this.results.length]?.optional) {
       this.skipped.add(this.results.length);

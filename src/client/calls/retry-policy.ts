@@ -1,13 +1,25 @@
-// What a failure after SEQUENCE means for its call: the one classifier of statuses.
-import { type NfsError, Status } from '../../protocol/status.ts';
+// Decides what a failure means for its call. The dispatcher carries the decision out.
+import type { Secinfo } from '../../protocol/operations/names.ts';
+import { hasStatus, NfsError, Status } from '../../protocol/status.ts';
+import type { Flavor } from '../../rpc/auth/flavor.ts';
+import { TicketError } from '../../rpc/gss/mechanism.ts';
+import { CallTimeout } from '../compound-sender.ts';
+import type { FlavorSearch } from '../security/negotiation.ts';
+import { flavorsOf } from '../security/secinfo.ts';
+import { LOST_SESSION } from '../session/session.ts';
 import type { Attempt } from './attempt.ts';
+import type { Call, CallSecurity } from './call.ts';
 import { changesAnything, Progress } from './progress.ts';
 
-export type Verdict =
-  | { readonly kind: 'succeed'; readonly results: unknown[] }
-  | { readonly kind: 'fail' | 'again' | 'wait' | 'checkState' | 'newSession' };
+/** What a status calls for. All but `fail` end in a fresh attempt. */
+type Remedy = 'fail' | 'again' | 'wait' | 'checkState' | 'newSession';
 
-export const MOST_SETBACKS = 6;
+export type Decision =
+  | { readonly kind: 'succeed'; readonly results: unknown[] }
+  | { readonly kind: 'fail'; readonly error: unknown }
+  | { readonly kind: Exclude<Remedy, 'fail'> | 'askFlavors' | 'waitForTicket' };
+
+export const MOST_RETRIES = 6;
 
 export const REJECTED_STATEID: ReadonlySet<number> = new Set([
   Status.BAD_STATEID,
@@ -17,28 +29,22 @@ export const REJECTED_STATEID: ReadonlySet<number> = new Set([
   Status.DELEG_REVOKED,
 ]);
 
-export const LOST_SESSION: ReadonlySet<number> = new Set([
-  Status.BADSESSION,
-  Status.DEADSESSION,
-  Status.STALE_CLIENTID,
-]);
-
 /** All that the caller has so far, given the results of `attempt.own`. */
 export function resultsSoFar({ call: { progress } }: Attempt, results: unknown[]): unknown[] {
   return progress ? progress.results.concat(results.slice(progress.leadIn)) : results;
 }
 
 function keep(attempt: Attempt, results: readonly unknown[]): Progress {
-  attempt.call.progress ??= new Progress(attempt.whole);
+  attempt.call.progress ??= new Progress(attempt.call.requests);
   const { progress } = attempt.call;
   progress.results.push(...results.slice(progress.leadIn));
   return progress;
 }
 
-function remedyFor(attempt: Attempt, failedAt: number, status: number): Exclude<Verdict['kind'], 'succeed'> {
+function remedyFor(attempt: Attempt, failedAt: number, status: number): Remedy {
   const { call, own } = attempt;
   if (status === Status.DELAY || status === Status.GRACE) return 'wait';
-  if (++call.setbacks > MOST_SETBACKS) return 'fail';
+  if (++call.retries > MOST_RETRIES) return 'fail';
   if (LOST_SESSION.has(status)) return 'newSession';
   if (status === Status.REP_TOO_BIG_TO_CACHE) {
     // A change whose own result did not fit may have run.
@@ -47,23 +53,91 @@ function remedyFor(attempt: Attempt, failedAt: number, status: number): Exclude<
     return 'again';
   }
   if (typeof call.source !== 'function' || call.options.fixedStateids || call.options.within) return 'fail';
-  if (status === Status.OLD_STATEID) return call.setbacks === 1 ? 'again' : 'wait';
+  if (status === Status.OLD_STATEID) return call.retries === 1 ? 'again' : 'wait';
   if (!REJECTED_STATEID.has(status)) return 'fail';
   // Most often the call only crossed the return of a delegation, and has a good stateid by now.
-  return call.setbacks === 1 && status === Status.BAD_STATEID ? 'again' : 'checkState';
+  return call.retries === 1 && status === Status.BAD_STATEID ? 'again' : 'checkState';
 }
 
 /** `results` are those of `attempt.own` before `failure`. Notes in the call what must not run again. */
-export function judge(attempt: Attempt, results: unknown[], failure: NfsError): Verdict {
-  const { call, own, whole } = attempt;
+export function afterFailedOperation(attempt: Attempt, results: unknown[], failure: NfsError): Decision {
+  const { call, own } = attempt;
   const soFar = resultsSoFar(attempt, results);
+  call.reached = soFar;
   call.options.partial?.(soFar);
-  if ((call.progress?.requests ?? whole)[soFar.length]?.optional) {
+  if ((call.progress?.requests ?? call.requests)[soFar.length]?.optional) {
     const progress = keep(attempt, results);
     progress.skipOptional();
     return progress.finished ? { kind: 'succeed', results: progress.results } : { kind: 'again' };
   }
   const kind = remedyFor(attempt, results.length, failure.status);
-  if (kind !== 'fail' && changesAnything(own, results.length)) keep(attempt, results);
+  if (kind === 'fail') return afterError(call, failure);
+  if (changesAnything(own, results.length)) keep(attempt, results);
   return { kind };
+}
+
+/** For an error that another flavour, a new ticket or the machine's credential may still get around. */
+export function afterError(call: Call, error: unknown): Decision {
+  const { security, search } = call;
+  if (error instanceof TicketError) {
+    if (!search) return afterLapse(call, error);
+    search.ticketError ??= error;
+    return nextFlavor(call, search);
+  }
+  // Under another flavour the COMPOUND starts from its beginning, so it must not have changed anything.
+  if (
+    !security ||
+    !hasStatus(error, Status.WRONGSEC) ||
+    changesAnything(call.requests, call.reached?.length ?? 0)
+  ) {
+    return { kind: 'fail', error };
+  }
+  call.progress = undefined;
+  return { kind: 'askFlavors' };
+}
+
+/** `offers` is absent if the server cannot be asked. */
+export function afterSecinfo(call: Call, offers?: readonly Secinfo[]): Decision {
+  const offered = offers ? flavorsOf(offers) : (call.security as CallSecurity).negotiation.allowed;
+  call.search ??= { tried: [], offered, ticketError: undefined };
+  call.search.offered = offered;
+  return nextFlavor(call, call.search);
+}
+
+export function afterFailedSecinfo(call: Call, error: unknown): Decision {
+  return error instanceof NfsError ? afterSecinfo(call) : afterLapse(call, error);
+}
+
+/** Whether a deferred request that ended so is worth sending again later. */
+export function mayPassLater(error: unknown): boolean {
+  return error instanceof TicketError || error instanceof CallTimeout;
+}
+
+function nextFlavor(call: Call, search: FlavorSearch): Decision {
+  search.tried.push(call.flavor as Flavor);
+  const next = (call.security as CallSecurity).negotiation.next(search);
+  if (next instanceof Error) return afterLapse(call, next);
+  call.flavor = next;
+  call.retries = call.delays = 0;
+  return { kind: 'again' };
+}
+
+function afterLapse(call: Call, error: unknown): Decision {
+  const { security } = call;
+  if (!security?.lapses || !(error instanceof TicketError)) return { kind: 'fail', error };
+  const { lapses, negotiation } = security;
+  const remedy = lapses.remedy(call.user, call.requests, error);
+  // Recovery does not wait for a ticket, since every other user waits for recovery.
+  if (remedy === 'fail' || (remedy === 'wait' && call.options.within)) return { kind: 'fail', error };
+  call.search = undefined;
+  call.retries = call.delays = 0;
+  if (remedy === 'wait') {
+    lapses.waiting.add(call);
+    return { kind: 'waitForTicket' };
+  }
+  // If the machine has no ticket either, the call fails.
+  lapses.waiting.delete(call);
+  call.security = { negotiation };
+  call.user = remedy;
+  return { kind: 'again' };
 }

@@ -12,7 +12,7 @@ function targetsOf(requests: readonly Request[]): readonly unknown[] | 'any' {
   return moves.every(({ operation }) => operation === PUTFH) ? moves.map(({ args }) => args) : 'any';
 }
 
-export class Holdback {
+export class WriteFence {
   private readonly doubtful = new Map<Attempt, readonly unknown[] | 'any'>();
   private calls: Call[] = [];
 

@@ -3,7 +3,7 @@ import type { Timer } from '../../base/clock.ts';
 import { ErrnoError, hasErrno, RemedyError } from '../../base/errors.ts';
 import { messageOf } from '../../base/log.ts';
 import { type Channel, ConnectionLost, type Service } from '../../rpc/channel.ts';
-import { backOff } from '../calls/back-off.ts';
+import { backOff } from '../back-off.ts';
 import type { PathOption, Settings } from '../options.ts';
 import type { Statistics } from '../reports/statistics.ts';
 import type { PathStatus } from '../reports/status.ts';

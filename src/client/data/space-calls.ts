@@ -101,7 +101,7 @@ export async function copyOnServer(
     await cancelOffload(calls, target.file, response.callbackId);
     return undefined;
   }
-  // A restart between COPY and COMMIT may have lost the data. The caller's own reads and writes mend that.
+  // A restart between COPY and COMMIT may have lost the data. The caller's own reads and writes repair that.
   const safe = response.committed === Stable.FILE_SYNC || response.verifier === verifier;
   return safe && response.count > 0n && response.count <= count ? response.count : undefined;
 }

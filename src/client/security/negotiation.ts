@@ -5,34 +5,21 @@ import { LRUCache } from 'lru-cache';
 import type { Credential } from '../../base/credential.ts';
 import { RemedyError } from '../../base/errors.ts';
 import type { Attributes } from '../../protocol/attributes.ts';
-import type { Request, ResultOf, Results } from '../../protocol/operation.ts';
-import { GETATTR, GETFH, PUTFH, READDIR, type Secinfo } from '../../protocol/operations/names.ts';
-import { hasStatus, NfsError, Status } from '../../protocol/status.ts';
+import { argsOf, type Request, type ResultOf } from '../../protocol/operation.ts';
+import { GETATTR, GETFH, PUTFH, READDIR } from '../../protocol/operations/names.ts';
 import type { FileHandle } from '../../protocol/types.ts';
 import { type Flavor, isKerberos, withFlavor } from '../../rpc/auth/flavor.ts';
-import { TicketError } from '../../rpc/gss/mechanism.ts';
-import type { Send, SendOptions } from '../compound-sender.ts';
-import { flavorsOf, is, secinfoQuery } from './secinfo.ts';
+import { is } from './secinfo.ts';
 
 /** A handle that has dropped out costs one more negotiation. */
 const REMEMBERED_HANDLES = 65536;
 
-type Requests = readonly Request[] | (() => readonly Request[]);
-
-/** What was sent last, and how many of its requests succeeded if one failed. */
-interface Attempt {
-  requests: readonly Request[];
-  succeeded: number;
-}
-
-/** Thrown out of a COMPOUND's function, before anything is sent, when its handle has another flavour. */
-class Reroute extends Error {
-  readonly flavor: Flavor;
-
-  constructor(flavor: Flavor) {
-    super(`the file needs sec=${flavor}`);
-    this.flavor = flavor;
-  }
+/** One call's search for a flavour, from its first WRONGSEC on. */
+export interface FlavorSearch {
+  readonly tried: Flavor[];
+  /** In the server's order. If it will not say, all are tried in turn (RFC 8881 section 2.6.3.1). */
+  offered: readonly Flavor[];
+  ticketError: Error | undefined;
 }
 
 export function noCommonFlavor(offered: readonly Flavor[], allowed: readonly Flavor[]): RemedyError {
@@ -50,8 +37,8 @@ export function noCommonFlavor(offered: readonly Flavor[], allowed: readonly Fla
 
 export class Negotiation {
   /** That of the mount's root. */
-  flavor: Flavor;
-  private readonly allowed: readonly Flavor[];
+  readonly flavor: Flavor;
+  readonly allowed: readonly Flavor[];
   /** What a credential without a flavour is sent under. */
   private readonly leaseFlavor: Flavor;
   private exceptions: LRUCache<FileHandle, Flavor> | undefined = undefined;
@@ -77,93 +64,20 @@ export class Negotiation {
     return flavor === this.leaseFlavor ? credential : withFlavor(credential, flavor);
   }
 
-  around(send: Send): Send {
-    return <const T extends readonly Request[]>(
-      who: Credential,
-      requests: T | (() => T),
-      options?: SendOptions<T>,
-    ) => this.run(send, who, requests, options as SendOptions) as Promise<Results<T>>;
+  flavorOf(requests: readonly Request[]): Flavor {
+    const handle = this.exceptions && argsOf(requests[0], PUTFH);
+    return (handle !== undefined && this.exceptions?.get(handle)) || this.flavor;
   }
 
-  private async run(
-    send: Send,
-    who: Credential,
-    requests: Requests,
-    options?: SendOptions,
-  ): Promise<unknown[]> {
-    const attempt: Attempt = { requests: [], succeeded: 0 };
-    // Field by field: after a spread, V8 makes a new hidden class each time, which slows all that reads it.
-    const watched: Record<keyof SendOptions, unknown> & SendOptions = {
-      priority: options?.priority,
-      sink: options?.sink,
-      resultsLimit: options?.resultsLimit,
-      mayHaveRun: options?.mayHaveRun,
-      late: options?.late,
-      // A list goes down as a function too, but must still be treated as a list.
-      fixedStateids: options?.fixedStateids ?? typeof requests !== 'function',
-      partial(results: readonly unknown[]): void {
-        attempt.succeeded = results.length;
-        options?.partial?.(results);
-      },
-    };
-    let flavor = this.flavor;
-    let tried: Flavor[] | undefined;
-    let offered: readonly Flavor[] = this.allowed;
-    let ticketError: TicketError | undefined;
-    const build = (): readonly Request[] => {
-      attempt.requests = typeof requests === 'function' ? requests() : requests;
-      attempt.succeeded = 0;
-      const known = tried ? flavor : this.flavorOf(attempt.requests);
-      if (known !== flavor) throw new Reroute(known);
-      return attempt.requests;
-    };
-    for (;;) {
-      try {
-        const results = await send(this.credentialFor(who, flavor), build, watched);
-        if (tried || flavor !== this.flavor)
-          this.remember(flavor, attempt.requests, results, tried !== undefined);
-        return results;
-      } catch (error) {
-        if (error instanceof Reroute) {
-          flavor = error.flavor;
-          continue;
-        }
-        if (tried && error instanceof TicketError) ticketError ??= error;
-        else if (!hasStatus(error, Status.WRONGSEC) || hasChanged(attempt)) throw error;
-        else offered = (await this.ask(send, this.credentialFor(who, flavor), attempt)) ?? this.allowed;
-        tried = [...(tried ?? []), flavor];
-        const next = offered.find(
-          (candidate) => this.allowed.includes(candidate) && !tried?.includes(candidate),
-        );
-        if (!next) throw ticketError ?? noCommonFlavor(offered, this.allowed);
-        flavor = next;
-      }
-    }
-  }
-
-  /** `undefined` if the server will not say; then the flavours are tried in turn (section 2.6.3.1). */
-  private async ask(send: Send, who: Credential, attempt: Attempt): Promise<Flavor[] | undefined> {
-    const query = secinfoQuery(attempt.requests, attempt.succeeded);
-    try {
-      return query && flavorsOf((await send(who, query)).at(-1) as readonly Secinfo[]);
-    } catch (error) {
-      if (error instanceof NfsError) return undefined;
-      throw error;
-    }
-  }
-
-  private flavorOf(requests: readonly Request[]): Flavor {
-    if (!this.exceptions || !is(requests[0], PUTFH)) return this.flavor;
-    return this.exceptions.get(requests[0]?.args as FileHandle) ?? this.flavor;
+  /** The flavour to try next, or why there is none. */
+  next({ tried, offered, ticketError }: FlavorSearch): Flavor | Error {
+    const untried = offered.find((flavor) => this.allowed.includes(flavor) && !tried.includes(flavor));
+    return untried ?? ticketError ?? noCommonFlavor(offered, this.allowed);
   }
 
   /** Notes the handles that a COMPOUND yielded, and the one it negotiated for if it never left that. */
-  private remember(
-    flavor: Flavor,
-    requests: readonly Request[],
-    results: unknown[],
-    negotiated: boolean,
-  ): void {
+  remember(flavor: Flavor, requests: readonly Request[], results: unknown[], negotiated: boolean): void {
+    if (!negotiated && flavor === this.flavor) return;
     const note = (handle: FileHandle | undefined): void => {
       if (handle === undefined) return;
       if (flavor === this.flavor) this.exceptions?.delete(handle);
@@ -171,7 +85,7 @@ export class Negotiation {
     };
     this.metKerberos ||= isKerberos(flavor);
     const moves = requests.filter(({ operation }) => operation.setsFileHandle).length;
-    if (negotiated && moves === 1 && is(requests[0], PUTFH)) note(requests[0]?.args as FileHandle);
+    if (negotiated && moves === 1) note(argsOf(requests[0], PUTFH));
     requests.forEach((request, index) => {
       const result = results[index];
       if (result === undefined) return;
@@ -186,9 +100,4 @@ export class Negotiation {
     this.exceptions ??= new LRUCache({ max: REMEMBERED_HANDLES });
     return this.exceptions;
   }
-}
-
-/** Then the COMPOUND cannot be sent again. */
-function hasChanged({ requests, succeeded }: Attempt): boolean {
-  return requests.slice(0, succeeded).some(({ operation, args }) => operation.changes(args));
 }

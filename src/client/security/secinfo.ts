@@ -1,6 +1,6 @@
 // Asks the server which flavours it allows somewhere (RFC 8881 section 2.6.3).
 import { bytesOf } from '../../base/byte-string.ts';
-import type { ArgsOf, Request } from '../../protocol/operation.ts';
+import { argsOf, type Description, type Request } from '../../protocol/operation.ts';
 import {
   LOOKUP,
   LOOKUPP,
@@ -28,11 +28,8 @@ export function flavorsOf(offers: readonly Secinfo[]): Flavor[] {
   });
 }
 
-export function is(
-  request: Request | undefined,
-  ...operations: readonly { readonly code: number }[]
-): boolean {
-  return operations.some(({ code }) => code === request?.operation.code);
+export function is(request: Request | undefined, ...operations: readonly Description[]): boolean {
+  return operations.some((operation) => operation === request?.operation);
 }
 
 /** A COMPOUND that ends in the flavours for the request at `failed`, which met WRONGSEC. */
@@ -43,9 +40,10 @@ export function secinfoQuery(requests: readonly Request[], failed: number): Requ
   const last = steps.at(-1) as Request;
   if (start < 0 || !steps.slice(1, -1).every((step) => is(step, LOOKUP, LOOKUPP))) return undefined;
   const before = steps.slice(0, -1);
-  if (is(last, LOOKUP)) return [...before, SECINFO(last.args as ArgsOf<typeof LOOKUP>)];
+  const name = argsOf(last, LOOKUP);
+  if (name !== undefined) return [...before, SECINFO(name)];
   if (is(last, LOOKUPP)) return [...before, SECINFO_NO_NAME(SecinfoStyle.PARENT)];
-  const claim = is(last, OPEN) ? (last.args as ArgsOf<typeof OPEN>).claim : undefined;
+  const claim = argsOf(last, OPEN)?.claim;
   if (claim && 'name' in claim) return [...before, SECINFO(claim.name)];
   if (!claim && before.length > 0) return undefined;
   return [...(claim ? before : steps), SECINFO_NO_NAME(SecinfoStyle.CURRENT_FH)];

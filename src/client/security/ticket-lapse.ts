@@ -1,8 +1,8 @@
 // What happens to a user's calls while that user has no valid ticket. The wait holds no slot.
-import { type Clock, sleep } from '../../base/clock.ts';
+import type { Clock } from '../../base/clock.ts';
 import type { Credential } from '../../base/credential.ts';
 import type { Log } from '../../base/log.ts';
-import type { Request, Results } from '../../protocol/operation.ts';
+import type { Request } from '../../protocol/operation.ts';
 import { COMMIT, READ, WRITE } from '../../protocol/operations/data.ts';
 import { READ_WITH_ADVICE, WRITE_WITH_ADVICE } from '../../protocol/operations/drafts.ts';
 import { GETATTR, PUTFH } from '../../protocol/operations/names.ts';
@@ -15,13 +15,14 @@ import {
   OPEN_DOWNGRADE,
   TEST_STATEID,
 } from '../../protocol/operations/state.ts';
-import { TicketError } from '../../rpc/gss/mechanism.ts';
-import type { Send, SendOptions } from '../compound-sender.ts';
+import type { TicketError } from '../../rpc/gss/mechanism.ts';
 import { is } from './secinfo.ts';
 
 /** How long I/O on open files waits for a new ticket, and any call for a KDC that is down. */
 export const PATIENCE_MILLISECONDS = 120_000;
-const RETRY_MILLISECONDS = 500;
+export const TICKET_POLL_MILLISECONDS = 500;
+/** A deferred request is on its way well within this time. */
+const DEFERRAL_MILLISECONDS = 5000;
 const MOST_LAPSES = 4096;
 const FILE_IO = [READ, READ_WITH_ADVICE, WRITE, WRITE_WITH_ADVICE, COMMIT];
 const CLEAN_UP = [CLOSE, OPEN_DOWNGRADE, LOCKU, DELEGRETURN, TEST_STATEID, FREE_STATEID];
@@ -37,8 +38,8 @@ export interface LapseOptions {
 }
 
 export class TicketLapses {
-  /** How many calls wait for a ticket now. */
-  waiting = 0;
+  /** The calls that have had to wait for a ticket, until they end. */
+  readonly waiting = new Set<object>();
   private readonly options: LapseOptions;
   /** By uid: since when, after which ticket, and when a call last met it. */
   private readonly lapses = new Map<number, { since: number; expiry: number | undefined; latest: number }>();
@@ -47,32 +48,17 @@ export class TicketLapses {
     this.options = options;
   }
 
-  /** Recovery is not `patient`, since every other user waits for it. */
-  around(send: Send, patient: boolean): Send {
-    return <const T extends readonly Request[]>(
-      who: Credential,
-      requests: T | (() => T),
-      options?: SendOptions<T>,
-    ) =>
-      send(who, requests, options).catch(async (first: unknown): Promise<Results<T>> => {
-        for (let error = first; ; ) {
-          if (!(error instanceof TicketError)) throw error;
-          const waited = this.note(who, error);
-          const list = typeof requests === 'function' ? requests() : requests;
-          if (this.isCleanUp(list)) return send(this.options.machine, requests, options);
-          const mayPass = error.transient || (this.options.expiryOf(who) !== undefined && isOpenFileIo(list));
-          if (!patient || !mayPass || waited >= PATIENCE_MILLISECONDS) throw error;
-          this.waiting++;
-          try {
-            await sleep(this.options.clock, RETRY_MILLISECONDS);
-            return await send(who, requests, options);
-          } catch (next) {
-            error = next;
-          } finally {
-            this.waiting--;
-          }
-        }
-      });
+  /** Whether the user's ticket outlasts the wait of a deferred request. */
+  outlastsDeferral(who: Credential): boolean {
+    return (this.options.expiryOf(who) ?? 0) > this.options.clock.now() + DEFERRAL_MILLISECONDS;
+  }
+
+  /** What can become of a call that met `error`: it goes under the machine's credential, waits, or fails. */
+  remedy(who: Credential, requests: readonly Request[], error: TicketError): Credential | 'wait' | 'fail' {
+    const waited = this.note(who, error);
+    if (this.isCleanUp(requests)) return this.options.machine;
+    const mayPass = error.transient || (this.options.expiryOf(who) !== undefined && isOpenFileIo(requests));
+    return mayPass && waited < PATIENCE_MILLISECONDS ? 'wait' : 'fail';
   }
 
   /** Logs a lapse once, and yields how long it has lasted. */

@@ -184,7 +184,7 @@ export class Backchannel {
     const referred = args.referringCallLists.flatMap((list) =>
       list.sessionId === sessionId ? list.calls : [],
     );
-    await this.outwait(() => referred.some((call) => session.slots.awaits(call.slotid, call.sequenceid)));
+    await this.waitWhile(() => referred.some((call) => session.slots.awaits(call.slotid, call.sequenceid)));
 
     if (slot.reply === 'running') throw new NfsError(Status.DELAY);
     if (sequenceid === slot.sequenceid && slot.reply) running.replay = slot.reply;
@@ -199,7 +199,7 @@ export class Backchannel {
     return { sessionId, sequenceid, slotid, highestSlotid, targetHighestSlotid: highestSlotid };
   }
 
-  private async outwait(pending: () => boolean): Promise<void> {
+  private async waitWhile(pending: () => boolean): Promise<void> {
     for (let wait = 1; pending(); wait *= 2) {
       if (wait > LONGEST_WAIT / 2) throw new NfsError(Status.DELAY);
       await sleep(this.host.clock, wait);
@@ -213,7 +213,7 @@ export class Backchannel {
     if (!held) {
       // Lets the callers of replies that have just come take note of them.
       await sleep(this.host.clock, 0);
-      await this.outwait(() => {
+      await this.waitWhile(() => {
         held = find();
         return !held && this.host.openInFlight();
       });

@@ -3,10 +3,10 @@
 import { type Clock, sleep } from '../../base/clock.ts';
 import { SEQUENCE_QUERY } from '../../protocol/operations/drafts.ts';
 import { SEQUENCE } from '../../protocol/operations/session.ts';
+import { readLeading } from '../../protocol/reply-reading.ts';
 import { hasStatus, NfsError, Status } from '../../protocol/status.ts';
 import { RpcError } from '../../rpc/channel.ts';
-import { backOff } from '../calls/back-off.ts';
-import { readLeading } from '../calls/reply-reading.ts';
+import { backOff } from '../back-off.ts';
 import type { Paths } from '../connections/paths.ts';
 import type { Session } from './session.ts';
 import { nextSequenceid, type Slot } from './slot-table.ts';
@@ -43,7 +43,7 @@ export class Calibration {
    * Whether the slot is in step again. `unsure` is for a request that the server may or may not have
    * taken, and `misordered` for one whose number it refused.
    */
-  async mend(session: Session, slot: Slot, trouble: 'unsure' | 'misordered'): Promise<boolean> {
+  async repair(session: Session, slot: Slot, trouble: 'unsure' | 'misordered'): Promise<boolean> {
     const refused = nextSequenceid(slot);
     if (trouble === 'unsure' && (await this.probe(session, slot, refused))) return true;
     const queried = await this.query(session, slot.id);

@@ -1,5 +1,6 @@
 import type { ByteString } from '../../base/byte-string.ts';
 import type { ChannelAttrs } from '../../protocol/operations/session.ts';
+import { Status } from '../../protocol/status.ts';
 import { Limit, type MinorVersion } from '../../protocol/types.ts';
 import { XdrError } from '../../xdr/reader.ts';
 import type { Limits } from '../compound-sender.ts';
@@ -14,6 +15,12 @@ const DATA_OVERHEAD = 2048;
 const PAGE = 4096;
 /** SEQUENCE, and the five of a RENAME with the attributes of one directory. */
 const FEWEST_OPERATIONS = 6;
+
+export const LOST_SESSION: ReadonlySet<number> = new Set([
+  Status.BADSESSION,
+  Status.DEADSESSION,
+  Status.STALE_CLIENTID,
+]);
 
 export interface Terms {
   readonly flags: number;

@@ -2,7 +2,7 @@
 // its cause is gone, and some causes we cannot remove, so each remedy backs off.
 import type { Clock } from '../../base/clock.ts';
 import { SequenceFlag } from '../../protocol/operations/session.ts';
-import { backOff } from '../calls/back-off.ts';
+import { backOff } from '../back-off.ts';
 
 export const CALLBACKS_DOWN: number = SequenceFlag.CB_PATH_DOWN | SequenceFlag.CB_PATH_DOWN_SESSION;
 export const STATE_REVOKED: number =

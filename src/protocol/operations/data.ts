@@ -1,6 +1,7 @@
 // File data (RFC 8881 sections 18.3, 18.22 and 18.32; RFC 7862 section 15).
 import type { ByteString } from '../../base/byte-string.ts';
 import { array, bool, type Codec, maybe, nothing, opaque, struct, u32, u64, union } from '../../xdr/codec.ts';
+import { totalLength } from '../../xdr/writer.ts';
 import { operation } from '../operation.ts';
 import { Status } from '../status.ts';
 import { bitmap, Limit, type Stateid, shortOpaque, stateid, verifier } from '../types.ts';
@@ -50,9 +51,28 @@ const writeResult: Codec<{ count: number; committed: number; verifier: ByteStrin
   read: (reader) => ({ count: reader.u32(), committed: reader.u32(), verifier: verifier.read(reader) }),
 };
 
+export function firstBytes(parts: readonly Buffer[], length: number): Buffer[] {
+  const kept: Buffer[] = [];
+  let left = length;
+  for (const part of parts) {
+    if (left <= 0) break;
+    kept.push(part.subarray(0, left));
+    left -= part.length;
+  }
+  return kept;
+}
+
 const changes = { changes: true };
-export const READ = operation(25, 'READ', readArgs, readResult);
-export const WRITE = operation(38, 'WRITE', writeArgs, writeResult, changes);
+export const READ = operation(25, 'READ', readArgs, readResult, {
+  reads: { bytes: ({ count }) => count, shortened: (args, count) => ({ ...args, count }) },
+});
+export const WRITE = operation(38, 'WRITE', writeArgs, writeResult, {
+  changes: true,
+  writes: {
+    bytes: ({ data }) => totalLength(data),
+    shortened: (args, bytes) => ({ ...args, data: firstBytes(args.data, bytes) }),
+  },
+});
 export const COMMIT = operation(5, 'COMMIT', struct({ offset: u64, count: u32 }), verifier);
 
 const range = struct({ stateid, offset: u64, length: u64 });

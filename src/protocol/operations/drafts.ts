@@ -1,8 +1,10 @@
 // The operations of draft-eisler-nfsv4-enterprise-apps-01 (sections 2 to 7) and
 // draft-mzhang-nfsv4-sequence-id-calibration-01 (section 2.1), under this project's numbers.
 import { array, bool, type Codec, nothing, opaque, struct, u32, u64 } from '../../xdr/codec.ts';
+import { totalLength } from '../../xdr/writer.ts';
 import { operation } from '../operation.ts';
 import { bitmap, Limit, sessionId, stateid } from '../types.ts';
+import { firstBytes } from './data.ts';
 import { channelAttrs } from './session.ts';
 
 export const INITIALIZE = operation(
@@ -41,13 +43,25 @@ export const READ_WITH_ADVICE = operation(
   'READ_WITH_ADVICE',
   struct({ ...directions, count: u64 }),
   struct({ eof: bool, flags: bitmap, data: largeBuffer }),
+  {
+    reads: {
+      bytes: ({ count }) => Number(count),
+      shortened: (args, bytes) => ({ ...args, count: BigInt(bytes) }),
+    },
+  },
 );
 export const WRITE_WITH_ADVICE = operation(
   0x4e460004,
   'WRITE_WITH_ADVICE',
   struct({ stable: u32, ...directions, data: array(largeBuffer, Limit.smallArray) }),
   struct({ count: u64, committed: u32, flags: bitmap }),
-  { changes: true },
+  {
+    changes: true,
+    writes: {
+      bytes: ({ data }) => totalLength(data.flat()),
+      shortened: (args, bytes) => ({ ...args, data: [firstBytes(args.data.flat(), bytes)] }),
+    },
+  },
 );
 export const SET_WORKFLOW_TAG = operation(0x4e460005, 'SET_WORKFLOW_TAG', u64, nothing);
 

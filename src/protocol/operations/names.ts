@@ -33,7 +33,7 @@ const moves = { setsFileHandle: true };
 export const PUTFH = operation(22, 'PUTFH', fileHandle, nothing, moves);
 export const PUTPUBFH = operation(23, 'PUTPUBFH', nothing, nothing, moves);
 export const PUTROOTFH = operation(24, 'PUTROOTFH', nothing, nothing, moves);
-export const GETFH = operation(10, 'GETFH', nothing, fileHandle);
+export const GETFH = operation(10, 'GETFH', nothing, fileHandle, { resultBytes: 140 });
 export const SAVEFH = operation(32, 'SAVEFH', nothing, nothing);
 export const RESTOREFH = operation(31, 'RESTOREFH', nothing, nothing, moves);
 export const LOOKUP = operation(15, 'LOOKUP', component, nothing, moves);
@@ -53,7 +53,7 @@ export const Access = {
 } as const;
 
 export const ACCESS = operation(3, 'ACCESS', u32, struct({ supported: u32, access: u32 }));
-export const GETATTR = operation(9, 'GETATTR', bitmap, attributes);
+export const GETATTR = operation(9, 'GETATTR', bitmap, attributes, { resultBytes: 384 });
 export const VERIFY = operation(37, 'VERIFY', attributes, nothing);
 export const NVERIFY = operation(17, 'NVERIFY', attributes, nothing);
 
@@ -109,6 +109,7 @@ export const READDIR = operation(
   'READDIR',
   struct({ cookie: u64, cookieVerifier: verifier, dircount: u32, maxcount: u32, attributes: bitmap }),
   struct({ cookieVerifier: verifier, entries: list(directoryEntry, Limit.listEntries), eof: bool }),
+  { reads: { bytes: ({ maxcount }) => maxcount, shortened: (args, maxcount) => ({ ...args, maxcount }) } },
 );
 
 const RPCSEC_GSS = 6;

@@ -8,7 +8,7 @@ import { ace, bitmap, changeInfo, component, Limit, stateid, stateOwner, verifie
 export const ShareAccess = { READ: 1, WRITE: 2, BOTH: 3 } as const;
 export const ShareDeny = { NONE: 0, READ: 1, WRITE: 2, BOTH: 3 } as const;
 
-/** Wishes that ride in the upper bits of share_access (section 18.16.3). */
+/** Delegation wishes, in the upper bits of share_access (section 18.16.3). */
 export const Want = {
   MASK: 0xff00,
   NO_PREFERENCE: 0,
@@ -83,7 +83,7 @@ export const OPEN = operation(
   }),
   struct({ stateid, changeInfo, rflags: u32, attrset: bitmap, delegation: openDelegation }),
   // An OPEN that creates nothing only joins the open that its first run made.
-  { changes: (args) => args.how.kind === 'create', setsFileHandle: true },
+  { changes: (args) => args.how.kind === 'create', setsFileHandle: true, resultBytes: 192 },
 );
 
 const changes = { changes: true };
@@ -122,7 +122,7 @@ export const LOCK = operation(
   'LOCK',
   struct({ lockType: u32, reclaim: bool, offset: u64, length: u64, locker }),
   stateid,
-  { changes: true, failure: denial },
+  { changes: true, failure: denial, resultBytes: 192 },
 );
 export const LOCKT = operation(
   13,

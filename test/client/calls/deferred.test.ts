@@ -19,7 +19,7 @@ async function withDeferredCloses(count: number, serverOptions = {}) {
   return { ...rig, calls, closed, opens: () => rig.server.state().opens };
 }
 
-test('deferred requests ride with the next call of the same user, unseen by it', async () => {
+test('deferred requests are piggybacked on the next call of the same user, unseen by it', async () => {
   const { client, send, calls, closed, opens } = await withDeferredCloses(2);
   await client.send(userCredential(4711, 4711), [PUTROOTFH()]);
   expect(await send(PUTROOTFH())).toEqual([undefined]);
@@ -31,7 +31,7 @@ test('deferred requests ride with the next call of the same user, unseen by it',
   expect(opens()).toBe(0);
 });
 
-test('with no ride they go together after a moment', async () => {
+test('with no call to carry them they go together after a moment', async () => {
   const { finish, calls, closed, opens } = await withDeferredCloses(40);
   await finish(closed);
   expect([calls.length, opens()]).toEqual([2, 0]);

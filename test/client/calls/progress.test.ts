@@ -70,7 +70,7 @@ test('newer arguments are taken only from a list of the same shape', () => {
   expect(rest(requests, [undefined, {}], [PUTFH('file'), newer])).toEqual([PUTFH('file'), write(opened)]);
 });
 
-test('optional requests that were passed over leave the file handle alone', () => {
+test('optional requests that were skipped leave the file handle alone', () => {
   const read = READ({ stateid: opened, offset: 0n, count: 1 });
   const requests = [PUTFH('file'), optional(IO_ADVISE({})), optional(GETFH()), read];
   const progress = new Progress(requests);

@@ -42,7 +42,7 @@ async function withFile(extensions = true) {
   return { ...rig, calls, target, targetOf, sent, read };
 }
 
-test('a lacking operation is asked about once, and IO_ADVISE then rides only when the advice changes', async () => {
+test('a lacking operation is asked about once, and IO_ADVISE is then piggybacked only when the advice changes', async () => {
   const { faults, sent, read } = await withFile();
   faults.lack('READ_WITH_ADVICE');
   await Promise.all([read(RANDOM), read(RANDOM), read(RANDOM)]);

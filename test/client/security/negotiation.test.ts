@@ -1,12 +1,25 @@
 import { expect, test } from 'vitest';
 import { bytesOf, utf8 } from '../../../src/base/byte-string.ts';
 import { userCredential } from '../../../src/base/credential.ts';
-import type { Send } from '../../../src/client/compound-sender.ts';
 import { Negotiation } from '../../../src/client/security/negotiation.ts';
-import { ACCESS, GETFH, LOOKUP, PUTFH, REMOVE } from '../../../src/protocol/operations/names.ts';
-import { NfsError, Status } from '../../../src/protocol/status.ts';
+import { encodeFailure, encodeReply, encodeSuccess, readCallHeader } from '../../../src/protocol/compound.ts';
+import {
+  ACCESS,
+  GETFH,
+  LOOKUP,
+  PUTFH,
+  REMOVE,
+  SECINFO,
+  SECINFO_NO_NAME,
+} from '../../../src/protocol/operations/names.ts';
+import { SEQUENCE } from '../../../src/protocol/operations/session.ts';
+import { Status } from '../../../src/protocol/status.ts';
 import { type Flavor, GSS_SERVICES } from '../../../src/rpc/auth/flavor.ts';
+import type { RpcCall } from '../../../src/rpc/channel.ts';
 import { TicketError } from '../../../src/rpc/gss/mechanism.ts';
+import { XdrReader } from '../../../src/xdr/reader.ts';
+import type { Encoded } from '../../../src/xdr/writer.ts';
+import { intercepted } from '../rig.ts';
 
 const who = userCredential(1, 1);
 const oid = bytesOf(Buffer.from('2a864886f712010202', 'hex'));
@@ -14,31 +27,55 @@ const root = PUTFH(utf8('root'));
 const enter = [root, LOOKUP(utf8('sub')), GETFH()];
 const inside = [PUTFH(utf8('sub')), ACCESS(1)];
 
+const KNOWN = [SEQUENCE, PUTFH, LOOKUP, GETFH, ACCESS, REMOVE, SECINFO, SECINFO_NO_NAME];
+const readerOf = ({ parts }: Encoded) => new XdrReader(Buffer.concat(parts));
+
+function decode(call: Encoded) {
+  const reader = readerOf(call);
+  return Array.from({ length: readCallHeader('fore', reader).count }, () => {
+    const code = reader.u32();
+    const operation = KNOWN.find((known) => known.code === code);
+    return { operation, args: operation.args.read(reader) };
+  });
+}
+
 /** A server whose root takes any flavour and whose export `sub` takes `flavors`. */
 function setUp(allowed: Flavor[], flavors: Flavor[], { secinfo = true, ticket = true } = {}) {
   const sent: string[] = [];
   const offers = flavors.map((name) =>
     name === 'sys' ? { flavor: 1 } : { flavor: 6, gss: { oid, qop: 0, service: GSS_SERVICES[name] } },
   );
-  const server = async (credential, requests, options) => {
+  const server = async ({ credential, args }: RpcCall) => {
     const flavor = credential.flavor ?? allowed[0];
-    const list = typeof requests === 'function' ? requests() : requests;
     if (!ticket && flavor !== 'sys') throw new TicketError('no ticket', 'run kinit');
-    sent.push(`${flavor} ${list.at(-1).operation.opName}`);
-    const results: unknown[] = [];
+    const list = decode(args);
+    const { opName } = list.at(-1).operation;
+    sent.push(`${flavor} ${opName}`);
+    const asks = opName.startsWith('SECINFO');
+    const results: Encoded[] = [];
+    let status: number = Status.OK;
     for (const { operation, args } of list) {
-      const asks = list.at(-1).operation.opName.startsWith('SECINFO');
-      if (asks && !secinfo) throw new NfsError(Status.NOTSUPP);
-      if (!asks && args === 'sub' && !flavors.includes(flavor)) {
-        options?.partial?.(results);
-        throw new NfsError(Status.WRONGSEC);
-      }
-      results.push(operation === GETFH ? 'sub' : offers);
+      if (asks && !secinfo && operation !== SEQUENCE) status = Status.NOTSUPP;
+      if (!asks && args === 'sub' && !flavors.includes(flavor)) status = Status.WRONGSEC;
+      const result = {
+        SEQUENCE: { ...args, targetHighestSlotid: 0, statusFlags: 0 },
+        GETFH: 'sub',
+        ACCESS: { supported: 1, access: 1 },
+        REMOVE: { atomic: true, before: 0n, after: 1n },
+      }[operation.opName];
+      results.push(status ? encodeFailure(operation, status) : encodeSuccess(operation, result ?? offers));
+      if (status) break;
     }
-    return results;
+    return readerOf(encodeReply(status, '', results));
   };
   const negotiation = new Negotiation(allowed, allowed[0], allowed[0]);
-  return { sent, negotiation, send: negotiation.around(server as Send) };
+  const ready = intercepted(server);
+  const send = async (credential, requests) => {
+    const { client } = await ready;
+    client.secure({ negotiation });
+    return client.send(credential, requests);
+  };
+  return { sent, negotiation, send };
 }
 
 test("an export below the root gets the server's first choice, for its own handles only", async () => {

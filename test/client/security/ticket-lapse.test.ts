@@ -2,36 +2,50 @@ import { expect, test, vi } from 'vitest';
 import { utf8 } from '../../../src/base/byte-string.ts';
 import { machineCredential, userCredential } from '../../../src/base/credential.ts';
 import { silentLog } from '../../../src/base/log.ts';
-import type { Send } from '../../../src/client/compound-sender.ts';
+import { Negotiation } from '../../../src/client/security/negotiation.ts';
 import { PATIENCE_MILLISECONDS, TicketLapses } from '../../../src/client/security/ticket-lapse.ts';
 import { COMMIT } from '../../../src/protocol/operations/data.ts';
 import { READ_WITH_ADVICE, WRITE_WITH_ADVICE } from '../../../src/protocol/operations/drafts.ts';
 import { ACCESS, PUTFH } from '../../../src/protocol/operations/names.ts';
 import { CLOSE } from '../../../src/protocol/operations/state.ts';
+import { ANONYMOUS_STATEID as stateid } from '../../../src/protocol/types.ts';
 import { TicketError } from '../../../src/rpc/gss/mechanism.ts';
-import { manualClock } from '../../rpc/manual-clock.ts';
+import { intercepted, user } from '../rig.ts';
 
 const who = userCredential(1, 1);
 const file = PUTFH(utf8('f'));
 const commit = [file, COMMIT({ offset: 0n, count: 0 })];
-const close = [file, CLOSE({ seqid: 0, stateid: utf8('0123456789abcdef') })];
+const close = [file, CLOSE({ seqid: 0, stateid })];
 
+/** `send` yields the key of the credential under which the call reached the server. */
 function setUp({ hadTicket = true, granted = false, patient = true } = {}) {
-  const clock = manualClock();
   const warning = vi.fn();
   const state = { error: new TicketError('no ticket', 'run kinit') as TicketError | undefined };
-  const lapses = new TicketLapses({
-    expiryOf: () => (hadTicket ? 0 : undefined),
-    machine: machineCredential(0, 0),
-    machineMay: () => granted,
-    clock,
-    log: { ...silentLog, warning },
+  let reached: string | undefined;
+  const ready = intercepted((call, pass) => {
+    if (state.error && call.credential === who) throw state.error;
+    if (call.credential !== user) reached = call.credential.key;
+    return pass();
+  }).then((rig) => {
+    const lapses = new TicketLapses({
+      expiryOf: () => (hadTicket ? 0 : undefined),
+      machine: machineCredential(0, 0),
+      machineMay: () => granted,
+      clock: rig.clock,
+      log: { ...silentLog, warning },
+    });
+    rig.client.secure({ negotiation: new Negotiation(['sys'], 'sys', 'sys'), lapses });
+    return rig;
   });
-  const server = async (credential) => {
-    if (state.error && !credential.machine) throw state.error;
-    return [credential.key];
+  const send = async (credential, requests) => {
+    const { client } = await ready;
+    const within = patient ? undefined : client.parts.dispatcher.session;
+    const { error } = await client.trySend(credential, requests, { within });
+    if (!reached) throw error;
+    return [reached];
   };
-  return { clock, state, warning, send: lapses.around(server as Send, patient) };
+  const clock = { advance: async (milliseconds: number) => (await ready).clock.advance(milliseconds) };
+  return { clock, state, warning, send, ready };
 }
 
 test('I/O on an open file waits for a new ticket, and says so once', async () => {
@@ -46,11 +60,27 @@ test('I/O on an open file waits for a new ticket, and says so once', async () =>
 
 test.for([READ_WITH_ADVICE, WRITE_WITH_ADVICE])('$opName waits for a new ticket too', async (operation) => {
   const { send, clock, state } = setUp();
-  const sending = send(who, [file, operation({})]);
+  const sending = send(who, [
+    file,
+    operation({ stateid, offset: 0n, flags: [], count: 1n, stable: 0, data: [] }),
+  ]);
   await clock.advance(1000);
   state.error = undefined;
   await clock.advance(1000);
   expect(await sending).toEqual([who.key]);
+});
+
+test('the wait holds no slot, and only the file system takes it for silence', async () => {
+  const { send, clock, state, ready } = setUp();
+  const sending = send(who, commit);
+  await clock.advance(1200);
+  const { client } = await ready;
+  expect(client.status()).toMatchObject({ state: 'ready', slots: { busy: 0 } });
+  expect(client.responding).toBe(false);
+  state.error = undefined;
+  await clock.advance(1000);
+  await sending;
+  expect(client.responding).toBe(true);
 });
 
 test('the wait ends, and later calls do not start it again', async () => {

@@ -100,7 +100,7 @@ test.for([
   ['bulk', MiB, 4],
   ['idle', 4096, 8],
 ] as const)(
-  '%s reads of %i bytes stop at %i, and a normal call passes them',
+  '%s reads of %i bytes stop at %i, and a normal call bypasses them',
   async ([priority, count, most]) => {
     const { client, faults, send, file } = await connected({ slots: 16 });
     const target = await file('file');

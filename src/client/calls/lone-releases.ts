@@ -4,9 +4,9 @@ import type { Clock, Timer } from '../../base/clock.ts';
 import type { Credential } from '../../base/credential.ts';
 import { type Log, messageOf } from '../../base/log.ts';
 import type { Request } from '../../protocol/operation.ts';
-import { TicketError } from '../../rpc/gss/mechanism.ts';
-import { backOff } from '../calls/back-off.ts';
-import { CallTimeout, type Send } from '../compound-sender.ts';
+import { backOff } from '../back-off.ts';
+import type { Send } from '../compound-sender.ts';
+import { mayPassLater } from './retry-policy.ts';
 
 type Release = () => readonly Request[];
 
@@ -43,7 +43,7 @@ export class LoneReleases {
     backlog.releases.add(() => release());
   }
 
-  /** Tries the backlog of one credential now, or every backlog. */
+  /** Tries every backlog now, or that of a user who calls again and so may have a new ticket. */
   hurry(credential?: Credential): void {
     if (this.backlogs.size === 0) return;
     for (const backlog of credential ? [this.backlogs.get(credential.key)] : this.backlogs.values()) {
@@ -56,7 +56,7 @@ export class LoneReleases {
     try {
       if (release().length > 0) await this.send(credential, release, { fixedStateids: true });
     } catch (error) {
-      if (error instanceof TicketError || error instanceof CallTimeout) return false;
+      if (mayPassLater(error)) return false;
       this.log.debug?.(`a deferred request failed: ${messageOf(error)}`);
     }
     return true;

@@ -1,29 +1,26 @@
 import { expect, test } from 'vitest';
-import { silentLog } from '../../../src/base/log.ts';
 import { CallTimeout } from '../../../src/client/compound-sender.ts';
 import { Negotiation } from '../../../src/client/security/negotiation.ts';
-import { SecureSender } from '../../../src/client/security/secure-sender.ts';
 import { GETFH, PUTFH, PUTROOTFH } from '../../../src/protocol/operations/names.ts';
 import { CLOSE } from '../../../src/protocol/operations/state.ts';
 import { Status } from '../../../src/protocol/status.ts';
 import { TicketError } from '../../../src/rpc/gss/mechanism.ts';
-import { connected, user } from '../rig.ts';
+import { intercepted, user } from '../rig.ts';
 
-/** A file that is open, and a sender whose own COMPOUNDs fail with `trouble.error` while that is set. */
+/** A file that is open. While `trouble.error` is set, the user's COMPOUNDs after the first fail with it. */
 async function setUp() {
-  const rig = await connected();
+  const trouble = { error: undefined, calls: 0 };
+  const rig = await intercepted(
+    (call, pass) =>
+      trouble.error && call.credential === user && trouble.calls++ > 0
+        ? Promise.reject(trouble.error)
+        : pass(),
+    { machine: { ...user } },
+  );
   await rig.file('f');
   const [, { stateid }, handle] = await rig.send(PUTROOTFH(), rig.open('f'), GETFH());
-  const trouble = { error: undefined };
-  const client = Object.create(rig.client, {
-    send: { value: (...call) => (trouble.error ? Promise.reject(trouble.error) : rig.client.send(...call)) },
-  });
-  const sender = new SecureSender(client, {
-    negotiation: new Negotiation(['sys'], 'sys', 'sys'),
-    kerberos: { expiryOf: () => undefined },
-    clock: rig.clock,
-    log: silentLog,
-  });
+  const sender = rig.client;
+  sender.secure({ negotiation: new Negotiation(['sys'], 'sys', 'sys') });
   const close = [PUTFH(handle), CLOSE({ seqid: 0, stateid })];
   return { ...rig, sender, trouble, close, opens: () => rig.server.state().opens };
 }

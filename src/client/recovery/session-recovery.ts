@@ -6,24 +6,24 @@ import { attributeMask } from '../../protocol/attributes.ts';
 import { GETATTR, PUTROOTFH } from '../../protocol/operations/names.ts';
 import { ExchangeFlag, RECLAIM_COMPLETE } from '../../protocol/operations/session.ts';
 import { hasStatus, NfsError, Status } from '../../protocol/status.ts';
-import { backOff } from '../calls/back-off.ts';
+import { backOff } from '../back-off.ts';
 import type { Dispatcher } from '../calls/dispatcher.ts';
 import { RecoveryInterrupted, type Send, type StateListener } from '../compound-sender.ts';
-import type { Binding } from '../connections/binding.ts';
 import type { Paths } from '../connections/paths.ts';
 import { retuned, type Settings, type Tuning } from '../options.ts';
 import type { Statistics } from '../reports/statistics.ts';
-import type { Calibration, Capabilities } from './calibration.ts';
-import type { Handshake, Identity } from './handshake.ts';
-import type { Lease } from './lease.ts';
-import type { Session } from './session.ts';
-import type { SessionOptions } from './session-options.ts';
+import type { Binding } from '../session/binding.ts';
+import type { Calibration, Capabilities } from '../session/calibration.ts';
+import type { Handshake, Identity } from '../session/handshake.ts';
+import type { Lease } from '../session/lease.ts';
+import type { Session } from '../session/session.ts';
+import type { SessionOptions } from '../session/session-options.ts';
 
 /** In the order in which they are met. */
 const NEEDS = ['session', 'setUp', 'reclaim', 'reclaimComplete', 'reopen', 'checkState', 'tune'] as const;
 type Need = (typeof NEEDS)[number];
 
-/** After this many failures of a step that only mends state, the mount goes on without it. */
+/** After this many failures of a step that only repairs state, the mount goes on without it. */
 const MOST_FAILURES = 4;
 
 export interface RecoveryParts {
@@ -38,7 +38,14 @@ export interface RecoveryParts {
   readonly lease: Lease;
   readonly statistics: Statistics;
   listener(): StateListener | undefined;
-  sendWithin(session: Session): Send;
+  readonly sendPlain: Send;
+  /** For the listener's calls, which are made for users. */
+  readonly send: Send;
+}
+
+export function sendWithin(within: Session, send: Send): Send {
+  return (credential, requests, options) =>
+    send(credential, requests, { ...options, within } as typeof options);
 }
 
 interface TuneRequest {
@@ -47,7 +54,7 @@ interface TuneRequest {
   readonly reject: (error: unknown) => void;
 }
 
-export class Recovery {
+export class SessionRecovery {
   private readonly parts: RecoveryParts;
   private readonly needs = new Set<Need>();
   private readonly tuneRequests: TuneRequest[] = [];
@@ -59,7 +66,7 @@ export class Recovery {
   private reclaimBarred = false;
   private cutPauseShort: (() => void) | undefined = undefined;
   /** When the state was last checked or rebuilt. What an older call reports has been dealt with. */
-  private mendedAt = Number.NEGATIVE_INFINITY;
+  private repairedAt = Number.NEGATIVE_INFINITY;
 
   constructor(parts: RecoveryParts) {
     this.parts = parts;
@@ -101,14 +108,14 @@ export class Recovery {
 
   /** False if the report is older than a recovery that is over or under way. */
   stateRejected(sentAt: number): boolean {
-    if (sentAt < this.mendedAt || this.stateInDoubt) return false;
+    if (sentAt < this.repairedAt || this.stateInDoubt) return false;
     this.need('checkState');
     return true;
   }
 
   /** The server kept the session through a restart, but not the state. */
   reclaimNeeded(sentAt: number): boolean {
-    if (sentAt < this.mendedAt || this.stateInDoubt) return false;
+    if (sentAt < this.repairedAt || this.stateInDoubt) return false;
     this.voidState(true);
     this.need('reclaim');
     return true;
@@ -192,15 +199,16 @@ export class Recovery {
 
   private async meet(need: Need): Promise<void> {
     if (need === 'session') return this.replaceSession();
-    const { dispatcher, settings, sendWithin } = this.parts;
+    const { dispatcher, settings } = this.parts;
     const session = dispatcher.session as Session;
-    const send = sendWithin(session);
+    const send = sendWithin(session, this.parts.sendPlain);
+    const sendForUsers = sendWithin(session, this.parts.send);
     const listener = this.parts.listener();
     if (need === 'setUp') return this.setUp(session, send);
     if (need === 'tune') return this.retune(session, send);
-    if (need === 'reclaim') await listener?.reclaim(send);
-    else if (need === 'reopen') await listener?.reopen(send);
-    else if (need === 'checkState') await listener?.checkState(send);
+    if (need === 'reclaim') await listener?.reclaim(sendForUsers);
+    else if (need === 'reopen') await listener?.reopen(sendForUsers);
+    else if (need === 'checkState') await listener?.checkState(sendForUsers);
     else {
       await send(settings.machine, [RECLAIM_COMPLETE({ oneFs: false })]).catch((error: unknown) => {
         if (!hasStatus(error, Status.COMPLETE_ALREADY)) throw error;
@@ -208,7 +216,7 @@ export class Recovery {
     }
     if (session.state !== 'live') throw new RecoveryInterrupted();
     if (need === 'reopen') this.reclaimBarred = false;
-    this.mendedAt = settings.clock.now();
+    this.repairedAt = settings.clock.now();
   }
 
   private async replaceSession(): Promise<void> {

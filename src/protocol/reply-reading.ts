@@ -1,12 +1,13 @@
 // Ways to read a reply other than whole.
-import type { Reply } from '../../protocol/compound.ts';
-import type { Request } from '../../protocol/operation.ts';
-import { READ } from '../../protocol/operations/data.ts';
-import { READ_WITH_ADVICE } from '../../protocol/operations/drafts.ts';
-import { ILLEGAL, SEQUENCE } from '../../protocol/operations/session.ts';
-import { NfsError, Status } from '../../protocol/status.ts';
-import { bitmap, Limit } from '../../protocol/types.ts';
-import { XdrError, type XdrReader } from '../../xdr/reader.ts';
+
+import { XdrError, type XdrReader } from '../xdr/reader.ts';
+import type { Reply } from './compound.ts';
+import type { Request } from './operation.ts';
+import { READ } from './operations/data.ts';
+import { READ_WITH_ADVICE } from './operations/drafts.ts';
+import { ILLEGAL, SEQUENCE } from './operations/session.ts';
+import { NfsError, Status } from './status.ts';
+import { bitmap, Limit } from './types.ts';
 
 /** Reads the results of the first `count` requests, whatever follows them. */
 export function readLeading(reader: XdrReader, requests: readonly Request[], count: number): Reply {

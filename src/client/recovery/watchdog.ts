@@ -3,10 +3,10 @@
 import type { Timer } from '../../base/clock.ts';
 import type { Dispatcher } from '../calls/dispatcher.ts';
 import { CallTimeout } from '../compound-sender.ts';
-import type { Binding } from '../connections/binding.ts';
 import type { Paths } from '../connections/paths.ts';
 import type { Settings } from '../options.ts';
-import type { Lease } from './lease.ts';
+import type { Binding } from '../session/binding.ts';
+import type { Lease } from '../session/lease.ts';
 
 const LONGEST_TICK = 1000;
 const SHORTEST_TICK = 10;

@@ -1,4 +1,4 @@
-import type { Clock, Timer } from '../../base/clock.ts';
+import type { Clock, Timer } from '../base/clock.ts';
 
 const FIRST_WAIT = 100;
 const LONGEST_WAIT = 15_000;
@@ -21,7 +21,11 @@ export class Sleepers<T extends { delays: number }> {
 
   add(sleeper: T, wake: () => void): void {
     this.onSleep?.();
-    const timer = this.clock.after(backOff(sleeper.delays++), () => {
+    this.addFor(backOff(sleeper.delays++), sleeper, wake);
+  }
+
+  addFor(milliseconds: number, sleeper: T, wake: () => void): void {
+    const timer = this.clock.after(milliseconds, () => {
       this.timers.delete(sleeper);
       wake();
     });

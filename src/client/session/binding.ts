@@ -9,13 +9,12 @@ import {
   DESTROY_CLIENTID,
 } from '../../protocol/operations/session.ts';
 import { NfsError } from '../../protocol/status.ts';
-import { backOff } from '../calls/back-off.ts';
-import { LOST_SESSION } from '../calls/retry-policy.ts';
+import { backOff } from '../back-off.ts';
+import type { Link } from '../connections/link.ts';
+import { ForeignServer, type Paths, type Role } from '../connections/paths.ts';
 import type { Settings } from '../options.ts';
-import { type Handshake, type Identity, sameServer, stillKnown } from '../session/handshake.ts';
-import type { Session } from '../session/session.ts';
-import type { Link } from './link.ts';
-import { ForeignServer, type Paths, type Role } from './paths.ts';
+import { type Handshake, type Identity, sameServer, stillKnown } from './handshake.ts';
+import { LOST_SESSION, type Session } from './session.ts';
 
 const LONGEST_RETRY_WAIT = 300_000;
 

@@ -1,28 +1,28 @@
 // Connects under the right security: settles the mount's flavour, and the one that runs its lease.
-import type { ByteString } from '../../base/byte-string.ts';
-import type { Clock } from '../../base/clock.ts';
-import { RemedyError } from '../../base/errors.ts';
-import type { Log } from '../../base/log.ts';
+import type { ByteString } from '../base/byte-string.ts';
+import type { Clock } from '../base/clock.ts';
+import { RemedyError } from '../base/errors.ts';
+import type { Log } from '../base/log.ts';
 import {
   LOOKUP,
   PUTROOTFH,
   SECINFO_NO_NAME,
   type Secinfo,
   SecinfoStyle,
-} from '../../protocol/operations/names.ts';
-import { hasStatus, NfsError, Status } from '../../protocol/status.ts';
-import { authSys } from '../../rpc/auth/auth-sys.ts';
-import { byFlavor, type Flavor, isKerberos } from '../../rpc/auth/flavor.ts';
-import { RpcError } from '../../rpc/channel.ts';
-import { Kerberos } from '../../rpc/gss/kerberos.ts';
-import { TicketError } from '../../rpc/gss/mechanism.ts';
-import { rpcsecGss } from '../../rpc/gss/rpcsec-gss.ts';
-import { AUTH_TOOWEAK } from '../../rpc/message.ts';
-import type { Security } from '../../rpc/security.ts';
-import type { CompoundSender } from '../compound-sender.ts';
-import { Negotiation, noCommonFlavor } from './negotiation.ts';
-import { flavorsOf } from './secinfo.ts';
-import { type ProtectedClient, SecureSender } from './secure-sender.ts';
+} from '../protocol/operations/names.ts';
+import { hasStatus, NfsError, Status } from '../protocol/status.ts';
+import { authSys } from '../rpc/auth/auth-sys.ts';
+import { byFlavor, type Flavor, isKerberos } from '../rpc/auth/flavor.ts';
+import { RpcError } from '../rpc/channel.ts';
+import { Kerberos } from '../rpc/gss/kerberos.ts';
+import { TicketError } from '../rpc/gss/mechanism.ts';
+import { rpcsecGss } from '../rpc/gss/rpcsec-gss.ts';
+import { AUTH_TOOWEAK } from '../rpc/message.ts';
+import type { Security } from '../rpc/security.ts';
+import type { Client } from './client.ts';
+import { Negotiation, noCommonFlavor } from './security/negotiation.ts';
+import { flavorsOf } from './security/secinfo.ts';
+import { TicketLapses } from './security/ticket-lapse.ts';
 
 const EVERY_FLAVOR: readonly Flavor[] = ['krb5p', 'krb5i', 'krb5', 'sys', 'none'];
 
@@ -39,19 +39,15 @@ export interface SecurityOptions {
   readonly log: Log;
 }
 
-export interface SecureClient<C> {
-  readonly client: C;
-  /** What the file system sends through. */
-  readonly sender: CompoundSender;
+export interface SecureClient {
+  readonly client: Client;
   readonly security: Pick<Negotiation, 'flavor' | 'kerberos'>;
 }
 
-type Closable = ProtectedClient & { close(): Promise<unknown> };
-
-export async function connectSecurely<C extends Closable>(
+export async function connectSecurely(
   options: SecurityOptions,
-  connect: (security: Security, protectState: boolean) => Promise<C>,
-): Promise<SecureClient<C>> {
+  connect: (security: Security, protectState: boolean) => Promise<Client>,
+): Promise<SecureClient> {
   const { clock, log } = options;
   const allowed = options.flavors ?? EVERY_FLAVOR;
   const kerberos = new Kerberos(options);
@@ -59,13 +55,13 @@ export async function connectSecurely<C extends Closable>(
   // Servers grant SP4_MACH_CRED only under integrity, which the lease gets wherever `sec=` allows.
   const strong = (['krb5i', 'krb5p', 'krb5'] as const).find((flavor) => allowed.includes(flavor));
   const weak = (['sys', 'none'] as const).find((flavor) => allowed.includes(flavor));
-  const connectUnder = (flavor: Flavor): Promise<C> =>
+  const connectUnder = (flavor: Flavor): Promise<Client> =>
     connect(
       byFlavor(flavor, sys, (chosen) => rpcsecGss(kerberos, chosen, clock)),
       flavor === 'krb5i' || flavor === 'krb5p',
     );
 
-  let client: C | undefined;
+  let client: Client | undefined;
   try {
     let lease: Flavor = weak ?? (strong as Flavor);
     client = await connectUnder(lease).catch(async (error: unknown) => {
@@ -84,11 +80,15 @@ export async function connectSecurely<C extends Closable>(
       client = await connectUnder(lease);
     }
     const negotiation = new Negotiation(allowed, lease, flavor);
-    return {
-      client,
-      sender: new SecureSender(client, { negotiation, kerberos, clock, log }),
-      security: negotiation,
-    };
+    const lapses = new TicketLapses({
+      expiryOf: (credential) => kerberos.expiryOf(credential),
+      machine: client.machine,
+      machineMay: client.machineMay.bind(client),
+      clock,
+      log,
+    });
+    client.secure({ negotiation, lapses });
+    return { client, security: negotiation };
   } catch (error) {
     await client?.close().catch(() => {});
     throw error;
@@ -104,23 +104,25 @@ function isTooWeak(error: unknown): boolean {
 
 /** As with the kernel client: the first in the server's list for the export that this machine can use. */
 async function rootFlavor(
-  client: CompoundSender,
+  client: Client,
   allowed: readonly Flavor[],
   lease: Flavor,
   exportPath: readonly ByteString[],
 ): Promise<Flavor> {
   const negotiation = new Negotiation(allowed, lease, lease);
-  const send = negotiation.around((who, requests, options) => client.send(who, requests, options));
   const walk = [PUTROOTFH(), ...exportPath.map((name) => LOOKUP(name))];
   let offered: Flavor[];
   try {
     if (walk.length >= client.limits.operations) return lease;
-    const results = await send(client.machine, [...walk, SECINFO_NO_NAME(SecinfoStyle.CURRENT_FH)]);
+    client.secure({ negotiation });
+    const results = await client.send(client.machine, [...walk, SECINFO_NO_NAME(SecinfoStyle.CURRENT_FH)]);
     offered = flavorsOf(results.at(-1) as readonly Secinfo[]);
   } catch (error) {
     // The file system's own walk says better what is wrong with the path, and follows its links.
     if (error instanceof NfsError) return lease;
     throw error;
+  } finally {
+    client.secure(undefined);
   }
   let ticketError: TicketError | undefined;
   for (const flavor of offered.filter((each) => allowed.includes(each))) {
