@@ -25,7 +25,6 @@ import type { Slot } from './session/slot-table.ts';
 import { CALLBACKS_DOWN, type Remedy, STATE_REVOKED, StatusFlags } from './session/status-flags.ts';
 
 const NO_OPTIONS: CallOptions = {};
-const CARRIER: CallOptions = { carrier: true };
 /** Connections that may end unanswered before a mount is given up. */
 const MOST_HANG_UPS = 3;
 
@@ -80,7 +79,6 @@ export class Assembly {
     const { lease, capabilities } = this;
     const statistics = new Statistics(log);
     const session = (): Session | undefined => this.dispatcher.session;
-    const listener = (): StateListener | undefined => this.listener;
     const sessionLost = (lost: Session, status?: number): void => this.recovery.sessionLost(lost, status);
     this.settings = settings;
     this.statistics = statistics;
@@ -90,7 +88,7 @@ export class Assembly {
       statistics,
       extensions,
       session,
-      listener,
+      listener: () => this.listener,
       sessionExpected: () => this.recovery.establishing || this.recovery.tuning,
       openInFlight: () => this.dispatcher.isRunning(OPEN),
       // The next SEQUENCE shows the server that we keep to its target (RFC 8881 section 20.8.3).
@@ -120,10 +118,12 @@ export class Assembly {
       clientOptions.tag,
       retuned(USUAL_TUNING, clientOptions),
     );
-    this.deferred = new Deferred(clock, log, (credential) => this.sendPlain(credential, [], CARRIER));
+    this.deferred = new Deferred(clock, log, (credential) =>
+      this.sendPlain(credential, [], { carrier: true } as CallOptions),
+    );
     this.loneReleases = new LoneReleases(this.send, clock, log);
     this.flags = new StatusFlags(clock, this.remedies());
-    const dispatcher = new Dispatcher(clock, paths, this.deferred, statistics, {
+    this.dispatcher = new Dispatcher(clock, paths, this.deferred, statistics, {
       renewed: (sentAt, statusFlags) => {
         lease.renewed(sentAt);
         this.flags.seen(statusFlags, sentAt);
@@ -133,31 +133,8 @@ export class Assembly {
       slotInDoubt: (of, slot, trouble) => void this.repairSlot(of, slot, trouble),
       fence: (of) => this.fence(of),
     });
-    this.dispatcher = dispatcher;
-    this.recovery = new SessionRecovery({
-      settings,
-      paths,
-      dispatcher,
-      handshake: this.handshake,
-      binding: this.binding,
-      calibration: this.calibration,
-      capabilities,
-      options: this.options,
-      lease,
-      statistics,
-      listener,
-      sendPlain: this.sendPlain,
-      send: this.send,
-    });
-    this.watchdog = new Watchdog({
-      settings,
-      paths,
-      dispatcher,
-      binding: this.binding,
-      lease,
-      renew: () => this.renew(),
-      silent: () => this.failMount?.('silence'),
-    });
+    this.recovery = new SessionRecovery(this);
+    this.watchdog = new Watchdog(this);
   }
 
   /** For the session's own calls, which need no flavour but the lease's. */
@@ -178,7 +155,7 @@ export class Assembly {
       )) as Send;
   }
 
-  private renew(): Promise<unknown> | undefined {
+  renew(): Promise<unknown> | undefined {
     const { session } = this.dispatcher;
     if (session?.state !== 'live' || this.recovery.tuning) return undefined;
     return sendWithin(session, this.sendPlain)(this.settings.machine, []).then(

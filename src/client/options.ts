@@ -50,7 +50,7 @@ export interface ClientOptions extends Tuning {
 export type Settled<T> = { readonly [K in keyof T]-?: Exclude<T[K], undefined> };
 export type Settings = Settled<Omit<ClientOptions, keyof Tuning | 'minorVersion' | 'tag' | 'signal'>>;
 
-export const MOST_SLOTS = 1024;
+const MOST_SLOTS = 1024;
 export const SMALLEST_MESSAGE = 8192;
 export const LARGEST_MESSAGE = 16 * 1024 * 1024;
 

@@ -22,7 +22,7 @@ export interface Traits<A> {
 
 const SMALL_RESULT = 64;
 
-export interface Description<A = unknown, R = unknown> {
+export interface Description<A = unknown, R = unknown> extends Pick<Traits<A>, 'reads' | 'writes'> {
   readonly code: number;
   readonly opName: string;
   readonly args: Codec<A>;
@@ -31,8 +31,6 @@ export interface Description<A = unknown, R = unknown> {
   readonly setsFileHandle: boolean;
   failure(status: number): Codec<unknown> | undefined;
   readonly resultBytes: number;
-  readonly reads: Payload<A> | undefined;
-  readonly writes: Payload<A> | undefined;
 }
 
 /** One operation of a COMPOUND, which yields an `R`. */

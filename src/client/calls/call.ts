@@ -25,8 +25,6 @@ export interface CallSecurity {
 
 export type Source = readonly Request[] | (() => readonly Request[]);
 
-const NO_REQUESTS: readonly Request[] = [];
-
 /** One `send`, through all its attempts. */
 export class Call {
   readonly source: Source;
@@ -37,11 +35,11 @@ export class Call {
   private readonly onFailure: (error: unknown, reached: unknown[]) => void;
   user: Credential;
   /** These three are of the latest attempt. The credential is `user` under `flavor`. */
-  requests: readonly Request[] = NO_REQUESTS;
+  requests: readonly Request[] = [];
   flavor: Flavor | undefined = undefined;
   credential: Credential;
   /** The results before the latest operation that failed. */
-  reached: unknown[] | undefined = undefined;
+  reached: unknown[] = [];
   search: FlavorSearch | undefined = undefined;
   /** When it last began to wait for a slot. */
   waitingSince = 0;
@@ -91,7 +89,7 @@ export class Call {
 
   reject(error: unknown): void {
     this.security?.lapses?.waiting.delete(this);
-    this.onFailure(error, this.reached ?? []);
+    this.onFailure(error, this.reached);
   }
 
   get isBackground(): boolean {

@@ -6,7 +6,7 @@ import { type Log, messageOf } from '../../base/log.ts';
 import type { Request } from '../../protocol/operation.ts';
 import { type NfsError, Status } from '../../protocol/status.ts';
 import { Sleepers } from '../back-off.ts';
-import { changesAnything, Progress } from './progress.ts';
+import { changesAnything, keep, type Progress } from './progress.ts';
 import { resultBytes } from './sizes.ts';
 
 /** How long a request waits to be piggybacked, in milliseconds. */
@@ -31,7 +31,7 @@ export interface Piggyback {
   /** Another way to send it, for when this one fails. It never rejects. */
   readonly fallback: (() => Promise<void>) | undefined;
   /** What it asked for last, and the part of that which was sent. */
-  whole: readonly Request[];
+  requests: readonly Request[];
   sent: readonly Request[];
   progress: Progress | undefined;
   delays: number;
@@ -81,7 +81,7 @@ export class Deferred {
       build,
       done,
       fallback,
-      whole: [],
+      requests: [],
       sent: [],
       progress: undefined,
       delays: 0,
@@ -187,8 +187,8 @@ export class Deferred {
 
   private prepare(piggyback: Piggyback): void {
     try {
-      piggyback.whole = piggyback.build();
-      piggyback.sent = piggyback.progress?.remainder(piggyback.whole) ?? piggyback.whole;
+      piggyback.requests = piggyback.build();
+      piggyback.sent = piggyback.progress?.remainder(piggyback.requests) ?? piggyback.requests;
     } catch (error) {
       this.log.debug?.(`a deferred request was dropped: ${messageOf(error)}`);
       piggyback.sent = [];
@@ -204,10 +204,7 @@ export class Deferred {
       else this.finish(piggyback);
       return;
     }
-    if (changesAnything(piggyback.sent, results.length)) {
-      piggyback.progress ??= new Progress(piggyback.whole);
-      piggyback.progress.results.push(...results.slice(piggyback.progress.leadIn));
-    }
+    if (changesAnything(piggyback.sent, results.length)) keep(piggyback, results);
     if (!this.stopped) this.sleepers.add(piggyback, () => this.wait(piggyback));
   }
 

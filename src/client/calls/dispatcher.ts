@@ -1,4 +1,4 @@
-// Takes each call from its queue to a slot and a connection, and back to its caller. Every retry is
+// Takes each call from its queue to a slot and a connection, and back to its caller. Every retry runs
 // here: a replay keeps its Attempt, and anything else goes back to the queue for a fresh one.
 import { type ByteString, NO_BYTES } from '../../base/byte-string.ts';
 import type { Clock } from '../../base/clock.ts';
@@ -328,7 +328,7 @@ export class Dispatcher {
   /** The call waits for a SECINFO, and shares its fate if that is timed out or interrupted. */
   private askFlavors(attempt: Attempt): void {
     const { call } = attempt;
-    const query = secinfoQuery(call.requests, call.reached?.length ?? 0);
+    const query = secinfoQuery(call.requests, call.reached.length);
     const answered = (results: unknown[]): void =>
       this.carryOut(afterSecinfo(call, results.at(-1) as Secinfo[] | undefined), attempt);
     const failed = (error: unknown): void => this.carryOut(afterFailedSecinfo(call, error), attempt);

@@ -115,3 +115,13 @@ export class Progress {
     );
   }
 }
+
+/** Notes the results of an attempt's first requests, which are then not sent again. */
+export function keep(
+  sender: { readonly requests: readonly Request[]; progress: Progress | undefined },
+  results: readonly unknown[],
+): Progress {
+  sender.progress ??= new Progress(sender.requests);
+  sender.progress.results.push(...results.slice(sender.progress.leadIn));
+  return sender.progress;
+}

@@ -9,7 +9,7 @@ import { flavorsOf } from '../security/secinfo.ts';
 import { LOST_SESSION } from '../session/session.ts';
 import type { Attempt } from './attempt.ts';
 import type { Call, CallSecurity } from './call.ts';
-import { changesAnything, Progress } from './progress.ts';
+import { changesAnything, keep } from './progress.ts';
 
 /** What a status calls for. All but `fail` end in a fresh attempt. */
 type Remedy = 'fail' | 'again' | 'wait' | 'checkState' | 'newSession';
@@ -34,13 +34,6 @@ export function resultsSoFar({ call: { progress } }: Attempt, results: unknown[]
   return progress ? progress.results.concat(results.slice(progress.leadIn)) : results;
 }
 
-function keep(attempt: Attempt, results: readonly unknown[]): Progress {
-  attempt.call.progress ??= new Progress(attempt.call.requests);
-  const { progress } = attempt.call;
-  progress.results.push(...results.slice(progress.leadIn));
-  return progress;
-}
-
 function remedyFor(attempt: Attempt, failedAt: number, status: number): Remedy {
   const { call, own } = attempt;
   if (status === Status.DELAY || status === Status.GRACE) return 'wait';
@@ -55,7 +48,7 @@ function remedyFor(attempt: Attempt, failedAt: number, status: number): Remedy {
   if (typeof call.source !== 'function' || call.options.fixedStateids || call.options.within) return 'fail';
   if (status === Status.OLD_STATEID) return call.retries === 1 ? 'again' : 'wait';
   if (!REJECTED_STATEID.has(status)) return 'fail';
-  // Most often the call only crossed the return of a delegation, and has a good stateid by now.
+  // Most often a READ or WRITE only crossed our DELEGRETURN, and has a good stateid by now.
   return call.retries === 1 && status === Status.BAD_STATEID ? 'again' : 'checkState';
 }
 
@@ -66,13 +59,13 @@ export function afterFailedOperation(attempt: Attempt, results: unknown[], failu
   call.reached = soFar;
   call.options.partial?.(soFar);
   if ((call.progress?.requests ?? call.requests)[soFar.length]?.optional) {
-    const progress = keep(attempt, results);
+    const progress = keep(call, results);
     progress.skipOptional();
     return progress.finished ? { kind: 'succeed', results: progress.results } : { kind: 'again' };
   }
   const kind = remedyFor(attempt, results.length, failure.status);
   if (kind === 'fail') return afterError(call, failure);
-  if (changesAnything(own, results.length)) keep(attempt, results);
+  if (changesAnything(own, results.length)) keep(call, results);
   return { kind };
 }
 
@@ -85,13 +78,8 @@ export function afterError(call: Call, error: unknown): Decision {
     return nextFlavor(call, search);
   }
   // Under another flavour the COMPOUND starts from its beginning, so it must not have changed anything.
-  if (
-    !security ||
-    !hasStatus(error, Status.WRONGSEC) ||
-    changesAnything(call.requests, call.reached?.length ?? 0)
-  ) {
-    return { kind: 'fail', error };
-  }
+  const changed = changesAnything(call.requests, call.reached.length);
+  if (!security || !hasStatus(error, Status.WRONGSEC) || changed) return { kind: 'fail', error };
   call.progress = undefined;
   return { kind: 'askFlavors' };
 }

@@ -1,4 +1,4 @@
-// A change that was given up on may still reach the server. Until its slot has been answered, later
+// A WRITE or other change that timed out may still reach the server. Until its slot has been answered, later
 // changes to the same file wait here, so that it cannot land on top of them.
 import type { Request } from '../../protocol/operation.ts';
 import { PUTFH } from '../../protocol/operations/names.ts';

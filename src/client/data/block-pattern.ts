@@ -13,7 +13,7 @@ export interface BlockPattern {
 
 export const LARGEST_OFFSET = 0x7fff_ffff_ffff_ffffn;
 /** It has to fit the smallest request that a session may have. */
-export const LONGEST_PATTERN = 4096;
+const LONGEST_PATTERN = 4096;
 const NUMBER_SIZE = 8n;
 
 export function lengthOf({ blockSize, blocks }: BlockPattern): bigint {

@@ -37,7 +37,7 @@ export interface RecoveryParts {
   readonly options: SessionOptions;
   readonly lease: Lease;
   readonly statistics: Statistics;
-  listener(): StateListener | undefined;
+  readonly listener: StateListener | undefined;
   readonly sendPlain: Send;
   /** For the listener's calls, which are made for users. */
   readonly send: Send;
@@ -199,11 +199,10 @@ export class SessionRecovery {
 
   private async meet(need: Need): Promise<void> {
     if (need === 'session') return this.replaceSession();
-    const { dispatcher, settings } = this.parts;
+    const { dispatcher, settings, listener } = this.parts;
     const session = dispatcher.session as Session;
     const send = sendWithin(session, this.parts.sendPlain);
     const sendForUsers = sendWithin(session, this.parts.send);
-    const listener = this.parts.listener();
     if (need === 'setUp') return this.setUp(session, send);
     if (need === 'tune') return this.retune(session, send);
     if (need === 'reclaim') await listener?.reclaim(sendForUsers);
@@ -257,7 +256,7 @@ export class SessionRecovery {
     if (mayReclaim) this.needs.add('reclaim');
     else this.needs.delete('reclaim');
     this.needs.add('reclaimComplete').add('reopen').delete('checkState');
-    this.parts.listener()?.stateVoid(mayReclaim);
+    this.parts.listener?.stateVoid(mayReclaim);
   }
 
   private adopt(session: Session): void {

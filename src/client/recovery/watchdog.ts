@@ -19,8 +19,7 @@ export interface Watched {
   readonly lease: Lease;
   /** Sends a lone SEQUENCE, if there is a session to send it in. */
   renew(): Promise<unknown> | undefined;
-  /** Hears of each spell of silence that has lasted for `timeo`. */
-  silent(): void;
+  readonly failMount: ((why: 'silence') => void) | undefined;
 }
 
 export class Watchdog {
@@ -64,7 +63,7 @@ export class Watchdog {
     const silence = paths.silence(now);
     if (!this.complained && silence >= timeout) {
       this.complained = true;
-      this.watched.silent();
+      this.watched.failMount?.('silence');
       log.warning(
         `server ${server} is not responding, ${persistence === 'hard' ? 'still trying' : 'calls will time out'}`,
       );

@@ -1,7 +1,8 @@
-// Picks each COMPOUND's flavour, and finds another when the server answers WRONGSEC. A flavour that
+// Knows each COMPOUND's flavour, and which to try next when the server answers WRONGSEC. A flavour that
 // was found for an export below the root holds for that export's handles only, so it never weakens
 // the rest of the mount.
 import { LRUCache } from 'lru-cache';
+import { NO_BYTES } from '../../base/byte-string.ts';
 import type { Credential } from '../../base/credential.ts';
 import { RemedyError } from '../../base/errors.ts';
 import type { Attributes } from '../../protocol/attributes.ts';
@@ -65,8 +66,7 @@ export class Negotiation {
   }
 
   flavorOf(requests: readonly Request[]): Flavor {
-    const handle = this.exceptions && argsOf(requests[0], PUTFH);
-    return (handle !== undefined && this.exceptions?.get(handle)) || this.flavor;
+    return this.exceptions?.get(argsOf(requests[0], PUTFH) ?? NO_BYTES) ?? this.flavor;
   }
 
   /** The flavour to try next, or why there is none. */

@@ -6,15 +6,7 @@ import type { Request } from '../../protocol/operation.ts';
 import { COMMIT, READ, WRITE } from '../../protocol/operations/data.ts';
 import { READ_WITH_ADVICE, WRITE_WITH_ADVICE } from '../../protocol/operations/drafts.ts';
 import { GETATTR, PUTFH } from '../../protocol/operations/names.ts';
-import {
-  CLOSE,
-  DELEGRETURN,
-  FREE_STATEID,
-  LOCKU,
-  OPEN,
-  OPEN_DOWNGRADE,
-  TEST_STATEID,
-} from '../../protocol/operations/state.ts';
+import { CLEAN_UP, OPEN } from '../../protocol/operations/state.ts';
 import type { TicketError } from '../../rpc/gss/mechanism.ts';
 import { is } from './secinfo.ts';
 
@@ -25,7 +17,6 @@ export const TICKET_POLL_MILLISECONDS = 500;
 const DEFERRAL_MILLISECONDS = 5000;
 const MOST_LAPSES = 4096;
 const FILE_IO = [READ, READ_WITH_ADVICE, WRITE, WRITE_WITH_ADVICE, COMMIT];
-const CLEAN_UP = [CLOSE, OPEN_DOWNGRADE, LOCKU, DELEGRETURN, TEST_STATEID, FREE_STATEID];
 
 export interface LapseOptions {
   /** When the ticket that this user last showed ends; `undefined` if there never was one. */

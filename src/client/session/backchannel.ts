@@ -180,7 +180,7 @@ export class Backchannel {
     if (running.count > BACK_CHANNEL.maxOperations) throw new NfsError(Status.TOO_MANY_OPS);
     if (running.reader.buffer.length > BACK_CHANNEL.maxRequestSize) throw new NfsError(Status.REQ_TOO_BIG);
 
-    // The callback may be about something whose reply we have yet to see (section 2.10.6.3).
+    // A CB_RECALL may have overtaken the reply to the OPEN that it refers to (section 2.10.6.3).
     const referred = args.referringCallLists.flatMap((list) =>
       list.sessionId === sessionId ? list.calls : [],
     );

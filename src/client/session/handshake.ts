@@ -14,14 +14,7 @@ import {
   ExchangeFlag,
   SessionFlag,
 } from '../../protocol/operations/session.ts';
-import {
-  CLOSE,
-  DELEGRETURN,
-  FREE_STATEID,
-  LOCKU,
-  OPEN_DOWNGRADE,
-  TEST_STATEID,
-} from '../../protocol/operations/state.ts';
+import { CLEAN_UP } from '../../protocol/operations/state.ts';
 import { hasStatus, NfsError, Status } from '../../protocol/status.ts';
 import { bitmapOf, CALLBACK_PROGRAM, type MinorVersion } from '../../protocol/types.ts';
 import type { Link } from '../connections/link.ts';
@@ -49,11 +42,7 @@ const MACHINE_PROTECTION = {
       ({ code }) => code,
     ),
   ),
-  mustAllow: bitmapOf(
-    [CLOSE, OPEN_DOWNGRADE, LOCKU, DELEGRETURN, TEST_STATEID, FREE_STATEID, WRITE, COMMIT].map(
-      ({ code }) => code,
-    ),
-  ),
+  mustAllow: bitmapOf([...CLEAN_UP, WRITE, COMMIT].map(({ code }) => code)),
 } as const;
 
 /** An RDMA connection carries callbacks inline only (RFC 8167 section 4.2). */

@@ -19,13 +19,12 @@ export const Want = {
   CANCEL: 0x500,
 } as const;
 
-export const OpenResultFlag = { LOCKTYPE_POSIX: 0x4, PRESERVE_UNLINKED: 0x8, MAY_NOTIFY_LOCK: 0x20 } as const;
+export const OpenResultFlag = { LOCKTYPE_POSIX: 0x4, MAY_NOTIFY_LOCK: 0x20 } as const;
 export const DelegationType = { NONE: 0, READ: 1, WRITE: 2 } as const;
 export const WhyNoDelegation = {
   NOT_WANTED: 0,
   CONTENTION: 1,
   RESOURCE: 2,
-  NOT_SUPP_FTYPE: 3,
   CANCELLED: 7,
 } as const;
 
@@ -115,7 +114,6 @@ const locker = union({
   existing: [0, { lockStateid: stateid, lockSeqid: u32 }],
   new: [1, { openSeqid: u32, openStateid: stateid, lockSeqid: u32, owner: stateOwner }],
 });
-export type Locker = ValueOf<typeof locker>;
 
 export const LOCK = operation(
   12,
@@ -138,3 +136,6 @@ export const LOCKU = operation(
   stateid,
   changes,
 );
+
+/** They only give state back, or find what to give back. */
+export const CLEAN_UP = [CLOSE, OPEN_DOWNGRADE, LOCKU, DELEGRETURN, TEST_STATEID, FREE_STATEID];
