@@ -3,12 +3,12 @@
 import { type Credential, machineCredential } from '../base/credential.ts';
 import { SequenceFlag } from '../protocol/operations/session.ts';
 import { OPEN } from '../protocol/operations/state.ts';
-import { hasStatus, NfsError, Status } from '../protocol/status.ts';
+import { NfsError, Status } from '../protocol/status.ts';
 import { Call, type CallOptions, type CallSecurity, type Source } from './calls/call.ts';
 import { Deferred } from './calls/deferred.ts';
 import { Dispatcher } from './calls/dispatcher.ts';
 import { LoneReleases } from './calls/lone-releases.ts';
-import type { Send, StateListener, TrySend } from './compound-sender.ts';
+import type { Send, StateListener } from './compound-sender.ts';
 import { Paths } from './connections/paths.ts';
 import { type ClientOptions, retuned, type Settings, USUAL_TUNING } from './options.ts';
 import { SessionRecovery, sendWithin } from './recovery/session-recovery.ts';
@@ -24,7 +24,6 @@ import { SessionOptions } from './session/session-options.ts';
 import type { Slot } from './session/slot-table.ts';
 import { CALLBACKS_DOWN, type Remedy, STATE_REVOKED, StatusFlags } from './session/status-flags.ts';
 
-const NO_OPTIONS: CallOptions = {};
 /** Connections that may end unanswered before a mount is given up. */
 const MOST_HANG_UPS = 3;
 
@@ -119,7 +118,7 @@ export class Assembly {
       retuned(USUAL_TUNING, clientOptions),
     );
     this.deferred = new Deferred(clock, log, (credential) =>
-      this.sendPlain(credential, [], { carrier: true } as CallOptions),
+      this.sendOwn(credential, [], { carrier: true } as CallOptions),
     );
     this.loneReleases = new LoneReleases(this.send, clock, log);
     this.flags = new StatusFlags(clock, this.remedies());
@@ -138,18 +137,11 @@ export class Assembly {
   }
 
   /** For the session's own calls, which need no flavour but the lease's. */
-  readonly sendPlain = this.sender(() => undefined);
+  readonly sendOwn = this.sender(() => undefined);
   readonly send = this.sender(() => this.security);
 
-  readonly trySend = ((user: Credential, source: Source, options: CallOptions = NO_OPTIONS) =>
-    new Promise<unknown>((resolve) => {
-      const succeed = (results: unknown[]): void => resolve({ ok: true, results });
-      const fail = (error: unknown, results: unknown[]): void => resolve({ ok: false, error, results });
-      this.dispatcher.submit(new Call(user, source, options, this.security, succeed, fail));
-    })) as TrySend;
-
   private sender(security: () => CallSecurity | undefined): Send {
-    return ((user: Credential, source: Source, options: CallOptions = NO_OPTIONS) =>
+    return ((user: Credential, source: Source, options?: CallOptions) =>
       new Promise<unknown>((resolve, reject) =>
         this.dispatcher.submit(new Call(user, source, options, security(), resolve, reject)),
       )) as Send;
@@ -158,7 +150,7 @@ export class Assembly {
   renew(): Promise<unknown> | undefined {
     const { session } = this.dispatcher;
     if (session?.state !== 'live' || this.recovery.tuning) return undefined;
-    return sendWithin(session, this.sendPlain)(this.settings.machine, []).then(
+    return sendWithin(session, this.sendOwn)(this.settings.machine, []).then(
       () => this.statistics.counters.renewals++,
     );
   }
@@ -201,7 +193,7 @@ export class Assembly {
   private async repairSlot(session: Session, slot: Slot, trouble: 'unsure' | 'misordered'): Promise<void> {
     const { counters } = this.statistics;
     const repaired = await this.calibration.repair(session, slot, trouble).catch((error: unknown) => {
-      if (error instanceof NfsError && (LOST_SESSION.has(error.status) || hasStatus(error, Status.EXPIRED))) {
+      if (error instanceof NfsError && (LOST_SESSION.has(error.status) || error.status === Status.EXPIRED)) {
         this.recovery.sessionLost(session, error.status);
       }
       return false;

@@ -8,8 +8,8 @@ import { SessionFlag } from '../protocol/operations/session.ts';
 import { hasBit, MAX_UINT64, type MinorVersion } from '../protocol/types.ts';
 import { ConnectionLost } from '../rpc/channel.ts';
 import { Assembly } from './assembly.ts';
-import type { CallSecurity } from './calls/call.ts';
-import type { CompoundSender, Limits, Send, StateListener, TrySend } from './compound-sender.ts';
+import { Call, type CallSecurity, type Source } from './calls/call.ts';
+import type { CompoundSender, Limits, Send, SendOptions, StateListener, TrySend } from './compound-sender.ts';
 import { mountFailure } from './mount-failure.ts';
 import type { ClientOptions, Tuning } from './options.ts';
 import type { ClientStats } from './reports/statistics.ts';
@@ -61,10 +61,14 @@ export class Client implements CompoundSender {
     return this.parts.send(credential, requests, options);
   };
 
-  readonly trySend: TrySend = (credential, requests, options) => {
-    this.parts.loneReleases.hurry(credential);
-    return this.parts.trySend(credential, requests, options);
-  };
+  readonly trySend = ((credential: Credential, source: Source, options?: SendOptions) =>
+    new Promise<unknown>((resolve) => {
+      const { loneReleases, dispatcher, security } = this.parts;
+      const succeed = (results: unknown[]): void => resolve({ ok: true, results });
+      const fail = (error: unknown, results: unknown[]): void => resolve({ ok: false, error, results });
+      loneReleases.hurry(credential);
+      dispatcher.submit(new Call(credential, source, options, security, succeed, fail));
+    })) as TrySend;
 
   get clientid(): bigint {
     return (this.parts.handshake.identity as Identity).clientid;
@@ -137,7 +141,7 @@ export class Client implements CompoundSender {
     checkTag(tag);
     const { options, dispatcher } = this.parts;
     options.tag = tag;
-    await options.applyTag(this.parts.sendPlain);
+    await options.applyTag(this.parts.sendOwn);
     dispatcher.tag = options.compoundTag;
   }
 

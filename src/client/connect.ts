@@ -1,8 +1,7 @@
 // Connects under the right security: settles the mount's flavour, and the one that runs its lease.
 import type { ByteString } from '../base/byte-string.ts';
-import type { Clock } from '../base/clock.ts';
+import type { Credential } from '../base/credential.ts';
 import { RemedyError } from '../base/errors.ts';
-import type { Log } from '../base/log.ts';
 import {
   LOOKUP,
   PUTROOTFH,
@@ -14,29 +13,29 @@ import { hasStatus, NfsError, Status } from '../protocol/status.ts';
 import { authSys } from '../rpc/auth/auth-sys.ts';
 import { byFlavor, type Flavor, isKerberos } from '../rpc/auth/flavor.ts';
 import { RpcError } from '../rpc/channel.ts';
+import { connector } from '../rpc/endpoint.ts';
 import { Kerberos } from '../rpc/gss/kerberos.ts';
 import { TicketError } from '../rpc/gss/mechanism.ts';
 import { rpcsecGss } from '../rpc/gss/rpcsec-gss.ts';
 import { AUTH_TOOWEAK } from '../rpc/message.ts';
-import type { Security } from '../rpc/security.ts';
-import type { Client } from './client.ts';
+import type { Dialer } from '../rpc/transport.ts';
+import { Client } from './client.ts';
+import type { ClientOptions } from './options.ts';
 import { Negotiation, noCommonFlavor } from './security/negotiation.ts';
 import { flavorsOf } from './security/secinfo.ts';
 import { TicketLapses } from './security/ticket-lapse.ts';
 
 const EVERY_FLAVOR: readonly Flavor[] = ['krb5p', 'krb5i', 'krb5', 'sys', 'none'];
 
-export interface SecurityOptions {
+export interface ConnectOptions extends Omit<ClientOptions, 'paths' | 'protectState'> {
+  readonly paths: readonly { readonly name: string; readonly dialer: Dialer }[];
   /** The list in `sec=`. No other flavour is ever used. */
   readonly flavors: readonly Flavor[] | undefined;
   /** The server's name, as in its principal. */
   readonly host: string;
-  /** This machine's name. */
   readonly hostname: string;
+  readonly machine: Credential;
   readonly exportPath: readonly ByteString[];
-  readonly ownerUid: number;
-  readonly clock: Clock;
-  readonly log: Log;
 }
 
 export interface SecureClient {
@@ -44,22 +43,22 @@ export interface SecureClient {
   readonly security: Pick<Negotiation, 'flavor' | 'kerberos'>;
 }
 
-export async function connectSecurely(
-  options: SecurityOptions,
-  connect: (security: Security, protectState: boolean) => Promise<Client>,
-): Promise<SecureClient> {
-  const { clock, log } = options;
+export async function connectSecurely(options: ConnectOptions): Promise<SecureClient> {
+  const { clock, random, log, machine } = options;
   const allowed = options.flavors ?? EVERY_FLAVOR;
-  const kerberos = new Kerberos(options);
+  const kerberos = new Kerberos({ ...options, ownerUid: machine.uid });
   const sys = authSys(options.hostname);
   // Servers grant SP4_MACH_CRED only under integrity, which the lease gets wherever `sec=` allows.
   const strong = (['krb5i', 'krb5p', 'krb5'] as const).find((flavor) => allowed.includes(flavor));
   const weak = (['sys', 'none'] as const).find((flavor) => allowed.includes(flavor));
-  const connectUnder = (flavor: Flavor): Promise<Client> =>
-    connect(
-      byFlavor(flavor, sys, (chosen) => rpcsecGss(kerberos, chosen, clock)),
-      flavor === 'krb5i' || flavor === 'krb5p',
-    );
+  const connectUnder = (flavor: Flavor): Promise<Client> => {
+    const security = byFlavor(flavor, sys, (chosen) => rpcsecGss(kerberos, chosen, clock));
+    const paths = options.paths.map(({ name, dialer }) => ({
+      name,
+      connector: connector(dialer, security, random),
+    }));
+    return Client.connect({ ...options, paths, protectState: flavor === 'krb5i' || flavor === 'krb5p' });
+  };
 
   let client: Client | undefined;
   try {
@@ -82,7 +81,7 @@ export async function connectSecurely(
     const negotiation = new Negotiation(allowed, lease, flavor);
     const lapses = new TicketLapses({
       expiryOf: (credential) => kerberos.expiryOf(credential),
-      machine: client.machine,
+      machine,
       machineMay: client.machineMay.bind(client),
       clock,
       log,

@@ -6,11 +6,9 @@ import { machineCredential } from '../../base/credential.ts';
 import { RemedyError } from '../../base/errors.ts';
 import type { Log } from '../../base/log.ts';
 import { PageCache } from '../../cache/page-cache.ts';
-import { Client } from '../../client/client.ts';
 import { connectSecurely, type SecureClient } from '../../client/connect.ts';
 import { type Driver, FUSE_NATIVE_LIMITS, type Mounted, type MountFlag } from '../../fuse/driver.ts';
 import { mountKernel } from '../../fuse/kernel/driver.ts';
-import { connector } from '../../rpc/endpoint.ts';
 import { BootClock } from '../../sys/process/boot-clock.ts';
 import { mountFileSystem } from '../../vfs/assembly.ts';
 import type { FileSystem } from '../../vfs/file-system.ts';
@@ -104,31 +102,25 @@ export async function connectLayers(
 
 function connectClient(
   { source, options }: MountRequest,
-  { paths, hostname, clock, random, log }: Environment,
+  environment: Environment,
   signal: AbortSignal,
 ): Promise<SecureClient> {
-  const { host, exportPath } = source;
-  const common = { hostname, clock, log };
-  return connectSecurely(
-    { ...common, flavors: options.flavours, host, exportPath, ownerUid: owner.uid },
-    (security, protectState) =>
-      Client.connect({
-        ...common,
-        paths: paths.map(({ name, dialer }) => ({ name, connector: connector(dialer, security, random) })),
-        machine: owner,
-        protectState,
-        minorVersion: options.minorVersion,
-        backchannel: options.backchannel,
-        extensions: options.extensions,
-        tag: options.tag,
-        persistence: options.recovery,
-        timeout: options.timeout,
-        retrans: options.retransmissions,
-        slots: options.slots,
-        random,
-        signal,
-      }),
-  );
+  return connectSecurely({
+    ...environment,
+    flavors: options.flavours,
+    host: source.host,
+    exportPath: source.exportPath,
+    machine: owner,
+    minorVersion: options.minorVersion,
+    backchannel: options.backchannel,
+    extensions: options.extensions,
+    tag: options.tag,
+    persistence: options.recovery,
+    timeout: options.timeout,
+    retrans: options.retransmissions,
+    slots: options.slots,
+    signal,
+  });
 }
 
 /** NFS-Ganesha hides a secure export from an ordinary port, so that it seems not to exist. */

@@ -25,6 +25,8 @@ export interface CallSecurity {
 
 export type Source = readonly Request[] | (() => readonly Request[]);
 
+const NO_OPTIONS: CallOptions = {};
+
 /** One `send`, through all its attempts. */
 export class Call {
   readonly source: Source;
@@ -56,14 +58,14 @@ export class Call {
   constructor(
     user: Credential,
     source: Source,
-    options: CallOptions,
+    options: CallOptions | undefined,
     security: CallSecurity | undefined,
     onSuccess: (results: unknown[]) => void,
     onFailure: (error: unknown, reached: unknown[]) => void,
   ) {
     this.user = this.credential = user;
     this.source = source;
-    this.options = options;
+    this.options = options ?? NO_OPTIONS;
     this.security = security;
     this.onSuccess = onSuccess;
     this.onFailure = onFailure;

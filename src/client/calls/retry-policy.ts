@@ -55,10 +55,9 @@ function remedyFor(attempt: Attempt, failedAt: number, status: number): Remedy {
 /** `results` are those of `attempt.own` before `failure`. Notes in the call what must not run again. */
 export function afterFailedOperation(attempt: Attempt, results: unknown[], failure: NfsError): Decision {
   const { call, own } = attempt;
-  const soFar = resultsSoFar(attempt, results);
-  call.reached = soFar;
-  call.options.partial?.(soFar);
-  if ((call.progress?.requests ?? call.requests)[soFar.length]?.optional) {
+  call.reached = resultsSoFar(attempt, results);
+  call.options.partial?.(call.reached);
+  if ((call.progress?.requests ?? call.requests)[call.reached.length]?.optional) {
     const progress = keep(call, results);
     progress.skipOptional();
     return progress.finished ? { kind: 'succeed', results: progress.results } : { kind: 'again' };

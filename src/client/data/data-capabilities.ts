@@ -34,8 +34,9 @@ export interface IoTarget {
 
 const DRAFTS: readonly Description[] = [INITIALIZE, IO_ADVICE, READ_WITH_ADVICE, WRITE_WITH_ADVICE];
 
+type StartOfFile = (writing: boolean) => { stateid: Stateid; offset: bigint };
+
 const NO_BLOCKS = {
-  offset: 0n,
   blockSize: 1n,
   blockCount: 0n,
   reloffPattern: 0n,
@@ -51,33 +52,19 @@ const WHOLE_COPY = {
 };
 
 /** Requests that change nothing. COPY and CLONE cannot, since they come with no saved file handle. */
-const PROBES = new Map<Description, (target: IoTarget) => Request>([
-  [IO_ADVICE, (target) => IO_ADVICE({ stateid: target.stateid(false), offset: 0n, flags: [], count: 0n })],
+const PROBES = new Map<Description, (at: StartOfFile) => Request>([
+  [IO_ADVICE, (at) => IO_ADVICE({ ...at(false), flags: [], count: 0n })],
   [IO_ADVISE, () => IO_ADVISE({ stateid: ANONYMOUS_STATEID, offset: 0n, count: 0n, hints: [0] })],
-  [
-    READ_WITH_ADVICE,
-    (target) => READ_WITH_ADVICE({ stateid: target.stateid(false), offset: 0n, flags: [], count: 0n }),
-  ],
+  [READ_WITH_ADVICE, (at) => READ_WITH_ADVICE({ ...at(false), flags: [], count: 0n })],
   [
     WRITE_WITH_ADVICE,
-    (target) =>
-      WRITE_WITH_ADVICE({
-        stable: Stable.UNSTABLE,
-        stateid: target.stateid(true),
-        offset: 0n,
-        flags: [],
-        data: [],
-      }),
+    (at) => WRITE_WITH_ADVICE({ ...at(true), stable: Stable.UNSTABLE, flags: [], data: [] }),
   ],
-  [INITIALIZE, (target) => INITIALIZE({ stateid: target.stateid(true), ...NO_BLOCKS })],
-  [
-    WRITE_SAME,
-    (target) =>
-      WRITE_SAME({ stateid: target.stateid(true), stable: Stable.UNSTABLE, blockNum: 0, ...NO_BLOCKS }),
-  ],
-  [ALLOCATE, (target) => ALLOCATE({ stateid: target.stateid(true), offset: 0n, length: 0n })],
-  [DEALLOCATE, (target) => DEALLOCATE({ stateid: target.stateid(true), offset: 0n, length: 0n })],
-  [SEEK, (target) => SEEK({ stateid: target.stateid(false), offset: 0n, what: 0 })],
+  [INITIALIZE, (at) => INITIALIZE({ ...at(true), ...NO_BLOCKS })],
+  [WRITE_SAME, (at) => WRITE_SAME({ ...at(true), stable: Stable.UNSTABLE, blockNum: 0, ...NO_BLOCKS })],
+  [ALLOCATE, (at) => ALLOCATE({ ...at(true), length: 0n })],
+  [DEALLOCATE, (at) => DEALLOCATE({ ...at(true), length: 0n })],
+  [SEEK, (at) => SEEK({ ...at(false), what: 0 })],
   [CLONE, () => CLONE(WHOLE_COPY)],
   [COPY, () => COPY({ ...WHOLE_COPY, consecutive: true, synchronous: true, sourceServers: [] })],
 ]);
@@ -178,10 +165,11 @@ export class DataCapabilities {
   }
 
   private async probe(operation: Description, target: IoTarget): Promise<void> {
-    const request = PROBES.get(operation) as (target: IoTarget) => Request;
+    const request = PROBES.get(operation) as (at: StartOfFile) => Request;
+    const at: StartOfFile = (writing) => ({ stateid: target.stateid(writing), offset: 0n });
     try {
       await this.using(operation, () =>
-        this.client.send(target.credential, () => [PUTFH(target.fileHandle), request(target)]),
+        this.client.send(target.credential, () => [PUTFH(target.fileHandle), request(at)]),
       );
     } catch (error) {
       if (hasStatus(error, ...UNDERSTOOD)) this.rule(operation, true);

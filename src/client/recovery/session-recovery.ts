@@ -5,7 +5,7 @@ import { messageOf } from '../../base/log.ts';
 import { attributeMask } from '../../protocol/attributes.ts';
 import { GETATTR, PUTROOTFH } from '../../protocol/operations/names.ts';
 import { ExchangeFlag, RECLAIM_COMPLETE } from '../../protocol/operations/session.ts';
-import { hasStatus, NfsError, Status } from '../../protocol/status.ts';
+import { hasStatus, Status } from '../../protocol/status.ts';
 import { backOff } from '../back-off.ts';
 import type { Dispatcher } from '../calls/dispatcher.ts';
 import { RecoveryInterrupted, type Send, type StateListener } from '../compound-sender.ts';
@@ -38,7 +38,7 @@ export interface RecoveryParts {
   readonly lease: Lease;
   readonly statistics: Statistics;
   readonly listener: StateListener | undefined;
-  readonly sendPlain: Send;
+  readonly sendOwn: Send;
   /** For the listener's calls, which are made for users. */
   readonly send: Send;
 }
@@ -201,7 +201,7 @@ export class SessionRecovery {
     if (need === 'session') return this.replaceSession();
     const { dispatcher, settings, listener } = this.parts;
     const session = dispatcher.session as Session;
-    const send = sendWithin(session, this.parts.sendPlain);
+    const send = sendWithin(session, this.parts.sendOwn);
     const sendForUsers = sendWithin(session, this.parts.send);
     if (need === 'setUp') return this.setUp(session, send);
     if (need === 'tune') return this.retune(session, send);
@@ -316,7 +316,7 @@ export class SessionRecovery {
       request.resolve();
     } catch (error) {
       if (error instanceof RecoveryInterrupted) throw error;
-      if (error instanceof NfsError && error.status === Status.STALE_CLIENTID) this.sessionLost(session);
+      if (hasStatus(error, Status.STALE_CLIENTID)) this.sessionLost(session);
       request.reject(error);
     }
     this.tuneRequests.shift();
