@@ -37,7 +37,9 @@ describe('nfs41-serve', () => {
     await server.succeeded();
   });
 
-  it('runs without root, and keeps an open read-only file writable through a restart', async () => {
+  it('runs without root, and keeps an open read-only file writable through a restart', {
+    tags: ['root'],
+  }, async () => {
     const { directory, state, command } = directories();
     for (const path of [directory, state]) chownSync(path, alice.uid, alice.gid);
     const launch = () => serve(command(directory, '--port', '0'), { user: users.alice });

@@ -94,7 +94,7 @@ describe('nothing reaches outside the export', () => {
     expect(await outcome(peer.call(at('etc'), list()))).toBe('NOTDIR');
   });
 
-  it('not a change made to a symbolic link', async () => {
+  it('not a change made to a symbolic link', { tags: ['root'] }, async () => {
     const { peer, path } = await setUp();
     const outside = join(scratchDirectory(), 'outside');
     writeFileSync(outside, 'untouched');
@@ -207,7 +207,7 @@ describe('permissions', () => {
     });
   });
 
-  it('make root nobody unless told otherwise', async () => {
+  it('make root nobody unless told otherwise', { tags: ['root'] }, async () => {
     const { peer, path, write } = await setUp({ rootSquash: undefined });
     write('secret', '', 0o660);
     expect(await outcome(peer.call(at('secret'), read()))).toBe('ACCESS');
@@ -225,7 +225,7 @@ describe('permissions', () => {
     expect(statSync(path('made'))).toMatchObject({ uid: 65534, gid: 65534 });
   });
 
-  it('count supplementary groups, the search right and the sticky bit', async () => {
+  it('count supplementary groups, the search right and the sticky bit', { tags: ['root'] }, async () => {
     const { peer, path, write } = await setUp();
     mkdirSync(path('team'), 0o770);
     write('team/file');

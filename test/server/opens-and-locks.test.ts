@@ -33,7 +33,7 @@ async function withFile(options = {}) {
 }
 
 describe('OPEN', () => {
-  it('repeats an exclusive create only for the same verifier', async () => {
+  it('repeats an exclusive create only for the same verifier', { tags: ['root'] }, async () => {
     const { peer } = await setUp();
     const create = (verifier: string) =>
       outcome(

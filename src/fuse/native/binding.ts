@@ -11,7 +11,7 @@ const SUPPORTED_RELEASE = '2.2.6';
 const HANDLER_SLOTS = 35;
 
 /** The result of a call, a count or a negated errno, followed by what its reply carries. */
-export type Outcome = readonly [result: number, ...values: unknown[]];
+export type Returned = readonly [result: number, ...values: unknown[]];
 
 /** `call` is the C structure of the call, and the parameters are as fuse-native.c passes them. */
 export type NativeHandler = (call: Buffer, ...parameters: never[]) => void;
@@ -55,7 +55,7 @@ export class NativeAddon {
   }
 
   /** Returns the function that lets the thread of a call go on. */
-  replier(name: string): (call: Buffer, outcome: Outcome) => void {
+  replier(name: string): (call: Buffer, outcome: Returned) => void {
     const signal = this.exported[`fuse_native_signal_${name}`] as NativeFunction;
     return (call, outcome) => signal(call, ...outcome);
   }

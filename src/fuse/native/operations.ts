@@ -5,7 +5,7 @@ import { ErrnoError } from '../../base/errors.ts';
 import { bypassKernelPages, handleOf, openFlagsOf, timesOf } from '../../sys/fuse/libfuse-structures.ts';
 import type { AttributeChanges, Caller, Entry, FileSystem, Listed, Opened } from '../../vfs/file-system.ts';
 import { decodeDevice } from '../device-number.ts';
-import type { Outcome } from './binding.ts';
+import type { Returned } from './binding.ts';
 import { bytesOfText, fuseHiddenIn, PathResolver, undamaged } from './path-resolver.ts';
 import { listedWords, NO_STAT, NO_STATFS, statfsWords, statWords } from './structures.ts';
 
@@ -13,7 +13,7 @@ import { listedWords, NO_STAT, NO_STATFS, statfsWords, statWords } from './struc
 export type PathOperation = (
   call: Buffer,
   ...parameters: never[]
-) => Promise<Outcome | undefined> | Promise<void>;
+) => Promise<Returned | undefined> | Promise<void>;
 
 /** What the reply of a failed call carries. fuse-native.c reads it without looking at the result. */
 export function failureValues(name: string, parameters: readonly unknown[]): readonly unknown[] {
@@ -75,7 +75,7 @@ interface PathContext {
   readonly descriptors: Descriptors;
 }
 
-function xattrOutcome(value: Buffer, room: Buffer): Outcome {
+function xattrOutcome(value: Buffer, room: Buffer): Returned {
   if (room.length > 0 && value.length > room.length) throw new ErrnoError('ERANGE');
   if (room.length > 0) value.copy(room);
   return [value.length, room.buffer];
@@ -87,15 +87,15 @@ function attributeOperations({ fileSystem, caller, paths, descriptors }: PathCon
   };
   return {
     getattr: (_call, path: string) =>
-      paths.withNode<Outcome>(path, async (node) => [0, statWords(await fileSystem.getattr(caller, node))]),
-    async fgetattr(_call, _path: string, descriptor: number): Promise<Outcome> {
+      paths.withNode<Returned>(path, async (node) => [0, statWords(await fileSystem.getattr(caller, node))]),
+    async fgetattr(_call, _path: string, descriptor: number): Promise<Returned> {
       const { node, handle } = descriptors.get(descriptor);
       return [0, statWords(await fileSystem.getattr(caller, node, handle))];
     },
     access: (_call, path: string, mask: number) =>
       paths.withNode(path, (node) => fileSystem.access(caller, node, mask)),
     statfs: (_call, path: string) =>
-      paths.withNode<Outcome>(path, async (node) => [0, statfsWords(await fileSystem.statfs(caller, node))]),
+      paths.withNode<Returned>(path, async (node) => [0, statfsWords(await fileSystem.statfs(caller, node))]),
     chmod: (_call, path: string, mode: number) => change(path, { mode: mode & 0o7777 }),
     chown: (_call, path: string, uid: number, gid: number) =>
       change(path, { ...(uid !== UNCHANGED_ID && { uid }), ...(gid !== UNCHANGED_ID && { gid }) }),
@@ -112,7 +112,7 @@ function attributeOperations({ fileSystem, caller, paths, descriptors }: PathCon
         ...(mtime !== undefined && { mtime: mtime * 1_000_000n }),
       });
     },
-    async getxattr(_call, path: string, name: string, room: Buffer): Promise<Outcome> {
+    async getxattr(_call, path: string, name: string, room: Buffer): Promise<Returned> {
       // The kernel asks this before every write. Looking the path up for it could cost a round trip.
       if (name === 'security.capability') throw new ErrnoError('ENOTSUP');
       return xattrOutcome(
@@ -120,7 +120,7 @@ function attributeOperations({ fileSystem, caller, paths, descriptors }: PathCon
         room,
       );
     },
-    async listxattr(_call, path: string, room: Buffer): Promise<Outcome> {
+    async listxattr(_call, path: string, room: Buffer): Promise<Returned> {
       const names = await paths.withNode(path, (node) => fileSystem.listxattr(caller, node));
       return xattrOutcome(Buffer.concat(names.map((name) => bufferOf(`${name}\0` as ByteString))), room);
     },
@@ -131,7 +131,7 @@ function attributeOperations({ fileSystem, caller, paths, descriptors }: PathCon
       value: Buffer,
       _position: number,
       flags: number,
-    ): Promise<Outcome> {
+    ): Promise<Returned> {
       await paths.withNode(path, (node) =>
         fileSystem.setxattr(caller, node, bytesOfText(name), Buffer.from(value), flags),
       );
@@ -157,7 +157,7 @@ function nameOperations({ fileSystem, caller, paths, descriptors }: PathContext)
     });
   return {
     readlink: (_call, path: string) =>
-      paths.withNode<Outcome>(path, async (node) => {
+      paths.withNode<Returned>(path, async (node) => {
         return [0, undamaged(textOf(await fileSystem.readlink(caller, node)))];
       }),
     mknod: (_call, path: string, mode: number, device: number) =>
@@ -190,12 +190,12 @@ function nameOperations({ fileSystem, caller, paths, descriptors }: PathContext)
       paths.forgetDirectories();
     },
     opendir: (_call, path: string) =>
-      paths.withNode<Outcome>(path, async (node) => [
+      paths.withNode<Returned>(path, async (node) => [
         0,
         descriptors.add(await fileSystem.opendir(caller, node), node),
       ]),
     /** libfuse takes the whole directory at once. */
-    async readdir(call): Promise<Outcome> {
+    async readdir(call): Promise<Returned> {
       const { handle } = descriptors.get(handleOf(call));
       const [names, stats]: [string[], Uint32Array[]] = [[], []];
       let position = 0n;
@@ -217,7 +217,7 @@ function nameOperations({ fileSystem, caller, paths, descriptors }: PathContext)
 }
 
 function fileOperations({ fileSystem, caller, paths, descriptors }: PathContext): Operations {
-  const opened = (call: Buffer, node: number, { handle }: Opened): Outcome => {
+  const opened = (call: Buffer, node: number, { handle }: Opened): Returned => {
     const flags = openFlagsOf(call);
     // An append may land elsewhere than the kernel thinks, and its pages could not be dropped afterwards.
     if (flags & constants.O_APPEND && flags & constants.O_WRONLY) bypassKernelPages(call);
@@ -240,7 +240,7 @@ function fileOperations({ fileSystem, caller, paths, descriptors }: PathContext)
       length: number,
       low: number,
       high: number,
-    ): Promise<Outcome> {
+    ): Promise<Returned> {
       let count = 0;
       await fileSystem.read(
         descriptors.get(descriptor).handle,
@@ -261,7 +261,7 @@ function fileOperations({ fileSystem, caller, paths, descriptors }: PathContext)
       length: number,
       low: number,
       high: number,
-    ): Promise<Outcome> {
+    ): Promise<Returned> {
       await fileSystem.write(descriptors.get(descriptor).handle, wide(low, high), data, openFlagsOf(call));
       return [length, 0, data.buffer];
     },

@@ -5,7 +5,7 @@ import type { ByteString } from '../../base/byte-string.ts';
 import { namesIn } from './export.ts';
 import type { ExportFile, FileKey } from './export-file.ts';
 
-export interface ListedName {
+export interface CookieEntry {
   readonly cookie: number;
   readonly name: ByteString;
 }
@@ -25,12 +25,12 @@ function cookieOf(name: ByteString): number {
 }
 
 export class Listings {
-  private readonly kept = new LRUCache<FileKey, { change: bigint; entries: ListedName[] }>({
+  private readonly kept = new LRUCache<FileKey, { change: bigint; entries: CookieEntry[] }>({
     max: DIRECTORIES_KEPT,
   });
 
   /** The entries that follow `cookie`. A scan that starts afresh always reads the directory. */
-  *after(directory: ExportFile, change: bigint, cookie: number): Generator<ListedName> {
+  *after(directory: ExportFile, change: bigint, cookie: number): Generator<CookieEntry> {
     let listing = this.kept.get(directory.key);
     if (cookie === 0 || listing?.change !== change) {
       const entries = namesIn(directory).map((name) => ({ cookie: cookieOf(name), name }));

@@ -31,7 +31,9 @@ test("a kernel thread's asynchronous I/O lasts as long as its parent", () => {
   expect(parseThreadState(status({ VmSize: undefined, Kthread: 1, PPid: 2 })).processId).toBe(2);
 });
 
-test("a caller's groups are read anew each time, however many, and are lent to no other user", async () => {
+test("a caller's groups are read anew each time, however many, and are lent to no other user", {
+  tags: ['root'],
+}, async () => {
   const credentials = new CallerCredentials();
   onTestFinished(() => credentials.close());
   const many = Array.from({ length: 2000 }, (_, index) => 10_000 + index);
