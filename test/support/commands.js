@@ -17,7 +17,9 @@ export function quote(text) {
 
 /** The words that run `command`: a bash script, which stops at its first failure, or a list of words. */
 export function commandLine(command, { cwd, user, env = {}, wrapper = [] } = {}) {
-  const words = typeof command === 'string' ? ['bash', '-e', '-o', 'pipefail', '-c', command] : command;
+  // A top-level bash reads ~/.bashrc when its input is a socket, as Node's pipes are.
+  const words =
+    typeof command === 'string' ? ['bash', '--norc', '-e', '-o', 'pipefail', '-c', command] : command;
   const groups = user?.groups?.length ? `--groups=${user.groups.join(',')}` : '--clear-groups';
   const identity = user ? ['setpriv', `--reuid=${user.uid}`, `--regid=${user.gid ?? user.uid}`, groups] : [];
   const unset = Object.keys(env).flatMap((name) => (env[name] === undefined ? ['-u', name] : []));
