@@ -63,8 +63,9 @@ export interface CachedFile<Who> {
   /**
    * Resolves when all that was written before the call is stable, or was reported to `writeFailed`.
    * When one write can carry all of it, that is a single stable write and no commit.
+   * Such a write, and no other, goes `through` that way to the server.
    */
-  flush(): Promise<void>;
+  flush(through?: FileIo<Who>): Promise<void>;
   /** Whether any written data is not stable yet. */
   readonly unflushed: boolean;
   /** Whether `flush` would now be that single stable write. */

@@ -115,9 +115,10 @@ export class FileCache<Who> implements CachedFile<Who>, FileParts<Who> {
     }
   }
 
-  async flush(): Promise<void> {
+  async flush(through?: FileIo<Who>): Promise<void> {
+    const onlyWrite = through && this.flushIsOneWrite ? through : undefined;
     if (this.waitingWrite !== undefined) await this.waitingWrite;
-    await this.behind?.flush();
+    await this.behind?.flush(onlyWrite);
   }
 
   invalidate(offset = 0n, length = 0n): void {

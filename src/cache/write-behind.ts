@@ -5,6 +5,7 @@
 // Later writes go to the next batch, so a busy writer cannot keep a flush waiting. Data stays in memory
 // until a COMMIT returns the verifier that its WRITE did (RFC 8881 section 18.3.4).
 import type { Timer } from '../base/clock.ts';
+import type { FileIo } from './cached-file.ts';
 import { CLEAN, type Dirty, type Extent, type Sent } from './file-extents.ts';
 import { lengthOf, type Range, RangeMap } from './range-map.ts';
 import type { FileParts } from './resources.ts';
@@ -40,6 +41,7 @@ export class WriteBehind<Who> {
   /** Blocks of the open batch that are wholly dirty. */
   private fullBlocks: bigint[] = [];
   private uncommitted: Flight<Who>[] = [];
+  private diverted: { readonly batch: Batch; readonly through: FileIo<Who> } | undefined;
   private ageTimer: Timer | undefined;
   private committing = false;
   private inLine = false;
@@ -92,7 +94,8 @@ export class WriteBehind<Who> {
     this.advance();
   }
 
-  flush(): Promise<void> {
+  flush(through?: FileIo<Who>): Promise<void> {
+    if (through) this.diverted = { batch: this.open, through };
     this.closeBatch();
     const last = this.closed.at(-1);
     if (last === undefined) return Promise.resolve();
@@ -208,8 +211,10 @@ export class WriteBehind<Who> {
   }
 
   private async send(batch: Batch, { start, end }: Range, whole: boolean, awaited: boolean): Promise<void> {
-    const { extents, io, resources, advice } = this.file;
-    const { era } = this;
+    const { extents, resources, advice } = this.file;
+    const { era, diverted } = this;
+    const io = whole && diverted?.batch === batch ? diverted.through : this.file.io;
+    this.diverted = undefined;
     const members = batch.dirty.within(start, end);
     const who = ((members[0] as Extent).state as Dirty).who as Who;
     const flight: Flight<Who> = { kind: 'sent', start, end, who, batch, verifiers: [], outdated: false };

@@ -1,5 +1,4 @@
 // Puts the file system together.
-import { LRUCache } from 'lru-cache';
 import type { Clock, RandomBytes } from '../base/clock.ts';
 import type { Log } from '../base/log.ts';
 import type { PageCache } from '../cache/page-cache.ts';
@@ -8,26 +7,31 @@ import { DataCalls } from '../client/data/data-calls.ts';
 import { systemGroups, systemUsers } from '../sys/process/accounts.ts';
 import { AclTable } from './acls/acl-table.ts';
 import { applyAttributes } from './attributes/attribute-cache.ts';
-import { type Mount, stamp } from './calls/mount.ts';
+import type { Caches } from './attributes/caches.ts';
+import type { Mount } from './calls/mount.ts';
 import { systemCalls } from './calls/system-calls.ts';
 import { addControl } from './control/control.ts';
 import type { Controls } from './control/reports.ts';
 import { AttributePoller } from './data/attribute-poller.ts';
-import type { FileSystem, KernelNotifier } from './file-system.ts';
-import type { Inode } from './inodes/inode.ts';
+import type { FileSystem } from './file-system.ts';
+import { stamp } from './inodes/freshness.ts';
+import type { FileState, Inode, OpenFile } from './inodes/inode.ts';
 import { InodeTable } from './inodes/inode-table.ts';
 import { NameCache } from './inodes/name-cache.ts';
+import { KernelCache } from './kernel/kernel-cache.ts';
 import { keepRemovedInodes } from './names/removed-inodes.ts';
 import { SillyRenames } from './names/silly-renames.ts';
 import { choosePermissions } from './rights/choice.ts';
 import { addKernelChecks } from './rights/kernel-checks.ts';
-import { DelegationTable } from './server/delegation-table.ts';
+import { BackgroundTasks } from './server/background-tasks.ts';
 import { findExport } from './server/export.ts';
 import { Owners } from './server/owners.ts';
+import { Server } from './server/server.ts';
+import { Volume } from './server/volume.ts';
 import type { FileSystemSettings } from './settings.ts';
 import { yieldDelegation } from './state/delegations.ts';
 import { afterSleep, confirmingLocks } from './state/lease-lapse.ts';
-import { Recovery } from './state/recovery.ts';
+import { StateRecovery } from './state/recovery.ts';
 
 export interface FileSystemParts {
   readonly client: CompoundSender;
@@ -39,14 +43,6 @@ export interface FileSystemParts {
   /** Without them the mount has no system.nfs41.* commands. */
   readonly controls?: Controls;
 }
-
-const RELEASES_KEPT = 256;
-
-const NO_KERNEL: KernelNotifier = {
-  invalidateAttributes: (): void => {},
-  invalidateData: (): Promise<void> => Promise.resolve(),
-  invalidateName: (): Promise<void> => Promise.resolve(),
-};
 
 export async function mountFileSystem({
   client,
@@ -60,41 +56,39 @@ export async function mountFileSystem({
   const found = await findExport(client, settings);
   const owners = new Owners(settings.domain, { user: systemUsers, group: systemGroups });
   const permissions = await choosePermissions(client, settings, found, owners);
-  const mount: Mount = {
-    client,
-    dataCalls: new DataCalls(client, settings),
-    cache,
+  const server = new Server<FileState>(client, owners, new BackgroundTasks(log));
+  const volume = new Volume(server, found.volume, new DataCalls(client, settings));
+  const caches: Caches = {
     settings,
+    permissions,
     clock,
     log,
-    export: found,
-    owners,
-    permissions,
-    acls: new AclTable(owners),
-    inodes: new InodeTable(found.rootHandle, found.rootAttributes, (inode) => evicted(mount, inode)),
+    inodes: new InodeTable(volume, found, (inode) => evicted(caches, inode)),
     names: new NameCache(),
-    sillyRenames: new SillyRenames(),
-    delegations: new DelegationTable(),
-    poller: new AttributePoller(() => mount),
-    files: new Map(),
-    chores: new Set(),
-    lastCloses: new Set(),
-    lastReleased: new LRUCache({ max: RELEASES_KEPT }),
-    salt: random(6).readUIntBE(0, 6),
-    kernel: NO_KERNEL,
-    epoch: 0,
-    serial: 0,
+    acls: new AclTable(owners),
+    data: cache,
+    kernel: new KernelCache(clock),
   };
-  applyAttributes(mount, mount.inodes.root, found.rootAttributes, stamp(mount));
-  clock.onWake?.((slept) => afterSleep(mount, slept));
-  client.listen(new Recovery(mount));
-  const fileSystem = confirmingLocks(mount, systemCalls(mount));
+  const salt = random(6).readUIntBE(0, 6);
+  const files = new Map<number, OpenFile>();
+  // One object, so that the hot paths see one shape.
+  const mount: Mount = Object.assign(caches, {
+    files,
+    salt,
+    sillyRenames: new SillyRenames(salt),
+    poller: new AttributePoller(caches, files),
+  });
+  applyAttributes(mount, mount.inodes.root, found.rootAttributes, stamp(mount.clock));
+  clock.onWake?.((slept) => afterSleep(mount, client, slept));
+  client.listen(new StateRecovery(mount, server, files));
+  const fileSystem = confirmingLocks(client, files, systemCalls(mount));
   if (permissions.checker === 'kernel') addKernelChecks(fileSystem, mount);
   keepRemovedInodes(fileSystem, mount);
   return controls ? addControl(fileSystem, mount, controls) : fileSystem;
 }
 
-function evicted(mount: Mount, inode: Inode): void {
+function evicted(mount: Caches, inode: Inode): void {
+  mount.kernel.names.evicted(inode);
   mount.names.evicted(inode);
   inode.state?.data.discard();
   void yieldDelegation(mount, inode.state);

@@ -195,8 +195,8 @@ export interface FileSystem {
   /** At each close(2). */
   flush(handle: number, lockOwner: bigint): Soon<void>;
   fsync(handle: number): Promise<void>;
-  /** Never rejects. `flockOwner` is given where the file holds a flock. */
-  release(handle: number, flockOwner?: bigint): Promise<void>;
+  /** Never rejects. */
+  release(handle: number): Promise<void>;
   fallocate(handle: number, mode: number, offset: bigint, length: bigint): Promise<void>;
   lseek(handle: number, offset: bigint, what: 'data' | 'hole'): Promise<bigint>;
   copyFileRange(

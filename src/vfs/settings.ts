@@ -34,3 +34,9 @@ export interface FileSystemSettings {
   readonly permissions: Permissions | undefined;
   readonly transport: 'tcp' | 'rdma';
 }
+
+export interface PermissionsChoice {
+  readonly checker: Permissions;
+  /** For `status`. */
+  readonly reason: string;
+}

@@ -1,18 +1,11 @@
 // Each user's rights, as the server's ACCESS gave them (RFC 8881 section 18.1).
 import type { Credential } from '../../base/credential.ts';
-import { ErrnoError } from '../../base/errors.ts';
 import type { ResultOf } from '../../protocol/operation.ts';
-import { type ACCESS, Access, PUTFH } from '../../protocol/operations/names.ts';
-import { type Mount, type Stamp, stamp } from '../calls/mount.ts';
+import { type ACCESS, Access } from '../../protocol/operations/names.ts';
+import type { Stamp } from '../inodes/freshness.ts';
 import type { Inode } from '../inodes/inode.ts';
-import { ASK_ACCESS } from '../server/common-requests.ts';
-import { freshFor, isDelegated, noticingStale, revalidate } from './attribute-cache.ts';
-
-export interface Grant {
-  readonly user: Credential;
-  readonly rights: number;
-  readonly time: number;
-}
+import type { Caches } from './caches.ts';
+import { freshFor, isDelegated } from './trust.ts';
 
 const USERS_KEPT = 16;
 export const WRITE_RIGHTS = Access.MODIFY | Access.EXTEND;
@@ -25,51 +18,25 @@ export function rememberAccess(
   sent: Stamp,
 ): void {
   // A chmod, ours or another client's, may have overtaken the answer.
-  if (!result || sent.order < inode.changedAt || sent.order < inode.rightsChangedAt) return;
+  if (!result || inode.freshness.overtook(sent) || inode.freshness.rightsOvertook(sent)) return;
   const others = inode.grants?.filter(({ user }) => user.key !== credential.key).slice(1 - USERS_KEPT) ?? [];
   inode.grants = others.concat({ user: credential, rights: result.access, time: sent.time });
 }
 
 /** The user's rights, if the cache can vouch for them. */
-export function cachedRights(mount: Mount, inode: Inode, credential: Credential): number | undefined {
+export function cachedRights(caches: Caches, inode: Inode, credential: Credential): number | undefined {
   const grant = inode.grants?.find(({ user }) => user.key === credential.key);
-  if (!grant || freshFor(mount, inode) === 0) return undefined;
-  const { acdirmax, acregmax, kerberos } = mount.settings;
+  if (!grant || freshFor(caches, inode) === 0) return undefined;
+  const { acdirmax, acregmax, kerberos } = caches.settings;
   // Rights also change with no change to the file: a ticket ends, or the server's groups change.
-  const lasting = isDelegated(mount, inode) && !kerberos;
-  return lasting || mount.clock.now() - grant.time < (inode.isDirectory ? acdirmax : acregmax)
+  const lasting = isDelegated(inode) && !kerberos;
+  return lasting || caches.clock.now() - grant.time < (inode.isDirectory ? acdirmax : acregmax)
     ? grant.rights
     : undefined;
 }
 
-export function surelyMay(mount: Mount, inode: Inode, credential: Credential, rights: number): boolean {
-  return ((cachedRights(mount, inode, credential) ?? 0) & rights) === rights;
-}
-
-/** Fails with EACCES unless the user has all of `rights`. */
-export async function requireAccess(
-  mount: Mount,
-  inode: Inode,
-  credential: Credential,
-  rights: number,
-): Promise<void> {
-  if (
-    cachedRights(mount, inode, credential) === undefined &&
-    freshFor(mount, inode) === 0 &&
-    inode.lifetime > 0
-  ) {
-    await revalidate(mount, inode, credential);
-  }
-  const held = cachedRights(mount, inode, credential) ?? (await askRights(mount, inode, credential));
-  if ((held & rights) !== rights) throw new ErrnoError('EACCES');
-}
-
-async function askRights(mount: Mount, inode: Inode, credential: Credential): Promise<number> {
-  const sent = stamp(mount);
-  const call = mount.client.send(credential, [PUTFH(inode.fileHandle), ASK_ACCESS]);
-  const [, result] = await noticingStale(mount, inode, call);
-  rememberAccess(inode, credential, result, sent);
-  return result.access;
+export function surelyMay(caches: Caches, inode: Inode, credential: Credential, rights: number): boolean {
+  return ((cachedRights(caches, inode, credential) ?? 0) & rights) === rights;
 }
 
 /** A mode's three bits, for what ACCESS granted. */

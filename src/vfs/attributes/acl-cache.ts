@@ -1,47 +1,38 @@
 // Each inode's ACL, which the kernel asks for before it admits anyone but the owner.
 // It is piggybacked on lookups, listings and attribute checks, so that this seldom costs a call.
 import type { Credential } from '../../base/credential.ts';
-import { type Attributes, attributeMask, hasAttribute } from '../../protocol/attributes.ts';
+import { type Attributes, attributeMask } from '../../protocol/attributes.ts';
 import { optional, type Request } from '../../protocol/operation.ts';
-import { GETATTR, PUTFH } from '../../protocol/operations/names.ts';
+import { GETATTR } from '../../protocol/operations/names.ts';
 import type { Ace } from '../../protocol/types.ts';
 import type { MappedAcl } from '../acls/acl-table.ts';
-import { type Mount, type Stamp, stamp } from '../calls/mount.ts';
+import { type Stamp, stamp } from '../inodes/freshness.ts';
 import type { Inode } from '../inodes/inode.ts';
-import { outdateKernelRights } from '../rights/kernel-attributes.ts';
 import { ASK_ACCESS } from '../server/common-requests.ts';
 import { rememberAccess } from './access.ts';
-import { noticingStale } from './attribute-cache.ts';
-
-export interface CachedAcl extends Stamp {
-  readonly acl: WeakRef<MappedAcl>;
-  readonly change: bigint | undefined;
-}
+import type { Caches } from './caches.ts';
+import { sendAbout } from './trust.ts';
 
 const THEN_ACL = optional(GETATTR(attributeMask('acl')));
 const NO_ACL: MappedAcl = { access: undefined, default: undefined };
 /** Linux's limit on an extended attribute, and so on an ACL. */
 const ROOM = { resultsLimit: 65536 + 1024 };
 
-/** Only the root's file system has told us what it supports. */
-export function mayHaveAcl(mount: Mount, inode: Inode): boolean {
-  return !inode.onRootSystem || hasAttribute(mount.export.supported, 'acl');
-}
-
-export function wantsAcls(mount: Mount, inode: Inode): boolean {
-  return mount.permissions.checker === 'kernel' && mayHaveAcl(mount, inode);
+export function wantsAcls(caches: Caches, inode: Inode): boolean {
+  return caches.permissions.checker === 'kernel' && inode.volume.info.mayHaveAcls;
 }
 
 /** To end a COMPOUND on `inode` or a child of it. RDMA would have to register room for the largest ACL each time. */
-export function thenAcl(mount: Mount, inode: Inode): Request<Attributes | undefined>[] {
-  return wantsAcls(mount, inode) && mount.settings.transport !== 'rdma' ? [THEN_ACL] : [];
+export function thenAcl(caches: Caches, inode: Inode): Request<Attributes | undefined>[] {
+  return wantsAcls(caches, inode) && caches.settings.transport !== 'rdma' ? [THEN_ACL] : [];
 }
 
 /** Call it after applying the attributes of the same reply. `result` answers a request for the ACL. */
-export function rememberAcl(mount: Mount, inode: Inode, result: Attributes | undefined, sent: Stamp): void {
-  if (!result || sent.order < inode.changedAt || sent.order < inode.rightsChangedAt) return;
-  const acl = mount.acls.intern(result.acl ?? []);
-  if (inode.acl && inode.acl.acl !== acl) outdateKernelRights(mount, inode);
+export function rememberAcl(caches: Caches, inode: Inode, result: Attributes | undefined, sent: Stamp): void {
+  if (!result || inode.freshness.overtook(sent) || inode.freshness.rightsOvertook(sent)) return;
+  const acl = caches.acls.intern(result.acl ?? []);
+  if (inode.acl && inode.acl.acl !== acl && caches.permissions.checker === 'kernel')
+    caches.kernel.outdateRights(inode);
   inode.acl = { acl, change: inode.change, order: sent.order, time: sent.time };
 }
 
@@ -50,27 +41,26 @@ export function doubtAcl(inode: Inode): void {
   if (inode.acl) inode.acl = { ...inode.acl, order: -1 };
 }
 
-export function cachedAcl(mount: Mount, inode: Inode): MappedAcl | undefined {
-  if (!mayHaveAcl(mount, inode)) return NO_ACL;
+export function cachedAcl(caches: Caches, inode: Inode): MappedAcl | undefined {
+  if (!inode.volume.info.mayHaveAcls) return NO_ACL;
   const cached = inode.acl;
-  if (!cached || cached.order < inode.rightsChangedAt) return undefined;
+  if (!cached || inode.freshness.rightsOvertook(cached)) return undefined;
   // A change of ours since then may hide another client's.
-  const longest = inode.isDirectory ? mount.settings.acdirmax : mount.settings.acregmax;
-  return cached.change === inode.change || mount.clock.now() - cached.time < longest
+  const longest = inode.isDirectory ? caches.settings.acdirmax : caches.settings.acregmax;
+  return cached.change === inode.change || caches.clock.now() - cached.time < longest
     ? cached.acl.deref()
     : undefined;
 }
 
 /** `undefined` if this user may not read it. It brings the rights of the user too. */
 export async function fetchAcl(
-  mount: Mount,
+  caches: Caches,
   credential: Credential,
   inode: Inode,
 ): Promise<readonly Ace[] | undefined> {
-  const sent = stamp(mount);
-  const call = mount.client.send(credential, [PUTFH(inode.fileHandle), ASK_ACCESS, THEN_ACL], ROOM);
-  const [, access, result] = await noticingStale(mount, inode, call);
+  const sent = stamp(caches.clock);
+  const [, access, result] = await sendAbout(caches, inode, credential, [ASK_ACCESS, THEN_ACL], ROOM);
   rememberAccess(inode, credential, access, sent);
-  rememberAcl(mount, inode, result, sent);
+  rememberAcl(caches, inode, result, sent);
   return result && (result.acl ?? []);
 }

@@ -1,11 +1,10 @@
 import type { Credential } from '../../base/credential.ts';
 import { mayShareProcess } from '../../sys/process/threads.ts';
-import { freshFor, revalidate, statOf } from '../attributes/attribute-cache.ts';
-import type { FileState } from '../file-state.ts';
+import { revalidate } from '../attributes/revalidate.ts';
+import { statOf } from '../attributes/stat.ts';
+import { freshFor } from '../attributes/trust.ts';
 import type { Caller, Soon, Stat } from '../file-system.ts';
-import type { Inode } from '../inodes/inode.ts';
-import { kernelSizeShort, refreshKernelPages } from '../kernel/kernel-cache.ts';
-import type { OpenFile } from '../state/open-request.ts';
+import type { FileState, Inode, OpenFile } from '../inodes/inode.ts';
 import { store } from './closing.ts';
 import type { Mount } from './mount.ts';
 
@@ -21,17 +20,8 @@ function flushesFirst(state: FileState, caller: Caller): boolean {
   );
 }
 
-/** The kernel can show a size and still discard it, and a program maps as much as it was shown. */
 function usableStat(mount: Mount, inode: Inode): Soon<Stat> {
-  const { state } = inode;
-  if (
-    !state ||
-    state.opens.size === 0 ||
-    !kernelSizeShort(state) ||
-    state.generation === state.kernelGeneration
-  )
-    return statOf(mount, inode);
-  return refreshKernelPages(mount, state).then(() => statOf(mount, inode));
+  return mount.kernel.beforeStat(inode)?.then(() => statOf(mount, inode)) ?? statOf(mount, inode);
 }
 
 /** `file` is given when the kernel asks for itself, before a read or a seek. It needs only the size then. */
@@ -41,12 +31,8 @@ export function getattr(mount: Mount, caller: Caller, inode: Inode, file: OpenFi
     return revalidate(mount, inode, credential()).then(() => usableStat(mount, inode));
   };
   const { state } = inode;
-  if (state?.refusal) {
-    const credential = file?.credential ?? caller.credential();
-    return store(mount, state).then(() => current(() => credential));
-  }
-  if (file || !state || !flushesFirst(state, caller))
-    return current(() => file?.credential ?? caller.credential());
-  const credential = caller.credential();
+  const credentialOf = (): Credential => file?.credential ?? caller.credential();
+  if (!state || !(state.refusal || (!file && flushesFirst(state, caller)))) return current(credentialOf);
+  const credential = credentialOf();
   return store(mount, state).then(() => current(() => credential));
 }

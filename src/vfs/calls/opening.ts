@@ -1,4 +1,5 @@
 // open and create, and the close-to-open check that goes with them (RFC 8881 section 18.16).
+
 import { constants } from 'node:fs';
 import { adviceOf } from '../../base/advice.ts';
 import { type ByteString, bytesOf } from '../../base/byte-string.ts';
@@ -10,35 +11,24 @@ import { READ } from '../../protocol/operations/data.ts';
 import { Access, GETFH, PUTFH } from '../../protocol/operations/names.ts';
 import { type CreateHow, ShareAccess } from '../../protocol/operations/state.ts';
 import { hasStatus, Status } from '../../protocol/status.ts';
-import { CURRENT_STATEID } from '../../protocol/types.ts';
-import { rememberAccess, requireAccess, surelyMay, WRITE_RIGHTS } from '../attributes/access.ts';
-import {
-  applyAttributes,
-  expire,
-  isDelegated,
-  lostItsName,
-  noticingStale,
-  revalidate,
-} from '../attributes/attribute-cache.ts';
-import { type FileState, stateOf } from '../file-state.ts';
+import { CURRENT_STATEID, type FileHandle } from '../../protocol/types.ts';
+import { rememberAccess, surelyMay, WRITE_RIGHTS } from '../attributes/access.ts';
+import { applyAttributes } from '../attributes/attribute-cache.ts';
+import { requireAccess, revalidate } from '../attributes/revalidate.ts';
+import { dropData, isDelegated, lostItsName, noticingStale } from '../attributes/trust.ts';
+import { stateOf } from '../data/server-io.ts';
 import type { Opened } from '../file-system.ts';
-import type { Inode } from '../inodes/inode.ts';
+import { stamp } from '../inodes/freshness.ts';
+import { type FileState, type Inode, OpenFile } from '../inodes/inode.ts';
 import { adviceBypassesKernel } from '../kernel/advised-pages.ts';
-import {
-  dropData,
-  fillKernelPages,
-  kernelPagesOutdated,
-  kernelSizeShort,
-  refreshKernelPages,
-} from '../kernel/kernel-cache.ts';
 import { changeName, creationMode, directoryChanged } from '../names/directory-changes.ts';
-import { admit, checkName, lookupOnServer } from '../names/lookup.ts';
+import { admit, lookupOnServer } from '../names/lookup.ts';
 import { ASK_ATTRIBUTES, THEN_ACCESS, THEN_ATTRIBUTES } from '../server/common-requests.ts';
 import { closeLateOpen, finishReleases } from '../state/deferred-releases.ts';
 import { acceptDelegation, wantsDelegation, yieldDelegation } from '../state/delegations.ts';
-import { newest, OpenFile, type OpenResult, openRequest, shareAccessOf } from '../state/open-request.ts';
+import { newest, type OpenResult, openRequest, shareAccessOf } from '../state/open-request.ts';
 import { release } from './closing.ts';
-import { inBackground, type Mount, stamp } from './mount.ts';
+import type { Mount } from './mount.ts';
 import { changeAttributes, settleOwedTimes } from './set-attributes.ts';
 
 /** The kernel's __FMODE_EXEC. */
@@ -66,9 +56,10 @@ function register(
   const shareAccess = shareAccessOf(flags);
   // Nobody can map or read a write-only descriptor, so copying its data into the kernel's pages is waste.
   const onlyWriter = shareAccess === ShareAccess.WRITE && state.opens.size === 0;
-  const direct = (flags & constants.O_DIRECT) !== 0 || onlyWriter || adviceBypassesKernel(mount, state);
-  const file = new OpenFile(handle, state, credential, shareAccess, direct);
-  file.openStateid = opened && newest(opened.stateid);
+  const direct =
+    (flags & constants.O_DIRECT) !== 0 || onlyWriter || adviceBypassesKernel(mount.kernel, state);
+  const onServer = opened ? newest(opened.stateid) : 'local';
+  const file = new OpenFile(handle, state, credential, shareAccess, direct, onServer);
   mount.files.set(handle, file);
   mount.inodes.hold(state.inode);
   state.add(file);
@@ -78,20 +69,13 @@ function register(
 
 /** Runs the rest of an open, and closes the file again if that fails. */
 async function finish(mount: Mount, file: OpenFile, rest: () => Promise<void>): Promise<Opened> {
-  const { state } = file;
   try {
     await rest();
   } catch (error) {
     await release(mount, file);
     throw error;
   }
-  // An invalidation that is due would overtake the GETATTR that follows this open, and void its size.
-  // The reply to an open has no size, and sendfile and mmap never ask for one.
-  if (state.invalidationDue || kernelSizeShort(state)) await refreshKernelPages(mount, state);
-  const keepCache = !kernelPagesOutdated(state);
-  if (!keepCache) mount.kernel.invalidateAttributes(state.inode.node);
-  file.generation = state.generation;
-  return { handle: file.handle, keepCache, direct: file.direct };
+  return { handle: file.handle, keepCache: await mount.kernel.opening(file), direct: file.direct };
 }
 
 export async function open(
@@ -108,28 +92,24 @@ export async function open(
   const rights = readingRights(flags) | (writing ? WRITE_RIGHTS : 0);
   const local =
     delegation &&
-    isDelegated(mount, inode) &&
+    isDelegated(inode) &&
     (delegation.write || !writing) &&
     surelyMay(mount, inode, credential, rights);
-  if (local) mount.delegations.touch(delegation, mount.clock.now());
-  const doubted = inode.nameInDoubt;
+  if (local) inode.server.delegations.touch(delegation, mount.clock.now());
+  const doubted = inode.freshness.nameInDoubt;
   const nameCheck = doubted ? stillHasItsName(mount, credential, inode) : undefined;
   const file = local
-    ? register(mount, ++mount.serial, state, credential, flags)
+    ? register(mount, mount.inodes.nextHandle(), state, credential, flags)
     : await state.whileOpening(openOnServer(mount, credential, state, flags));
   return finish(mount, file, async () => {
-    const named = nameCheck ?? (inode.nameInDoubt ? stillHasItsName(mount, credential, inode) : true);
+    const named =
+      nameCheck ?? (inode.freshness.nameInDoubt ? stillHasItsName(mount, credential, inode) : true);
     if (!(await named)) throw new ErrnoError('ESTALE');
     if (!local && readingRights(flags)) await requireAccess(mount, inode, credential, readingRights(flags));
     if (truncating && !writing) await requireAccess(mount, inode, credential, Access.MODIFY);
-    if (truncating) await truncateOpened(mount, file);
-    else if (!retriesStale) state.kernelSize?.walked(inode.size);
-    else if (state.kernelSize?.likelyAbove(inode.size)) {
-      // Nothing but a reply with attributes lowers the kernel's size, and a second walk brings one.
-      await refreshKernelPages(mount, state);
-      state.kernelSize?.walkAgain(inode.size);
-      throw new ErrnoError('ESTALE');
-    }
+    if (truncating) return truncateOpened(mount, file);
+    const secondWalk = mount.kernel.needsSecondWalk(inode, retriesStale);
+    if (secondWalk) await secondWalk.then(() => Promise.reject(new ErrnoError('ESTALE')));
   });
 }
 
@@ -144,7 +124,7 @@ async function truncateOpened(mount: Mount, file: OpenFile): Promise<void> {
     file,
   );
   // The kernel sets its size to 0 by itself.
-  file.state.kernelSize = undefined;
+  mount.kernel.sizeSet(file.inode);
 }
 
 /**
@@ -163,16 +143,12 @@ async function stillHasItsName(mount: Mount, credential: Credential, inode: Inod
   return found === inode;
 }
 
-function firstRead(
-  mount: Mount,
-  state: FileState,
-  flags: number,
-): Request<ResultOf<typeof READ> | undefined>[] {
-  const { size } = state.inode;
+function firstRead(state: FileState, flags: number): Request<ResultOf<typeof READ> | undefined>[] {
+  const { size, freshness, volume, server } = state.inode;
   const wanted = readingRights(flags) !== 0 && !(flags & (constants.O_TRUNC | constants.O_DIRECT));
-  const cold = state.data.empty || state.unverified;
+  const cold = state.data.empty || freshness.unverified;
   const fits =
-    size > 0n && size <= Math.min(SMALL_FILE, mount.export.readSize, mount.client.limits.readBytes - 1024);
+    size > 0n && size <= Math.min(SMALL_FILE, volume.info.rsize, server.client.limits.readBytes - 1024);
   if (!wanted || !cold || !fits || state.data.adviceAt(0n) & NOT_READ_AHEAD) return [];
   return [optional(READ({ stateid: CURRENT_STATEID, offset: 0n, count: Number(size) }))];
 }
@@ -184,50 +160,57 @@ async function openOnServer(
   flags: number,
 ): Promise<OpenFile> {
   const { inode } = state;
+  const { server, freshness } = inode;
   const shareAccess = shareAccessOf(flags);
   if (shareAccess & ShareAccess.WRITE && state.delegation?.write === false) {
     await yieldDelegation(mount, state);
-    await finishReleases(mount, state);
+    await finishReleases(state);
   }
-  const handle = ++mount.serial;
-  const reading = firstRead(mount, state, flags);
+  const handle = mount.inodes.nextHandle();
+  const reading = firstRead(state, flags);
 
-  const sent = stamp(mount);
-  const call = mount.client.send(
+  const sent = stamp(mount.clock);
+  const call = server.client.send(
     credential,
     () => [
       PUTFH(inode.fileHandle),
-      openRequest(mount, handle, shareAccess, { kind: 'fh' }, wantsDelegation(mount, state)),
+      openRequest(server, handle, shareAccess, { kind: 'fh' }, wantsDelegation(mount, server, state)),
       THEN_ATTRIBUTES,
       THEN_ACCESS,
       ...reading,
     ],
-    { late: (results) => closeLateOpen(mount, credential, inode.fileHandle, results[1]) },
+    { late: (results) => closeLateOpen(server, credential, inode.fileHandle, results[1]) },
   );
   const [, opened, attributes, access, first] = await noticingStale(mount, inode, call);
   if (attributes) applyAttributes(mount, inode, attributes, sent);
-  else expire(mount, inode);
+  else inode.freshness.expire();
   rememberAccess(inode, credential, access, sent);
   // A delegation vouches only for a cache that was right when it began.
   if (
     !attributes ||
-    (state.unverified && (mount.settings.closeToOpen || opened.delegation.kind !== 'noneExt'))
+    (freshness.unverified && (mount.settings.closeToOpen || opened.delegation.kind !== 'noneExt'))
   )
     dropData(mount, inode);
-  const undisturbed =
-    attributes?.change === inode.change && sent.order > inode.changedAt && state.changing === 0;
+  const undisturbed = attributes?.change === inode.change && !freshness.overtook(sent) && !freshness.changing;
   const file = register(mount, handle, state, credential, flags, opened);
   if (first && undisturbed && first.data.length <= inode.size) {
     state.data.fill(0n, first.data);
-    fillKernelPages(mount, file, first.data);
+    mount.kernel.fill(file, first.data);
   }
   acceptDelegation(mount, state, credential, opened.delegation);
   if (!attributes) await finish(mount, file, () => revalidate(mount, inode, credential));
   return file;
 }
 
-function createHow(mount: Mount, handle: number, flags: number, mode: number, umask: number): CreateHow {
-  const { supported, exclusiveCreate } = mount.export;
+function createHow(
+  mount: Mount,
+  directory: Inode,
+  handle: number,
+  flags: number,
+  mode: number,
+  umask: number,
+): CreateHow {
+  const { supported, exclusiveCreate } = directory.volume.info;
   if (!(flags & constants.O_EXCL))
     return { kind: 'unchecked', attributes: creationMode(mode, umask, supported) };
   const attributes = creationMode(mode, umask, exclusiveCreate);
@@ -250,26 +233,25 @@ export async function create(
   mode: number,
   umask: number,
 ): Promise<{ inode: Inode; opened: Opened }> {
-  checkName(mount, name);
-  const handle = ++mount.serial;
-  const how = createHow(mount, handle, flags, mode, umask);
+  directory.volume.checkName(name);
+  const handle = mount.inodes.nextHandle();
+  const { server } = directory;
+  const how = createHow(mount, directory, handle, flags, mode, umask);
   const inDirectory = PUTFH(directory.fileHandle);
-  const sent = stamp(mount);
-  let reached: readonly unknown[] = [];
-  const partial = (results: readonly unknown[]): void => {
-    reached = results;
-  };
-  const call = changeName(mount, directory, name, undefined, () =>
-    mount.client.send(
+  const sent = stamp(mount.clock);
+  const call = changeName(mount, directory, name, undefined, async () => {
+    const undo = ([, opened, fileHandle]: Partial<[unknown, OpenResult, FileHandle, ...unknown[]]>): void =>
+      closeLateOpen(server, credential, fileHandle, opened);
+    const outcome = await server.client.trySend(
       credential,
       () => [
         inDirectory,
         openRequest(
-          mount,
+          server,
           handle,
           shareAccessOf(flags),
           { kind: 'null', name },
-          wantsDelegation(mount, undefined),
+          wantsDelegation(mount, server),
           how,
         ),
         GETFH(),
@@ -278,11 +260,13 @@ export async function create(
         optional(inDirectory),
         THEN_ATTRIBUTES,
       ],
-      { partial, late: (results) => closeLateOpen(mount, credential, results[2], results[1]) },
-    ),
-  );
+      { late: undo },
+    );
+    if (outcome.ok) return outcome.results;
+    undo(outcome.results);
+    throw outcome.error;
+  });
   const results = await call.catch((error: unknown) => {
-    closeLateOpen(mount, credential, reached[2], reached[1]);
     if (!hasStatus(error, Status.SYMLINK, Status.WRONG_TYPE)) throw error;
   });
   // Another client has put something else there, which the kernel finds when it walks the path again.
@@ -292,14 +276,14 @@ export async function create(
   const inode = admit(mount, directory, name, fileHandle, attributes, sent, true);
   rememberAccess(inode, credential, access, sent);
   const state = stateOf(mount, inode);
-  if (state.unverified) dropData(mount, inode);
+  if (inode.freshness.unverified) dropData(mount, inode);
   const file = register(mount, handle, state, credential, flags, result);
   acceptDelegation(mount, state, credential, result.delegation);
   if (how.kind === 'exclusive41') {
     state.timesOwed = credential;
     file.timesDue = mount.clock.after(
       TIMES_OWED_FOR,
-      () => void inBackground(mount, 'set times', settleOwedTimes(mount, state)),
+      () => void server.tasks.run('set times', settleOwedTimes(mount, state)),
     );
   }
   const existed =

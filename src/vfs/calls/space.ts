@@ -1,18 +1,13 @@
-// fallocate, SEEK_DATA and SEEK_HOLE, and copy_file_range: changes to data that pass no cache.
+// fallocate, SEEK_DATA and SEEK_HOLE, and copy_file_range: changes to data that bypass the cache.
 import { ErrnoError } from '../../base/errors.ts';
 import { changeSpace, copyOnServer, seek } from '../../client/data/space-calls.ts';
 import { ALLOCATE, CLONE, COPY, DEALLOCATE, SEEK } from '../../protocol/operations/data.ts';
-import { expire, noticingStale, revalidate } from '../attributes/attribute-cache.ts';
+import type { Caches } from '../attributes/caches.ts';
+import { revalidate } from '../attributes/revalidate.ts';
+import { noticingStale } from '../attributes/trust.ts';
 import { flushAndResize } from '../data/refused-data.ts';
 import { changeFile } from '../data/server-io.ts';
-import {
-  collectMappedStores,
-  kernelSizeShort,
-  noteKernelExtended,
-  outdateKernelPages,
-} from '../kernel/kernel-cache.ts';
-import type { OpenFile } from '../state/open-request.ts';
-import type { Mount } from './mount.ts';
+import type { OpenFile } from '../inodes/inode.ts';
 import { settleOwedTimes } from './set-attributes.ts';
 
 const KEEP_SIZE = 0x01;
@@ -33,64 +28,65 @@ const SPACE_CHANGES = new Map<number, readonly (typeof ALLOCATE)[]>([
  * the daemon has nothing cached of the range; the kernel's pages are the caller's to drop.
  */
 export async function changeOnServer<T>(
-  mount: Mount,
+  caches: Caches,
   { state, inode, credential }: OpenFile,
   offset: bigint,
   length: bigint,
   change: () => Promise<T>,
 ): Promise<T> {
-  if (offset + length > mount.export.maxFileSize) throw new ErrnoError('EFBIG');
-  await settleOwedTimes(mount, state);
-  return state.reshaping.run(async () => {
-    await flushAndResize(mount, state);
+  inode.volume.checkSize(offset + length);
+  await settleOwedTimes(caches, state);
+  return state.resizing.run(async () => {
+    await flushAndResize(caches, state);
     try {
       return await noticingStale(
-        mount,
+        caches,
         inode,
-        changeFile(mount, state, change, () => undefined),
+        changeFile(caches, inode, change, () => undefined),
       );
     } finally {
       state.data.invalidate(offset, length);
-      expire(mount, inode);
-      // An append goes by the size, so that must be right before the next write has its turn.
-      await revalidate(mount, inode, credential).catch(() => {});
-      if (inode.size > offset + length && kernelSizeShort(state)) outdateKernelPages(mount, state);
+      inode.freshness.expire();
+      // An append goes by the size, so that must be right before the next write goes ahead.
+      await revalidate(caches, inode, credential).catch(() => {});
+      if (inode.size > offset + length && caches.kernel.sizeMayBeShort(inode))
+        caches.kernel.outdatePages(inode);
     }
   });
 }
 
 export async function fallocate(
-  mount: Mount,
+  caches: Caches,
   file: OpenFile,
   mode: number,
   offset: bigint,
   length: bigint,
 ): Promise<void> {
-  const { dataCalls } = mount;
+  const { dataCalls } = file.inode.volume;
   const changes = SPACE_CHANGES.get(mode);
   if (!changes || changes.some((change) => dataCalls.capabilities.known(change) === false))
     throw new ErrnoError('ENOTSUP');
-  file.noteKernelUse();
-  await changeOnServer(mount, file, offset, length, async () => {
+  caches.kernel.used(file);
+  await changeOnServer(caches, file, offset, length, async () => {
     for (const change of changes) {
       if (!(await changeSpace(dataCalls, change, { file, offset }, length))) throw new ErrnoError('ENOTSUP');
     }
   });
-  if (!(mode & KEEP_SIZE)) noteKernelExtended(file.state, offset + length);
+  if (!(mode & KEEP_SIZE)) caches.kernel.extended(file.inode, offset + length);
 }
 
 export async function lseek(
-  mount: Mount,
+  caches: Caches,
   file: OpenFile,
   offset: bigint,
   what: 'data' | 'hole',
 ): Promise<bigint> {
   const { state, inode } = file;
-  if (mount.dataCalls.capabilities.known(SEEK) !== false) {
+  if (inode.volume.dataCalls.capabilities.known(SEEK) !== false) {
     // To the server, data that we have not sent is a hole. That goes for the kernel's mapped pages too.
-    await collectMappedStores(mount, state);
+    await caches.kernel.collectMappedStores(inode, 'lseek');
     await state.data.flush();
-    const found = await noticingStale(mount, inode, seek(mount.dataCalls, { file, offset }, what));
+    const found = await noticingStale(caches, inode, seek(inode.volume.dataCalls, { file, offset }, what));
     if (found?.eof && what === 'data') throw new ErrnoError('ENXIO');
     if (found && !found.eof && found.offset >= offset) return found.offset;
   }
@@ -101,14 +97,14 @@ export async function lseek(
 
 /** ENOTSUP makes the kernel copy by reading and writing. */
 export async function copyFileRange(
-  mount: Mount,
+  caches: Caches,
   source: OpenFile,
   sourceOffset: bigint,
   target: OpenFile,
   targetOffset: bigint,
   length: bigint,
 ): Promise<number> {
-  const { dataCalls } = mount;
+  const { dataCalls } = target.inode.volume;
   const left = source.inode.size - sourceOffset;
   const count = length < left ? length : left;
   // One call has one credential, and COPY takes two different files (RFC 7862 section 15.2.3).
@@ -116,10 +112,10 @@ export async function copyFileRange(
   const offered = [CLONE, COPY].some((operation) => dataCalls.capabilities.known(operation) !== false);
   const worthIt = count > 0n && source.inode.size > SMALL_COPY;
   if (!possible || !offered || !worthIt) throw new ErrnoError('ENOTSUP');
-  target.noteKernelUse();
+  caches.kernel.used(target);
   await source.state.data.flush();
   target.writeErrors.reportToWrite();
-  const copied = await changeOnServer(mount, target, targetOffset, count, () =>
+  const copied = await changeOnServer(caches, target, targetOffset, count, () =>
     copyOnServer(
       dataCalls,
       { file: source, offset: sourceOffset },
@@ -128,6 +124,6 @@ export async function copyFileRange(
     ),
   );
   if (copied === undefined) throw new ErrnoError('ENOTSUP');
-  if (copied > 0) noteKernelExtended(target.state, targetOffset + BigInt(copied));
+  if (copied > 0) caches.kernel.extended(target.inode, targetOffset + BigInt(copied));
   return Number(copied);
 }

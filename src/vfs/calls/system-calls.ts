@@ -1,27 +1,26 @@
 // Turns the drivers' node numbers and handles into inodes and open files, and passes each call on.
+
 import { constants } from 'node:fs';
 import type { ByteString } from '../../base/byte-string.ts';
-import { ErrnoError } from '../../base/errors.ts';
 import type { Attributes } from '../../protocol/attributes.ts';
 import type { CreateType } from '../../protocol/operations/names.ts';
-import { requireAccess, rightsOfMask } from '../attributes/access.ts';
-import { statOf } from '../attributes/attribute-cache.ts';
+import { rightsOfMask } from '../attributes/access.ts';
+import { requireAccess } from '../attributes/revalidate.ts';
+import { statOf } from '../attributes/stat.ts';
 import { outdatedPages, read, write } from '../data/read-write.ts';
 import type { Caller, Entry, FileSystem, Opened } from '../file-system.ts';
-import type { Inode } from '../inodes/inode.ts';
-import { forgetKernelSize } from '../kernel/kernel-cache.ts';
+import type { FileState, Inode } from '../inodes/inode.ts';
 import { createObject, creationMode, link, specialType } from '../names/directory-changes.ts';
 import { entryOf, lookup } from '../names/lookup.ts';
 import { OpenDirectories } from '../names/open-directories.ts';
 import { readlink } from '../names/readlink.ts';
 import { rename, rmdir, unlink } from '../names/removal.ts';
-import { checkedMode } from '../rights/checked-mode.ts';
+import type { Server } from '../server/server.ts';
 import { trimDelegations } from '../state/delegations.ts';
 import { setLock, testLock } from '../state/locks.ts';
-import { fileOf } from '../state/open-request.ts';
 import { flush, fsync, release } from './closing.ts';
 import { getattr } from './getattr.ts';
-import type { Mount } from './mount.ts';
+import { fileOf, inodeToChange, type Mount } from './mount.ts';
 import { create, open } from './opening.ts';
 import { changeAttributes } from './set-attributes.ts';
 import { copyFileRange, fallocate, lseek } from './space.ts';
@@ -33,12 +32,10 @@ const { O_WRONLY, O_RDWR, O_TRUNC, O_EXCL, S_IFMT, S_IFREG, W_OK } = constants;
 export function systemCalls(mount: Mount): FileSystem {
   const { inodes } = mount;
   const directories = new OpenDirectories(mount);
-  const toChange = (node: number): Inode => {
-    if (mount.settings.readOnly) throw new ErrnoError('EROFS');
-    return inodes.get(node);
-  };
+  const { server, volume } = inodes.root;
+  const toChange = (node: number): Inode => inodeToChange(mount, node);
   const modeOf = (mode: number, umask: number): Attributes =>
-    creationMode(mode, umask, mount.export.supported);
+    creationMode(mode, umask, volume.info.supported);
 
   const make = async (
     caller: Caller,
@@ -61,12 +58,10 @@ export function systemCalls(mount: Mount): FileSystem {
   };
 
   return {
-    attach(kernel) {
-      mount.kernel = kernel;
-    },
+    attach: (notifier) => mount.kernel.attach(notifier),
     permissions: mount.permissions.checker,
     get responding() {
-      return mount.client.responding;
+      return server.client.responding;
     },
 
     lookup: (caller, parent, name) => lookup(mount, caller.credential(), inodes.get(parent), name),
@@ -74,14 +69,16 @@ export function systemCalls(mount: Mount): FileSystem {
       const inode = inodes.find(node);
       if (inode) inodes.forget(inode, count);
     },
-    unheard: (node) => forgetKernelSize(mount, inodes.find(node)),
-    checkedMode: (node, uid) => checkedMode(mount, inodes.find(node), uid),
+    unheard(node) {
+      const inode = inodes.find(node);
+      if (inode?.isRegular) mount.kernel.forgetSize(inode);
+    },
+    checkedMode: () => undefined,
     getattr: (caller, node, handle) => getattr(mount, caller, inodes.get(node), mount.files.get(handle ?? 0)),
     async setattr(caller, node, changes, handle) {
       const inode = toChange(node);
       await changeAttributes(mount, caller.credential(), inode, changes, mount.files.get(handle ?? 0));
-      // The kernel takes the size in this reply whatever has overtaken it.
-      if (inode.state) inode.state.kernelSize = undefined;
+      mount.kernel.sizeSet(inode);
       return statOf(mount, inode);
     },
     async access(caller, node, mask) {
@@ -141,7 +138,7 @@ export function systemCalls(mount: Mount): FileSystem {
     read: (handle, offset, length, flags, deliver) =>
       read(mount, fileOf(mount, handle), offset, length, flags, deliver),
     write: (handle, offset, data, flags) => write(mount, fileOf(mount, handle), offset, data, flags),
-    outdatedPages: (handle, bypassed) => outdatedPages(mount.files.get(handle), bypassed),
+    outdatedPages: (handle, bypassed) => outdatedPages(mount, mount.files.get(handle), bypassed),
     flush: (handle, lockOwner) => flush(mount, fileOf(mount, handle), lockOwner),
     fsync: async (handle) => fsync(mount, fileOf(mount, handle)),
     async release(handle) {
@@ -158,7 +155,7 @@ export function systemCalls(mount: Mount): FileSystem {
     readdir: (handle, position, accept) => directories.readdir(handle, BigInt(position), accept),
     releasedir: (handle) => directories.releasedir(handle),
 
-    getlk: async (handle, owner, lock) => testLock(mount, fileOf(mount, handle), owner, lock),
+    getlk: async (handle, owner, lock) => testLock(fileOf(mount, handle), owner, lock),
     setlk: async (handle, owner, lock, wait) => setLock(mount, fileOf(mount, handle), owner, lock, wait),
 
     getxattr: (caller, node, name) => getxattr(mount, () => caller.credential(), inodes.get(node), name),
@@ -167,20 +164,21 @@ export function systemCalls(mount: Mount): FileSystem {
     listxattr: async (caller, node) => listxattr(mount, caller.credential(), inodes.get(node)),
     removexattr: async (caller, node, name) => removexattr(mount, caller.credential(), toChange(node), name),
 
-    shutDown: () => shutDown(mount),
+    shutDown: () => shutDown(mount, server),
     unflushedPaths: () =>
       [...inodes.all()].filter(({ state }) => state?.data.unflushed).map(({ path }) => path),
   };
 }
 
-async function shutDown(mount: Mount): Promise<void> {
+async function shutDown(mount: Mount, server: Server<FileState>): Promise<void> {
+  const { delegations, tasks, client } = server;
   mount.poller.stop();
-  mount.delegations.closed = true;
-  mount.delegations.idleSweep?.cancel();
+  delegations.closed = true;
+  delegations.idleSweep?.cancel();
   await Promise.all([...mount.files.values()].map((file) => release(mount, file)));
-  trimDelegations(mount, 0);
-  while (mount.chores.size > 0) {
-    mount.client.flushDeferred();
-    await Promise.all(mount.chores);
+  trimDelegations(mount, server, 0);
+  while (tasks.running.size > 0) {
+    client.flushDeferred();
+    await Promise.all(tasks.running);
   }
 }

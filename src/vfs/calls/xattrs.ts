@@ -15,13 +15,15 @@ import {
 import { type Ace, acl, Limit } from '../../protocol/types.ts';
 import { decode, encode } from '../../xdr/codec.ts';
 import { doubtAcl } from '../attributes/acl-cache.ts';
-import { applyOwnChange, noticingStale } from '../attributes/attribute-cache.ts';
+import { applyOwnChange } from '../attributes/attribute-cache.ts';
+import type { Caches } from '../attributes/caches.ts';
+import { noticingStale, sendAbout } from '../attributes/trust.ts';
 import type { Soon } from '../file-system.ts';
+import { stamp } from '../inodes/freshness.ts';
 import type { Inode } from '../inodes/inode.ts';
 import { THEN_ATTRIBUTES } from '../server/common-requests.ts';
 import { sendAfterReleases } from '../state/deferred-releases.ts';
 import { yieldDelegation } from '../state/delegations.ts';
-import { type Mount, stamp } from './mount.ts';
 import { setAttributes } from './set-attributes.ts';
 
 const USER = 'user.';
@@ -32,82 +34,80 @@ const XATTR_REPLACE = 2;
 const XATTR_MAX = 65536;
 const ROOM = { resultsLimit: XATTR_MAX + 1024 };
 
-function hasUserAttributes(mount: Mount): boolean {
-  return mount.client.minorVersion >= 2 && hasAttribute(mount.export.supported, 'xattrSupport');
+function hasUserAttributes({ server, volume }: Inode): boolean {
+  return server.client.minorVersion >= 2 && hasAttribute(volume.info.supported, 'xattrSupport');
 }
 
 /** The name on the wire. Others, like the security.capability that each write asks for, fail without a call. */
-function userName(mount: Mount, name: ByteString): ByteString {
-  if (!name.startsWith(USER) || !hasUserAttributes(mount)) throw new ErrnoError('ENOTSUP');
+function userName(inode: Inode, name: ByteString): ByteString {
+  if (!name.startsWith(USER) || !hasUserAttributes(inode)) throw new ErrnoError('ENOTSUP');
   if (name === USER) throw new ErrnoError('EINVAL');
   return name.slice(USER.length) as ByteString;
 }
 
-async function ask<R>(mount: Mount, credential: Credential, inode: Inode, request: Request<R>): Promise<R> {
-  return (
-    await noticingStale(mount, inode, mount.client.send(credential, [PUTFH(inode.fileHandle), request], ROOM))
-  )[1];
+async function ask<R>(caches: Caches, credential: Credential, inode: Inode, request: Request<R>): Promise<R> {
+  return (await sendAbout(caches, inode, credential, [request], ROOM))[1];
 }
 
-async function change(mount: Mount, credential: Credential, inode: Inode, request: Request): Promise<void> {
-  await yieldDelegation(mount, inode.state, true);
-  const sent = stamp(mount);
+async function change(caches: Caches, credential: Credential, inode: Inode, request: Request): Promise<void> {
+  await yieldDelegation(caches, inode.state, true);
+  const sent = stamp(caches.clock);
   const call = sendAfterReleases(
-    mount,
+    inode.server,
     inode.state,
     credential,
     () => [PUTFH(inode.fileHandle), request, THEN_ATTRIBUTES],
     3,
   );
-  applyOwnChange(mount, inode, (await noticingStale(mount, inode, call))[2], sent);
+  applyOwnChange(caches, inode, (await noticingStale(caches, inode, call))[2], sent);
 }
 
 export function getxattr(
-  mount: Mount,
+  caches: Caches,
   credential: () => Credential,
   inode: Inode,
   name: ByteString,
 ): Soon<Buffer> {
   if (name !== ACL_NAME) {
-    const request = GETXATTR(userName(mount, name));
-    return ask(mount, credential(), inode, request);
+    const request = GETXATTR(userName(inode, name));
+    return ask(caches, credential(), inode, request);
   }
-  return ask(mount, credential(), inode, GETATTR(attributeMask('acl'))).then((attributes) => {
+  return ask(caches, credential(), inode, GETATTR(attributeMask('acl'))).then((attributes) => {
     if (!attributes.acl) throw new ErrnoError('ENOTSUP');
     return encode(acl, attributes.acl);
   });
 }
 
 export async function setxattr(
-  mount: Mount,
+  caches: Caches,
   credential: Credential,
   inode: Inode,
   name: ByteString,
   value: Buffer,
   flags: number,
 ): Promise<void> {
-  if (name === ACL_NAME) return setAcl(mount, credential, inode, parseAcl(value));
+  if (name === ACL_NAME) return setAcl(caches, credential, inode, parseAcl(value));
   const option =
     flags & XATTR_CREATE
       ? SetXattrOption.CREATE
       : flags & XATTR_REPLACE
         ? SetXattrOption.REPLACE
         : SetXattrOption.EITHER;
-  return change(mount, credential, inode, SETXATTR({ option, name: userName(mount, name), value }));
+  return change(caches, credential, inode, SETXATTR({ option, name: userName(inode, name), value }));
 }
 
 export async function setAcl(
-  mount: Mount,
+  caches: Caches,
   credential: Credential,
   inode: Inode,
   aces: readonly Ace[],
 ): Promise<void> {
   try {
-    await setAttributes(mount, credential, inode, { acl: aces });
+    await setAttributes(caches, credential, inode, { acl: aces });
   } finally {
     doubtAcl(inode);
     // That drops the kernel's ACL, and the mode that an ACL changes.
-    mount.kernel.invalidateAttributes(inode.node);
+    caches.kernel.dropAttributes(inode);
   }
 }
 
@@ -120,20 +120,20 @@ function parseAcl(value: Buffer): readonly Ace[] {
 }
 
 export async function removexattr(
-  mount: Mount,
+  caches: Caches,
   credential: Credential,
   inode: Inode,
   name: ByteString,
 ): Promise<void> {
-  return change(mount, credential, inode, REMOVEXATTR(userName(mount, name)));
+  return change(caches, credential, inode, REMOVEXATTR(userName(inode, name)));
 }
 
-export async function listxattr(mount: Mount, credential: Credential, inode: Inode): Promise<ByteString[]> {
+export async function listxattr(caches: Caches, credential: Credential, inode: Inode): Promise<ByteString[]> {
   const names: ByteString[] = [];
-  if (!hasUserAttributes(mount) || !(inode.isRegular || inode.isDirectory)) return names;
-  const maxcount = Math.min(XATTR_MAX, mount.client.limits.readBytes);
+  if (!hasUserAttributes(inode) || !(inode.isRegular || inode.isDirectory)) return names;
+  const maxcount = Math.min(XATTR_MAX, inode.server.client.limits.readBytes);
   for (let cookie = 0n; names.length <= Limit.listEntries; ) {
-    const page = await ask(mount, credential, inode, LISTXATTRS({ cookie, maxcount })).catch(
+    const page = await ask(caches, credential, inode, LISTXATTRS({ cookie, maxcount })).catch(
       (error: unknown) => {
         // On a local file system, listing needs no right and finds nothing where there can be nothing.
         if (!hasErrno(error, 'ENOTSUP') && !hasErrno(error, 'EACCES')) throw error;

@@ -1,5 +1,6 @@
 // The arguments of the system.nfs41.* commands: words parted by commas, as `hint` or `key=value`.
 // nfs41ctl reads them with the same code, so that it refuses what the daemon would.
+
 import type { Advice } from '../../base/advice.ts';
 import { parseAdvice } from '../../base/advice-text.ts';
 import { byteCountOf } from '../../base/byte-count.ts';

@@ -1,6 +1,7 @@
 // The extended attributes under system.nfs41., through which programs and nfs41ctl steer the mount.
 // They are never listed and never go to the server. Arguments are the value of a setxattr, or follow
 // a colon in the name of a getxattr, which also works on a read-only mount and yields JSON.
+
 import { LRUCache } from 'lru-cache';
 import type { ByteString } from '../../base/byte-string.ts';
 import { ErrnoError, RemedyError } from '../../base/errors.ts';
@@ -60,11 +61,11 @@ function commandsOf(mount: Mount, controls: Controls, jobs: Jobs): Record<string
   };
 }
 
-function survey({ client, clock, dataCalls, inodes }: Mount): Promise<void> | undefined {
-  if (!client.responding) return undefined;
+function survey({ clock, inodes: { root } }: Mount): Promise<void> | undefined {
+  if (!root.server.client.responding) return undefined;
   return new Promise((resolve) => {
     const timer = clock.after(SURVEY_PATIENCE, resolve);
-    void dataCalls.capabilities.survey(inodes.root.fileHandle).then(() => {
+    void root.volume.dataCalls.capabilities.survey(root.fileHandle).then(() => {
       timer.cancel();
       resolve();
     });

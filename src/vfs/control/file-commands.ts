@@ -1,4 +1,5 @@
 // The commands that act on one file: advice and initialize.
+
 import { constants } from 'node:fs';
 import { LRUCache } from 'lru-cache';
 import { adviceOf, hintsOf } from '../../base/advice.ts';
@@ -7,15 +8,15 @@ import { hasErrno, RemedyError } from '../../base/errors.ts';
 import { lengthOf } from '../../client/data/block-pattern.ts';
 import { initializeStep } from '../../client/data/initialize-calls.ts';
 import { Access } from '../../protocol/operations/names.ts';
-import { requireAccess, WRITE_RIGHTS } from '../attributes/access.ts';
+import { WRITE_RIGHTS } from '../attributes/access.ts';
+import { requireAccess } from '../attributes/revalidate.ts';
 import { release } from '../calls/closing.ts';
-import type { Mount } from '../calls/mount.ts';
+import { fileOf, type Mount } from '../calls/mount.ts';
 import { open } from '../calls/opening.ts';
 import { changeOnServer } from '../calls/space.ts';
-import { stateOf } from '../file-state.ts';
-import type { Inode } from '../inodes/inode.ts';
-import { outdateKernelPages, refreshKernelPages } from '../kernel/kernel-cache.ts';
-import { anonymousTarget, fileOf, type OpenFile } from '../state/open-request.ts';
+import { stateOf } from '../data/server-io.ts';
+import type { Inode, OpenFile } from '../inodes/inode.ts';
+import { anonymousTarget } from '../state/open-request.ts';
 import { parseBlockPattern, parseRangeAdvice } from './arguments.ts';
 import type { Job, JobReport, Jobs } from './jobs.ts';
 
@@ -66,7 +67,7 @@ export class FileCommands {
     if (standing !== 0 || !prefetches) void state.data.advise(undefined, offset, length, standing);
 
     const tell = async ({ report }: Job, target = anonymousTarget(state, credential)): Promise<void> => {
-      const taken = await mount.dataCalls.advice.advise(target, offset, length, advice, 'bulk');
+      const taken = await inode.volume.dataCalls.advice.advise(target, offset, length, advice, 'bulk');
       if (taken !== undefined) report.taken = hintsOf(taken);
     };
     const work = async (job: Job): Promise<void> => {
@@ -86,11 +87,11 @@ export class FileCommands {
     requireRegular(inode);
     if (mount.settings.readOnly)
       throw new RemedyError('EROFS', 'the mount is read-only', 'mount it with -o rw');
-    if (blocks.offset + total > mount.export.maxFileSize) {
+    if (blocks.offset + total > inode.volume.info.maxFileSize) {
       throw new RemedyError(
         'EFBIG',
         "the blocks end past the server's largest file",
-        `keep their end at or below ${mount.export.maxFileSize}`,
+        `keep their end at or below ${inode.volume.info.maxFileSize}`,
       );
     }
     await this.require(credential, inode, WRITE_RIGHTS, 'write');
@@ -99,18 +100,18 @@ export class FileCommands {
       Object.assign(job.report, { done: '0', total: String(total) });
       return this.whileOpen(credential, inode, constants.O_WRONLY, async (file) => {
         // Mapped pages that are dirty were written before this, and must not land after it.
-        await mount.kernel.invalidateData(inode.node, blocks.offset, total);
+        await mount.kernel.writeBack(inode, 'background task', blocks.offset, total);
         for (let done = 0n; done < total && !job.cancelled; ) {
-          const writeSize = Math.min(mount.export.writeSize, mount.client.limits.writeBytes);
+          const writeSize = inode.volume.writeSize;
           try {
             const step = await changeOnServer(mount, file, blocks.offset + done, total - done, () =>
-              initializeStep(mount.dataCalls, file, blocks, done, writeSize),
+              initializeStep(inode.volume.dataCalls, file, blocks, done, writeSize),
             );
             done = step.done;
             job.report.method = step.method;
           } finally {
-            outdateKernelPages(mount, file.state);
-            await refreshKernelPages(mount, file.state);
+            mount.kernel.outdatePages(inode);
+            await mount.kernel.refresh(inode, 'background task');
           }
           job.report.done = String(done);
         }

@@ -1,4 +1,5 @@
 // Long work returns at once and is polled.
+
 import { LRUCache } from 'lru-cache';
 import { ErrnoError, RemedyError } from '../../base/errors.ts';
 import { messageOf } from '../../base/log.ts';

@@ -50,7 +50,8 @@ export interface MountStats extends ClientStats {
 
 export function statusOf(mount: Mount, controls: Controls): MountStatus {
   const { source, driver, driverLimits, security, client } = controls;
-  const { capabilities, advice } = mount.dataCalls;
+  const { volume } = mount.inodes.root;
+  const { capabilities, advice } = volume.dataCalls;
   const status = client.status();
   const last = advice.lastAnswer && {
     asked: hintsOf(advice.lastAnswer.asked),
@@ -65,8 +66,8 @@ export function statusOf(mount: Mount, controls: Controls): MountStatus {
     permissions: mount.permissions.checker,
     permissionsReason: mount.permissions.reason,
     readOnly: mount.settings.readOnly,
-    rsize: Math.min(mount.export.readSize, mount.client.limits.readBytes),
-    wsize: Math.min(mount.export.writeSize, mount.client.limits.writeBytes),
+    rsize: volume.readSize,
+    wsize: volume.writeSize,
     ...status,
     extensions: { ...capabilities.report(), ...status.extensions },
     advice: { mount: hintsOf(mount.settings.advice), ...(last && { last }) },
@@ -77,9 +78,9 @@ export function statsOf(mount: Mount, { client }: Controls): MountStats {
   return {
     ...client.stats(),
     overRdma: client.status().paths.some(({ transport }) => transport === 'rdma'),
-    cache: mount.cache.stats(),
+    cache: mount.data.stats(),
     inodes: mount.inodes.size,
     openFiles: mount.files.size,
-    delegations: mount.delegations.held.size,
+    delegations: mount.inodes.root.server.delegations.held.size,
   };
 }

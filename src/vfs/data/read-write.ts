@@ -1,21 +1,19 @@
 // read and write on an open file. A cache hit makes no promise.
+
 import { constants } from 'node:fs';
 import type { Deliver } from '../../cache/cached-file.ts';
-import { freshFor, revalidate } from '../attributes/attribute-cache.ts';
-import type { Mount } from '../calls/mount.ts';
-import type { FileState } from '../file-state.ts';
-import { SET_ID_BITS } from '../inodes/inode.ts';
+import type { Caches } from '../attributes/caches.ts';
+import { revalidate } from '../attributes/revalidate.ts';
+import { freshFor } from '../attributes/trust.ts';
+import { type OpenFile, SET_ID_BITS } from '../inodes/inode.ts';
 import { dropPagesBehind } from '../kernel/advised-pages.ts';
-import { doubtKernelSize, noteKernelExtended, outdateKernelPages } from '../kernel/kernel-cache.ts';
 import { dropPagesBehindWriter } from '../kernel/streamed-pages.ts';
-import { checkSize } from '../server/export.ts';
-import type { OpenFile } from '../state/open-request.ts';
 import { resizeSoon } from './refused-data.ts';
 
 const { O_APPEND, O_DIRECT, O_DSYNC } = constants;
 
 export function read(
-  mount: Mount,
+  caches: Caches,
   file: OpenFile,
   offset: bigint,
   length: number,
@@ -24,80 +22,80 @@ export function read(
 ): Promise<void> | undefined {
   const { state, inode } = file;
   file.checkLocks();
-  file.noteKernelUse();
+  caches.kernel.used(file);
   if (flags & O_DIRECT) return state.data.readDirect(file, offset, length, deliver);
-  if (!file.direct) dropPagesBehind(mount, file, offset, length);
+  if (!file.direct) dropPagesBehind(caches.kernel, file, offset, length);
   file.reader ??= state.data.reader(file);
   const { reader } = file;
   const serve = (): Promise<void> | undefined =>
-    state.kernelSize
-      ? state.kernelSize.inOrder(offset, inode.size, () => reader.read(offset, length, deliver))
+    inode.kernelPages?.size
+      ? inode.kernelPages.size.inOrder(offset, inode.size, () => reader.read(offset, length, deliver))
       : reader.read(offset, length, deliver);
-  return freshFor(mount, inode) > 0 ? serve() : revalidate(mount, inode, file.credential).then(serve);
+  return freshFor(caches, inode) > 0 ? serve() : revalidate(caches, inode, file.credential).then(serve);
 }
 
 export function write(
-  mount: Mount,
+  caches: Caches,
   file: OpenFile,
   asked: bigint,
   data: Buffer,
   flags: number,
 ): Promise<void> | undefined {
-  const { busy } = file.state.reshaping;
-  if (busy) return busy.then(() => write(mount, file, asked, data, flags));
+  const { busy } = file.state.resizing;
+  if (busy) return busy.then(() => write(caches, file, asked, data, flags));
   // An append goes by the size, which a failed call has left in doubt.
-  if (!(flags & O_APPEND) || file.inode.checkedAt > -Infinity)
-    return writeInTurn(mount, file, asked, data, flags);
-  return revalidate(mount, file.inode, file.credential).then(() =>
-    writeInTurn(mount, file, asked, data, flags),
+  if (!(flags & O_APPEND) || !file.inode.freshness.inDoubt)
+    return writeUnlessResizing(caches, file, asked, data, flags);
+  return revalidate(caches, file.inode, file.credential).then(() =>
+    writeUnlessResizing(caches, file, asked, data, flags),
   );
 }
 
-function writeInTurn(
-  mount: Mount,
+function writeUnlessResizing(
+  caches: Caches,
   file: OpenFile,
   asked: bigint,
   data: Buffer,
   flags: number,
 ): Promise<void> | undefined {
   const { state, inode } = file;
-  const { busy } = state.reshaping;
-  if (busy) return busy.then(() => writeInTurn(mount, file, asked, data, flags));
+  const { busy } = state.resizing;
+  if (busy) return busy.then(() => writeUnlessResizing(caches, file, asked, data, flags));
   file.checkLocks();
-  file.noteKernelUse();
+  caches.kernel.used(file);
   // Nobody would hear of the failure of a mapped page's write, so it is left for fsync or close.
   if (flags !== 0) file.writeErrors.reportToWrite();
-  const appending = (flags & O_APPEND) !== 0 && isKernelsEnd(mount, state, asked);
+  const appending = (flags & O_APPEND) !== 0 && caches.kernel.mayEndAt(inode, asked);
   const offset = appending ? inode.size : asked;
   const end = offset + BigInt(data.length);
-  checkSize(mount.export, inode, end);
+  inode.volume.checkSize(end);
   // If the write fails, the kernel keeps the size that it has.
   const writesThrough =
-    (flags & (O_DIRECT | O_DSYNC)) !== 0 || mount.settings.sync || mayClearBits(file, flags);
-  if (end > inode.size && writesThrough) doubtKernelSize(mount, state, inode.size);
+    (flags & (O_DIRECT | O_DSYNC)) !== 0 || caches.settings.sync || mayClearBits(file, flags);
+  if (end > inode.size && writesThrough) caches.kernel.doubtSize(inode, inode.size);
   if (end > inode.size) inode.size = end;
-  const quiet = state.changing === 0 && !state.data.unflushed;
+  const quiet = !inode.freshness.changing && !state.data.unflushed;
   if (quiet || end > state.writtenEnd) state.writtenEnd = end;
   if (quiet) state.appendedFrom = offset;
   if ((!appending || flags & O_DIRECT) && inode.size > state.appendedFrom) state.appendedFrom = inode.size;
   state.writtenAt = Date.now();
   if (flags !== 0) file.appendMoved = offset !== asked;
-  if (offset > asked) outdateKernelPages(mount, state);
+  if (offset > asked) caches.kernel.outdatePages(inode);
   // No later invalidation, which could overtake the short read that lowers the kernel's size.
-  else if (offset < asked) state.generation++;
+  else if (offset < asked) caches.kernel.outdateForNextOpen(inode);
 
   let stored: Promise<void> | undefined;
-  if (flags & O_DIRECT) stored = writeDirect(mount, file, offset, data);
+  if (flags & O_DIRECT) stored = writeDirect(caches, file, offset, data);
   else {
-    if (!file.direct && flags !== 0) dropPagesBehindWriter(mount, file, offset, end);
+    if (!file.direct && flags !== 0) dropPagesBehindWriter(caches.kernel, file, offset, end);
     if (writesThrough) stored = writeThrough(file, offset, data);
     else {
       state.deferredWrites++;
       stored = state.data.write(file, offset, data);
     }
   }
-  if (state.kernelSize && flags !== 0) {
-    const extended = (): void => noteKernelExtended(state, asked + BigInt(data.length));
+  if (inode.kernelPages?.size && flags !== 0) {
+    const extended = (): void => caches.kernel.extended(inode, asked + BigInt(data.length));
     if (stored) stored = stored.then(extended);
     else extended();
   }
@@ -109,25 +107,19 @@ function mayClearBits({ inode, bitsKept }: OpenFile, flags: number): boolean {
   return flags !== 0 && (inode.permissions & SET_ID_BITS & ~bitsKept) !== 0;
 }
 
-/** An append comes at the size that the kernel has. RWF_NOAPPEND shows only by coming elsewhere. */
-function isKernelsEnd(mount: Mount, { kernelSize, inode }: FileState, offset: bigint): boolean {
-  if (offset === inode.size || !mount.kernel.raiseSize) return true;
-  return kernelSize?.mayBe(offset, inode.size) ?? false;
-}
-
-async function writeDirect(mount: Mount, file: OpenFile, offset: bigint, data: Buffer): Promise<void> {
+async function writeDirect(caches: Caches, file: OpenFile, offset: bigint, data: Buffer): Promise<void> {
   const { state } = file;
   // Counted from here, so that no reply takes the size back before the write has gone out.
-  state.changing++;
+  state.inode.freshness.changeBegan();
   const writing = state.data.writeDirect(file, offset, data);
   state.directWrites = (state.directWrites ?? new Set<Promise<void>>()).add(writing);
   try {
     await writing;
   } catch (error) {
-    resizeSoon(mount, file);
+    resizeSoon(caches, file);
     throw error;
   } finally {
-    state.changing--;
+    state.inode.freshness.changeEnded(false);
     state.directWrites?.delete(writing);
   }
 }
@@ -147,11 +139,11 @@ async function writeThrough(file: OpenFile, offset: bigint, data: Buffer): Promi
 }
 
 /** Not every kernel drops the pages that a direct write covers. */
-export function outdatedPages(file: OpenFile | undefined, bypassed: boolean): boolean {
+export function outdatedPages(caches: Caches, file: OpenFile | undefined, bypassed: boolean): boolean {
   if (!file) return false;
   if (!bypassed) return file.appendMoved;
   // A direct file can be mapped, and its reads may then have filled pages.
   for (const other of file.state.opens) if (!other.direct || other.reader) return true;
-  file.state.generation++;
+  caches.kernel.outdateForNextOpen(file.inode);
   return false;
 }

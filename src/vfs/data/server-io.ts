@@ -1,5 +1,6 @@
 // The page cache's way to the server, which also keeps the attributes in step with each write.
 import type { Advice } from '../../base/advice.ts';
+import type { Credential } from '../../base/credential.ts';
 import type { FileIo, Urgency, Written } from '../../cache/cached-file.ts';
 import type { Range } from '../../cache/range-map.ts';
 import type { IoTarget } from '../../client/data/data-calls.ts';
@@ -10,56 +11,71 @@ import { PUTFH, SETATTR } from '../../protocol/operations/names.ts';
 import { ANONYMOUS_STATEID } from '../../protocol/types.ts';
 import { totalLength } from '../../xdr/writer.ts';
 import { applyAttributes, noteOwnChange } from '../attributes/attribute-cache.ts';
-import { type Mount, stamp } from '../calls/mount.ts';
-import type { FileState } from '../file-state.ts';
+import type { Caches } from '../attributes/caches.ts';
+import { stamp } from '../inodes/freshness.ts';
+import { FileState, type Inode, type OpenFile } from '../inodes/inode.ts';
 import { THEN_ATTRIBUTES } from '../server/common-requests.ts';
-import type { OpenFile } from '../state/open-request.ts';
 import { noteRefusal } from './refused-data.ts';
 
 /** Runs a call that changes the file. `attributesOf` finds the attributes that followed the change. */
 export async function changeFile<T>(
-  mount: Mount,
-  state: FileState,
+  caches: Caches,
+  inode: Inode,
   call: () => Promise<T>,
   attributesOf: (result: T) => Attributes | undefined,
 ): Promise<T> {
-  const { inode } = state;
-  const sent = stamp(mount);
+  const { freshness } = inode;
+  const sent = stamp(caches.clock);
   let attributes: Attributes | undefined;
-  state.changing++;
+  freshness.changeBegan();
   noteOwnChange(inode);
   try {
     const result = await call();
     attributes = attributesOf(result);
     return result;
   } finally {
-    state.changing--;
-    state.changeExpected = true;
+    freshness.changeEnded(true);
     noteOwnChange(inode);
-    if (attributes) applyAttributes(mount, inode, attributes, sent, true);
-    else inode.changedAt = ++mount.serial;
+    if (attributes) applyAttributes(caches, inode, attributes, sent, 'own');
+    else freshness.changed();
   }
 }
 
-export class ServerIo implements FileIo<IoTarget> {
-  private readonly mount: Mount;
-  private readonly state: FileState;
+/** A SETATTR that wants to share the COMPOUND of the file's one pending write. */
+export interface PiggybackedAttributes {
+  readonly credential: Credential;
+  readonly attributes: Attributes;
+  outcome: 'waiting' | 'applied' | 'not applied';
+}
 
-  constructor(mount: Mount, state: FileState) {
-    this.mount = mount;
-    this.state = state;
+export function stateOf(caches: Caches, inode: Inode): FileState {
+  if (inode.state) return inode.state;
+  inode.state = new FileState(inode, caches.data.file(new ServerIo(caches, inode)));
+  if (caches.settings.advice) void inode.state.data.advise(undefined, 0n, 0n, caches.settings.advice);
+  return inode.state;
+}
+
+export class ServerIo implements FileIo<IoTarget> {
+  private readonly caches: Caches;
+  private readonly inode: Inode;
+  private readonly piggyback: PiggybackedAttributes | undefined;
+
+  constructor(caches: Caches, inode: Inode, piggyback?: PiggybackedAttributes) {
+    this.caches = caches;
+    this.inode = inode;
+    this.piggyback = piggyback;
   }
 
   get readSize(): number {
-    return Math.min(this.mount.export.readSize, this.mount.client.limits.readBytes);
+    return this.inode.volume.readSize;
   }
 
   get writeSize(): number {
-    return Math.min(this.mount.export.writeSize, this.mount.client.limits.writeBytes);
+    return this.inode.volume.writeSize;
   }
 
   size(): bigint {
-    return this.state.inode.size;
+    return this.inode.size;
   }
 
   read(
@@ -69,7 +85,7 @@ export class ServerIo implements FileIo<IoTarget> {
     advice: Advice,
     urgency: Urgency,
   ): Promise<{ count: number; eof: boolean }> {
-    return this.mount.dataCalls.read(who, offset, into, advice, urgency);
+    return this.inode.volume.dataCalls.read(who, offset, into, advice, urgency);
   }
 
   async write(
@@ -80,43 +96,43 @@ export class ServerIo implements FileIo<IoTarget> {
     advice: Advice,
     urgency: Urgency,
   ): Promise<Written> {
-    const { mount, state } = this;
-    const riding = stable && state.riding?.credential.key === who.credential.key ? state.riding : undefined;
-    state.riding = undefined;
+    const { caches, inode, piggyback } = this;
+    const carries =
+      stable && piggyback?.outcome === 'waiting' && piggyback.credential.key === who.credential.key;
+    if (piggyback) piggyback.outcome = 'not applied';
     const after: Request[] = stable ? [THEN_ATTRIBUTES] : [];
-    if (riding)
-      after.unshift(optional(SETATTR({ stateid: ANONYMOUS_STATEID, attributes: riding.attributes })));
+    if (carries)
+      after.unshift(optional(SETATTR({ stateid: ANONYMOUS_STATEID, attributes: piggyback.attributes })));
     const written = await changeFile(
-      mount,
-      state,
-      () => mount.dataCalls.write(who, offset, data, stable, advice, urgency, after),
+      caches,
+      inode,
+      () => inode.volume.dataCalls.write(who, offset, data, stable, advice, urgency, after),
       (outcome) => outcome.after[after.length - 1] as Attributes | undefined,
     );
     // The rest of a short write moves the times again.
-    if (riding)
-      riding.applied =
-        written.stable && written.count === totalLength(data) && written.after[1] !== undefined;
+    if (carries && written.stable && written.count === totalLength(data) && written.after[1] !== undefined)
+      piggyback.outcome = 'applied';
     return written;
   }
 
   async commit(who: IoTarget): Promise<string> {
-    const { mount, state } = this;
-    const sent = stamp(mount);
-    const [, verifier, attributes] = await mount.client.send(who.credential, [
+    const { caches, inode } = this;
+    const sent = stamp(caches.clock);
+    const [, verifier, attributes] = await inode.server.client.send(who.credential, [
       PUTFH(who.fileHandle),
       COMMIT({ offset: 0n, count: 0 }),
       THEN_ATTRIBUTES,
     ]);
-    if (attributes) applyAttributes(mount, state.inode, attributes, sent);
+    if (attributes) applyAttributes(caches, inode, attributes, sent);
     return verifier;
   }
 
   advise(who: IoTarget, offset: bigint, length: bigint, advice: Advice): void {
-    void this.mount.dataCalls.advise(who, offset, length, advice);
+    void this.inode.volume.dataCalls.advise(who, offset, length, advice);
   }
 
   /** Only open files write through the cache. */
   writeFailed(error: unknown, who: IoTarget, range: Range): void {
-    noteRefusal(this.mount, who as OpenFile, range, error);
+    noteRefusal(this.caches, who as OpenFile, range, error);
   }
 }

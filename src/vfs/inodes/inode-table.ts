@@ -3,7 +3,9 @@ import { ErrnoError } from '../../base/errors.ts';
 import type { Attributes } from '../../protocol/attributes.ts';
 import type { FileHandle } from '../../protocol/types.ts';
 import { ROOT_NODE } from '../file-system.ts';
-import { formatOf, Inode } from './inode.ts';
+import type { ExportInfo } from '../server/export.ts';
+import type { Volume } from '../server/volume.ts';
+import { type FileState, formatOf, Inode } from './inode.ts';
 import { InodeNumbers } from './inode-numbers.ts';
 
 /** Inodes that a listing brought and the kernel has not asked for. */
@@ -14,12 +16,20 @@ export class InodeTable {
   readonly root: Inode;
   readonly numbers: InodeNumbers;
   private readonly byNode = new Map<number, Inode>();
-  private readonly byHandle = new Map<FileHandle, Inode>();
+  private readonly rootVolume: Volume<FileState>;
+  /** The export's other file systems that have inodes in use, by `fsid`. */
+  private readonly volumes = new Map<string, Volume<FileState>>();
   private readonly unclaimed: LRUCache<number, Inode>;
   private readonly evicted: (inode: Inode) => void;
   private nextNode = ROOT_NODE;
+  private lastHandle = 0;
 
-  constructor(rootHandle: FileHandle, rootAttributes: Attributes, evicted: (inode: Inode) => void) {
+  constructor(
+    volume: Volume<FileState>,
+    { rootHandle, rootAttributes }: ExportInfo,
+    evicted: (inode: Inode) => void,
+  ) {
+    this.rootVolume = volume;
     this.numbers = new InodeNumbers(rootAttributes.fsid);
     this.evicted = evicted;
     this.unclaimed = new LRUCache({
@@ -53,26 +63,36 @@ export class InodeTable {
   }
 
   withHandle(fileHandle: FileHandle): Inode | undefined {
-    return this.byHandle.get(fileHandle);
+    for (const { nodes } of [this.rootVolume, ...this.volumes.values()]) {
+      const node = nodes.get(fileHandle);
+      if (node !== undefined) return this.find(node);
+    }
+    return undefined;
   }
 
   /** The inode of a file handle, made if need be. The caller applies the attributes. */
   obtain(fileHandle: FileHandle, attributes: Attributes): Inode {
     const format = formatOf(attributes.type);
-    const known = this.byHandle.get(fileHandle);
+    const volume = this.volumeOf(attributes.fsid);
+    const known = this.find(volume.nodes.get(fileHandle) ?? 0);
     if (known?.format === format) return known;
     const node = this.nextNode++;
     const inode = new Inode(
+      volume,
       node,
       fileHandle,
       this.numbers.of(attributes.fsid, attributes.fileid ?? BigInt(node)),
       format,
     );
-    inode.onRootSystem = this.numbers.isRootSystem(attributes.fsid);
     this.byNode.set(node, inode);
-    this.byHandle.set(fileHandle, inode);
+    volume.nodes.set(fileHandle, node);
     this.unclaimed.set(node, inode);
     return inode;
+  }
+
+  /** Numbers open files and directories, and with them the open-owners and lock-owners on the wire. */
+  nextHandle(): number {
+    return ++this.lastHandle;
   }
 
   hold(inode: Inode): void {
@@ -88,8 +108,18 @@ export class InodeTable {
   }
 
   /** The file is gone, so if the server shows its handle again, that is another file. */
-  retireHandle(inode: Inode): void {
-    if (this.byHandle.get(inode.fileHandle) === inode) this.byHandle.delete(inode.fileHandle);
+  retireHandle({ volume, fileHandle, node }: Inode): void {
+    if (volume.nodes.get(fileHandle) === node) volume.nodes.delete(fileHandle);
+    if (volume.nodes.size > 0) return;
+    for (const [key, each] of this.volumes) if (each === volume) this.volumes.delete(key);
+  }
+
+  private volumeOf(fsid: Attributes['fsid']): Volume<FileState> {
+    if (this.numbers.isRootSystem(fsid)) return this.rootVolume;
+    const key = `${fsid?.major} ${fsid?.minor}`;
+    const volume = this.volumes.get(key) ?? this.rootVolume.below();
+    this.volumes.set(key, volume);
+    return volume;
   }
 
   private evictIfUnused(inode: Inode): void {

@@ -1,30 +1,27 @@
+// The records of an inode, of its file and of each open of it, which refer to each other.
+
 import { constants } from 'node:fs';
 import { type ByteString, printable } from '../../base/byte-string.ts';
-import { type AttributeName, attributeMask } from '../../protocol/attributes.ts';
-import { type FileHandle, FileType } from '../../protocol/types.ts';
-import type { Grant } from '../attributes/access.ts';
-import type { CachedAcl } from '../attributes/acl-cache.ts';
-import type { FileState } from '../file-state.ts';
+import type { Timer } from '../../base/clock.ts';
+import type { Credential } from '../../base/credential.ts';
+import { ErrnoError } from '../../base/errors.ts';
+import { Mutex } from '../../base/mutex.ts';
+import type { CachedFile, Reader } from '../../cache/cached-file.ts';
+import type { Range } from '../../cache/range-map.ts';
+import type { IoTarget } from '../../client/data/data-calls.ts';
+import type { Request } from '../../protocol/operation.ts';
+import { ShareAccess } from '../../protocol/operations/state.ts';
+import { ANONYMOUS_STATEID, type FileHandle, FileType, type Stateid } from '../../protocol/types.ts';
+import type { MappedAcl } from '../acls/acl-table.ts';
 import type { Stat } from '../file-system.ts';
+import { LockTable } from '../locks/lock-table.ts';
+import type { Delegation } from '../server/delegation-table.ts';
+import type { Server } from '../server/server.ts';
+import type { Volume } from '../server/volume.ts';
+import { Freshness, type Stamp } from './freshness.ts';
+import type { KernelPages } from './kernel-pages.ts';
+import { WriteErrorCursor, WriteErrors } from './write-errors.ts';
 
-export const INODE_ATTRIBUTE_NAMES: readonly AttributeName[] = [
-  'type',
-  'change',
-  'size',
-  'fsid',
-  'fileid',
-  'mode',
-  'numlinks',
-  'owner',
-  'ownerGroup',
-  'rawdev',
-  'spaceUsed',
-  'timeAccess',
-  'timeCreate',
-  'timeMetadata',
-  'timeModify',
-];
-export const INODE_ATTRIBUTES = attributeMask(...INODE_ATTRIBUTE_NAMES);
 /** S_ISUID and S_ISGID. */
 export const SET_ID_BITS = 0o6000;
 export const NO_DEVICE: Stat['rdev'] = { major: 0, minor: 0 };
@@ -43,16 +40,27 @@ export function formatOf(type: number | undefined): number {
   return FORMATS[type ?? FileType.REG] ?? constants.S_IFREG;
 }
 
+export interface Grant {
+  readonly user: Credential;
+  readonly rights: number;
+  readonly time: number;
+}
+
+export interface CachedAcl extends Stamp {
+  readonly acl: WeakRef<MappedAcl>;
+  readonly change: bigint | undefined;
+}
+
 /** One object on the server. There is one for each inode that the kernel holds, so it stays small. */
 export class Inode {
   readonly node: number;
   readonly fileHandle: FileHandle;
   readonly ino: bigint;
   readonly format: number;
-  /** Whether it lies in the file system of the export's root, whose limits we know. */
-  onRootSystem = true;
+  readonly volume: Volume<FileState>;
+  readonly freshness = new Freshness();
 
-  // The attributes, which attribute-cache.ts keeps.
+  // The attributes, which attributes/ keeps.
   change: bigint | undefined = undefined;
   /** As programs see it: unwritten data counts. */
   size = 0n;
@@ -66,22 +74,10 @@ export class Inode {
   mtime = 0n;
   ctime = 0n;
   btime: bigint | undefined = undefined;
-  /** When the call that last showed the attributes was sent; -Infinity once they are in doubt. */
-  checkedAt = -Infinity;
-  /** How long they are trusted. It doubles while they stay the same, as nfs(5) describes. */
-  lifetime = 0;
-  /** A call sent before this order overlapped the one that brought the attributes. */
-  settledAt = 0;
-  /** A call sent before this order cannot show a change that we know of. */
-  changedAt = 0;
-  /** The order of the call that last showed a change which can affect rights. */
-  rightsChangedAt = 0;
 
   /** The name that it was last seen under. */
   parent: Inode | undefined = undefined;
   name: ByteString | undefined = undefined;
-  /** Whether it has changed since that name was looked up, perhaps by losing it. */
-  nameInDoubt = false;
   /** Until when the kernel keeps that name without asking. */
   nameKeptUntil = 0;
   /**
@@ -96,15 +92,21 @@ export class Inode {
   acl: CachedAcl | undefined = undefined;
   /** Whether the kernel has yet to hear of a new mode, owner or ACL. */
   kernelRightsOutdated = false;
+  kernelPages: KernelPages | undefined = undefined;
   linkText: ByteString | undefined = undefined;
   /** Data, opens, locks and the delegation of a regular file that has been used. */
   state: FileState | undefined = undefined;
 
-  constructor(node: number, fileHandle: FileHandle, ino: bigint, format: number) {
+  constructor(volume: Volume<FileState>, node: number, fileHandle: FileHandle, ino: bigint, format: number) {
+    this.volume = volume;
     this.node = node;
     this.fileHandle = fileHandle;
     this.ino = ino;
     this.format = format;
+  }
+
+  get server(): Server<FileState> {
+    return this.volume.server;
   }
 
   get isDirectory(): boolean {
@@ -131,5 +133,199 @@ export class Inode {
         .reverse()
         .join('/') || '.'
     );
+  }
+}
+
+/** A name under which a deleted file lives on until its last close. */
+export interface SillyName {
+  readonly directory: Inode;
+  readonly name: ByteString;
+  readonly credential: Credential;
+}
+
+export interface DeferredRelease {
+  readonly request: Request;
+  readonly credential: Credential;
+  readonly epoch: number;
+  phase: 'waiting' | 'piggybacked' | 'taken';
+  done: Promise<void> | undefined;
+}
+
+/** A refusal that the size does not show yet. */
+export interface Refusal {
+  readonly writer: OpenFile;
+  /** The first range of appended data that was refused, if any. */
+  gap: Range | undefined;
+}
+
+const NOBODY_OPEN: ReadonlySet<OpenFile> = new Set();
+const NONE: readonly never[] = [];
+
+/** All that a regular file has beyond its attributes. It lasts as long as its inode, so it starts small. */
+export class FileState {
+  readonly inode: Inode;
+  readonly data: CachedFile<IoTarget>;
+  /** Held by a truncate and its like. Writes wait for it. */
+  readonly resizing = new Mutex();
+  private openFiles: Set<OpenFile> | undefined = undefined;
+  /** Opens that the server has yet to answer. */
+  opening: readonly Promise<OpenFile>[] = NONE;
+  locks: LockTable<OpenFile> | undefined = undefined;
+  delegation: Delegation<FileState> | undefined = undefined;
+  releases: readonly DeferredRelease[] = NONE;
+  sillyNames: readonly SillyName[] = NONE;
+
+  /** The time of the last write(2), in milliseconds since 1970. */
+  writtenAt = 0;
+  /** Where the furthest write ended, of those since all was last flushed. */
+  writtenEnd = 0n;
+  /** From here to the end, all of those were appends. */
+  appendedFrom = 0n;
+  /** Counts the writes that were answered before the server had their data. */
+  deferredWrites = 0;
+  directWrites: Set<Promise<void>> | undefined = undefined;
+  readonly writeErrors = new WriteErrors();
+  refusal: Refusal | undefined = undefined;
+  /** After an exclusive create, who is to set the times (RFC 8881 section 18.16.4). */
+  timesOwed: Credential | undefined = undefined;
+  /** When the attributes were last fetched for the sake of the kernel's pages, or needed no fetching. */
+  polledAt = 0;
+
+  constructor(inode: Inode, data: CachedFile<IoTarget>) {
+    this.inode = inode;
+    this.data = data;
+  }
+
+  /** The table of locks, made if need be. */
+  lockTable(): LockTable<OpenFile> {
+    this.locks ??= new LockTable();
+    return this.locks;
+  }
+
+  /** Files whose release is under way are still here. */
+  get opens(): ReadonlySet<OpenFile> {
+    return this.openFiles ?? NOBODY_OPEN;
+  }
+
+  async whileOpening(opening: Promise<OpenFile>): Promise<OpenFile> {
+    this.opening = [...this.opening, opening];
+    try {
+      return await opening;
+    } finally {
+      this.opening = this.opening.length === 1 ? NONE : this.opening.filter((other) => other !== opening);
+    }
+  }
+
+  add(file: OpenFile): void {
+    this.openFiles = (this.openFiles ?? new Set<OpenFile>()).add(file);
+  }
+
+  remove(file: OpenFile): void {
+    this.openFiles?.delete(file);
+    if (this.opens.size === 0) this.openFiles = undefined;
+  }
+}
+
+/** How the server knows an open: by a stateid, not yet (under a delegation or until recovery), or never again. */
+export type OpenState = Stateid | 'local' | 'abandoned';
+
+type OpenPhase =
+  | { readonly kind: 'open'; readonly onServer: OpenState }
+  | { readonly kind: 'closing'; readonly onServer: OpenState; readonly done: Promise<void> }
+  | { readonly kind: 'closed'; readonly onServer: 'abandoned'; readonly done: Promise<void> };
+
+/**
+ * One open file description. Each has an open-owner of its own, so no OPEN can race the CLOSE of
+ * another, a CLOSE can wait to be piggybacked, and no open is ever downgraded.
+ */
+export class OpenFile implements IoTarget {
+  readonly handle: number;
+  readonly state: FileState;
+  readonly credential: Credential;
+  /** Whether its I/O bypasses the kernel's pages. */
+  readonly direct: boolean;
+  /** The file's generation at the open, whose outdated pages the kernel drops before any I/O. */
+  generation = 0;
+  shareAccess: number;
+  private phase: OpenPhase;
+  /** How many of the lock owners that locked through it have lost their locks. */
+  lostLocks = 0;
+  readonly writeErrors: WriteErrorCursor;
+  /** Whether its last write was an append that the kernel had put elsewhere. */
+  appendMoved = false;
+  /** The set-ID bits that the server left after a write through it. */
+  bitsKept = 0;
+  openerPid: number | undefined = undefined;
+  timesDue: Timer | undefined = undefined;
+  reader: Reader | undefined = undefined;
+  /** The part of its last unbroken run of writes that the kernel has pages of. */
+  pagesFrom = 0n;
+  writtenTo = 0n;
+
+  constructor(
+    handle: number,
+    state: FileState,
+    credential: Credential,
+    shareAccess: number,
+    direct: boolean,
+    onServer: OpenState,
+  ) {
+    this.handle = handle;
+    this.state = state;
+    this.credential = credential;
+    this.shareAccess = shareAccess;
+    this.direct = direct;
+    this.phase = { kind: 'open', onServer };
+    this.writeErrors = new WriteErrorCursor(state.writeErrors);
+  }
+
+  get inode(): Inode {
+    return this.state.inode;
+  }
+
+  get fileHandle(): FileHandle {
+    return this.state.inode.fileHandle;
+  }
+
+  get writable(): boolean {
+    return (this.shareAccess & ShareAccess.WRITE) !== 0;
+  }
+
+  get onServer(): OpenState {
+    return this.phase.onServer;
+  }
+
+  set onServer(onServer: OpenState) {
+    if (this.phase.kind !== 'closed') this.phase = { ...this.phase, onServer };
+  }
+
+  get openStateid(): Stateid | undefined {
+    return typeof this.onServer === 'string' ? undefined : this.onServer;
+  }
+
+  /** Present from its last close on. It resolves when the file is released, and never rejects. */
+  get closing(): Promise<void> | undefined {
+    return this.phase.kind === 'open' ? undefined : this.phase.done;
+  }
+
+  beginClose(done: Promise<void>): void {
+    this.phase = { kind: 'closing', onServer: this.onServer, done };
+  }
+
+  endClose(): void {
+    if (this.phase.kind === 'closing')
+      this.phase = { kind: 'closed', onServer: 'abandoned', done: this.phase.done };
+  }
+
+  checkLocks(): void {
+    if (this.lostLocks > 0) throw new ErrnoError('EIO', 'a lock on the file was lost');
+  }
+
+  /** In the order of RFC 8881 section 8.2.5. */
+  stateid(writing: boolean): Stateid {
+    this.checkLocks();
+    const { delegation, locks } = this.state;
+    if (delegation && (delegation.write || !writing)) return delegation.stateid;
+    return locks?.holders.stateidThrough(this) ?? this.openStateid ?? ANONYMOUS_STATEID;
   }
 }

@@ -1,6 +1,5 @@
 import { LRUCache } from 'lru-cache';
 import type { ByteString } from '../../base/byte-string.ts';
-import type { Listing } from '../names/listing.ts';
 import type { Inode } from './inode.ts';
 
 /** A name that is known not to exist. */
@@ -18,7 +17,8 @@ export interface DirectoryNames {
   readonly nodes: Map<ByteString, number>;
   /** Whether every name is in `nodes`. */
   complete: boolean;
-  listing: Listing | undefined;
+  /** A pass that has all its entries. */
+  listing: { readonly length: number } | undefined;
   /** Counts our own changes, so that a reply that one of them overtook is not cached. */
   edits: number;
   /** When a change of ours first may have hidden another client's. The names then last only `acdirmin`. */
@@ -28,8 +28,6 @@ export interface DirectoryNames {
 /** The names in directories. Whether a directory's attributes still vouch for them is the caller's concern. */
 export class NameCache {
   private readonly directories = new LRUCache<number, DirectoryNames>({ maxSize: ENTRY_LIMIT });
-  /** By directory, the names that the kernel keeps without asking, and whether each is a directory's. */
-  private readonly kept = new Map<number, Map<ByteString, boolean>>();
 
   peek(directory: Inode): DirectoryNames | undefined {
     return this.directories.get(directory.node);
@@ -83,29 +81,7 @@ export class NameCache {
   }
 
   evicted(inode: Inode): void {
-    if (inode.parent && inode.name !== undefined) this.unkeep(inode.parent, inode.name);
-    if (!inode.isDirectory) return;
-    this.directories.delete(inode.node);
-    this.kept.delete(inode.node);
-  }
-
-  keep(directory: Inode, name: ByteString, isDirectory: boolean): void {
-    const kept = this.kept.get(directory.node) ?? new Map<ByteString, boolean>();
-    this.kept.set(directory.node, kept.set(name, isDirectory));
-  }
-
-  unkeep(directory: Inode, name: ByteString): void {
-    this.kept.get(directory.node)?.delete(name);
-  }
-
-  /** Takes the names that the kernel keeps, for the caller to invalidate. */
-  takeKept(directory: Inode, withDirectories: boolean): ByteString[] {
-    const taken: ByteString[] = [];
-    for (const [name, isDirectory] of this.kept.get(directory.node) ?? []) {
-      if (withDirectories || !isDirectory) taken.push(name);
-    }
-    for (const name of taken) this.unkeep(directory, name);
-    return taken;
+    if (inode.isDirectory) this.directories.delete(inode.node);
   }
 
   private empty(names: DirectoryNames): void {

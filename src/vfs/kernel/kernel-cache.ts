@@ -1,106 +1,246 @@
-// Keeps the kernel's pages and size of a file in step with the daemon's.
+// The one owner of what the kernel has cached: attributes, names, pages and sizes.
+//
+// The kernel drops a page only once no request holds it locked, and writes a dirty one out first. So a
+// request that waits for that can deadlock with itself. Methods that yield nothing never wait, and are safe
+// anywhere. Those that yield a promise take a PageWaiter.
+import type { Clock, Timer } from '../../base/clock.ts';
 import { ShareAccess } from '../../protocol/operations/state.ts';
-import type { Mount } from '../calls/mount.ts';
-import { type FileState, stateOf } from '../file-state.ts';
-import type { Inode } from '../inodes/inode.ts';
+import type { KernelNotifier } from '../file-system.ts';
+import type { Inode, OpenFile } from '../inodes/inode.ts';
+import { KernelPages } from '../inodes/kernel-pages.ts';
 import { KernelSize } from '../inodes/kernel-size.ts';
-import type { OpenFile } from '../state/open-request.ts';
+import { KeptNames } from './kept-names.ts';
 
-/** Forgets the file's clean data here, and soon in the kernel. */
-export function dropData(mount: Mount, inode: Inode): void {
-  const { state } = inode;
-  if (!state) return;
-  // A change of ours whose attributes are yet to come can still hide another's.
-  state.unverified &&= state.changing > 0 || state.changeExpected;
-  state.data.invalidate();
-  outdateKernelPages(mount, state);
+/**
+ * Who may wait for the kernel's pages, and never while holding a file's `resizing` mutex. READ and WRITE are
+ * missing since they hold pages locked, and a truncate since the kernel holds write-back until its reply.
+ */
+export type PageWaiter =
+  | 'open'
+  | 'getattr'
+  | 'setattr without a size'
+  | 'lock'
+  | 'lseek'
+  | 'new name'
+  | 'delegation return'
+  | 'background task';
+
+const NO_KERNEL: KernelNotifier = {
+  invalidateAttributes: (): void => {},
+  invalidateData: (): Promise<void> => Promise.resolve(),
+  invalidateName: (): Promise<void> => Promise.resolve(),
+};
+/** Long enough for the caller to be scheduled and take in its reply, on a busy machine too. */
+const REPLY_TAKEN_AFTER = 250;
+
+function pagesOf(inode: Inode): KernelPages {
+  inode.kernelPages ??= new KernelPages();
+  return inode.kernelPages;
 }
 
-/** Sets a size that the server has shown. */
-export function takeSize(mount: Mount, inode: Inode, size: bigint): void {
-  const before = inode.size;
-  inode.size = size;
-  if (size === before || !inode.isRegular || inode.lookups === 0) return;
-  const state = stateOf(mount, inode);
-  doubtKernelSize(mount, state, before)?.allow(size);
-  // The kernel follows a truncate or a fallocate by itself.
-  if (!state.reshaping.busy) outdateKernelPages(mount, state);
-}
+export class KernelCache {
+  readonly names = new KeptNames((parent, name) => void this.notifier.invalidateName(parent, name));
+  private notifier = NO_KERNEL;
+  private readonly clock: Clock;
 
-/** For a size that the kernel has, or may still have, though it is no longer the inode's. */
-export function doubtKernelSize(mount: Mount, state: FileState, size: bigint): KernelSize | undefined {
-  if (mount.kernel.raiseSize) state.kernelSize ??= new KernelSize(size);
-  state.kernelSize?.remember(size);
-  return state.kernelSize;
-}
-
-export function forgetKernelSize(mount: Mount, inode: Inode | undefined): void {
-  if (!inode?.isRegular) return;
-  const state = stateOf(mount, inode);
-  doubtKernelSize(mount, state, inode.size)?.allowAny();
-  outdateKernelPages(mount, state);
-}
-
-/** The kernel has seen a call extend the file to `end`. */
-export function noteKernelExtended(state: FileState, end: bigint): void {
-  state.kernelSize?.extend(end, state.inode.size);
-  if (state.kernelSize?.isSurely(state.inode.size)) state.kernelSize = undefined;
-}
-
-export function kernelSizeShort({ kernelSize, inode }: FileState): boolean {
-  return kernelSize?.mayBeBelow(inode.size) ?? false;
-}
-
-export function kernelPagesOutdated(state: FileState): boolean {
-  return state.kernelGeneration < state.generation || kernelSizeShort(state);
-}
-
-/** With the bytes that an open has just read, before its reply. The program's read then needs no request. */
-export function fillKernelPages(mount: Mount, { state, direct }: OpenFile, data: Buffer): void {
-  // A read through another descriptor holds its pages locked until this thread answers it.
-  if (direct || state.opens.size > 1 || kernelPagesOutdated(state) || state.data.unflushed) return;
-  if (BigInt(data.length) === state.inode.size) mount.kernel.offerData?.(state.inode.node, data);
-}
-
-/** The next open drops the kernel's pages. For files that are open already, an invalidation follows. */
-export function outdateKernelPages(mount: Mount, state: FileState): void {
-  state.generation++;
-  if (state.opens.size === 0 || state.invalidationDue) return;
-  // Not at once: the kernel discards the attributes in a reply that an invalidation has overtaken.
-  state.invalidationDue = mount.clock.after(1, () => void refreshKernelPages(mount, state));
-}
-
-/** Stores through a mapping reach the daemon only at write-back, which dropping the pages brings about. */
-export async function collectMappedStores(mount: Mount, state: FileState | undefined): Promise<void> {
-  for (const file of state?.opens ?? []) {
-    if (file.shareAccess === ShareAccess.BOTH && !file.releasing)
-      return mount.kernel.invalidateData(file.inode.node);
+  constructor(clock: Clock) {
+    this.clock = clock;
   }
-}
 
-/** Resolves when the kernel has no outdated page, and all of the size. No read or write may wait for this. */
-export async function refreshKernelPages(mount: Mount, state: FileState): Promise<void> {
-  state.invalidationDue?.cancel();
-  state.invalidationDue = undefined;
-  if (!kernelPagesOutdated(state)) return;
-  // A second invalidation for the same change could overtake the reply that brings the kernel a smaller size.
-  if (state.refresh?.generation === state.generation) return state.refresh.done;
-  const refresh = { generation: state.generation, done: invalidateAndResize(mount, state) };
-  state.refresh = refresh;
-  await refresh.done;
-  if (state.refresh === refresh) state.refresh = undefined;
-}
-
-async function invalidateAndResize(mount: Mount, state: FileState): Promise<void> {
-  const { generation } = state;
-  await mount.kernel.invalidateData(state.inode.node);
-  // Only now: a larger size would bare the zeros behind the old end in the last page.
-  if (kernelSizeShort(state)) {
-    const { size, node } = state.inode;
-    await mount.kernel.raiseSize?.(node, size);
-    // A truncate may have overtaken it.
-    if (state.inode.size < size) doubtKernelSize(mount, state, size)?.allow(state.inode.size);
-    noteKernelExtended(state, size);
+  attach(notifier: KernelNotifier): void {
+    this.notifier = notifier;
   }
-  state.kernelGeneration = Math.max(state.kernelGeneration, generation);
+
+  get traits(): Pick<KernelNotifier, 'mapsDirectFiles' | 'keepsNoNames'> {
+    return this.notifier;
+  }
+
+  // Attributes
+
+  dropAttributes(inode: Inode): void {
+    this.notifier.invalidateAttributes(inode.node);
+  }
+
+  /** A reply is about to carry them. */
+  attributesOffered(inode: Inode): void {
+    inode.kernelRightsOutdated = false;
+    inode.kernelPages?.size?.offer(inode.size);
+  }
+
+  /** The mode, owner or ACL that the kernel checks against has changed. */
+  outdateRights(inode: Inode): void {
+    if (inode.kernelRightsOutdated || inode.lookups === 0) return;
+    inode.kernelRightsOutdated = true;
+    // Not at once: a reply may be about to carry the attributes, and the kernel would discard them.
+    this.clock.after(0, () => {
+      if (inode.kernelRightsOutdated) this.dropAttributes(inode);
+      inode.kernelRightsOutdated = false;
+    });
+  }
+
+  // The size
+
+  /** The server has shown a size other than `before`. */
+  sizeChanged(inode: Inode, before: bigint): void {
+    if (!inode.isRegular || inode.lookups === 0) return;
+    this.doubtSize(inode, before)?.allow(inode.size);
+    // The kernel follows a truncate or a fallocate by itself.
+    if (!inode.state?.resizing.busy) this.outdatePages(inode);
+  }
+
+  /** For a size that the kernel has, or may still have, though it is no longer the inode's. */
+  doubtSize(inode: Inode, size: bigint): KernelSize | undefined {
+    const pages = pagesOf(inode);
+    if (this.notifier.raiseSize) pages.size ??= new KernelSize(size);
+    pages.size?.remember(size);
+    return pages.size;
+  }
+
+  /** The kernel never heard how a change ended. */
+  forgetSize(inode: Inode): void {
+    this.doubtSize(inode, inode.size)?.allowAny();
+    this.outdatePages(inode);
+  }
+
+  /** The kernel takes the inode's size from this reply, whatever has overtaken it. */
+  sizeSet(inode: Inode): void {
+    if (inode.kernelPages) inode.kernelPages.size = undefined;
+  }
+
+  /** The kernel has seen a call extend the file to `end`. */
+  extended(inode: Inode, end: bigint): void {
+    const size = inode.kernelPages?.size;
+    size?.extend(end, inode.size);
+    if (size?.isSurely(inode.size)) this.sizeSet(inode);
+  }
+
+  sizeMayBeShort(inode: Inode): boolean {
+    return inode.kernelPages?.size?.mayBeBelow(inode.size) ?? false;
+  }
+
+  /** An append comes at the size that the kernel has. RWF_NOAPPEND shows only by coming elsewhere. */
+  mayEndAt(inode: Inode, offset: bigint): boolean {
+    if (offset === inode.size || !this.notifier.raiseSize) return true;
+    return inode.kernelPages?.size?.mayBe(offset, inode.size) ?? false;
+  }
+
+  /** For an open. Nothing but a reply with attributes lowers the kernel's size, and a second walk brings one. */
+  needsSecondWalk(inode: Inode, retriesStale: boolean): Promise<void> | undefined {
+    const size = inode.kernelPages?.size;
+    if (!retriesStale) size?.walked(inode.size);
+    if (!retriesStale || !size?.likelyAbove(inode.size)) return undefined;
+    return this.refresh(inode, 'open').then(() => inode.kernelPages?.size?.walkAgain(inode.size));
+  }
+
+  // Pages
+
+  /** The next open drops the pages. For files that are open already, an invalidation follows. */
+  outdatePages(inode: Inode): void {
+    const pages = this.outdateForNextOpen(inode);
+    // Not at once: the kernel discards the attributes in a reply that an invalidation has overtaken.
+    if (inode.state?.opens.size) pages.due ??= this.refreshAfter(inode, 1);
+  }
+
+  outdateForNextOpen(inode: Inode): KernelPages {
+    const pages = pagesOf(inode);
+    pages.generation++;
+    return pages;
+  }
+
+  /**
+   * For a reply that brings a new mode. The invalidation of an open file's pages would void it, and the caller be
+   * refused by the old mode. An open or a lock still invalidates at once, and so does the kernel if the mtime moved.
+   */
+  postponeRefresh(inode: Inode): void {
+    const pages = inode.kernelPages;
+    if (!pages?.due) return;
+    pages.due.cancel();
+    pages.due = this.refreshAfter(inode, REPLY_TAKEN_AFTER);
+  }
+
+  /** Frees pages that are right, and of no more use. */
+  shedPages(inode: Inode, offset: bigint, length: bigint): void {
+    void this.notifier.invalidateData(inode.node, offset, length);
+  }
+
+  /** With the bytes that an open has just read, before its reply. The program's read then needs no request. */
+  fill({ state, inode, direct }: OpenFile, data: Buffer): void {
+    // A read through another descriptor holds its pages locked until this thread answers it.
+    if (direct || state.opens.size > 1 || this.isOutdated(inode) || state.data.unflushed) return;
+    if (BigInt(data.length) === inode.size) this.notifier.offerData?.(inode.node, data);
+  }
+
+  /** Before the reply to an open. Says whether the kernel may keep its pages. */
+  async opening(file: OpenFile): Promise<boolean> {
+    const { inode } = file;
+    const pages = pagesOf(inode);
+    // An invalidation that is due would overtake the GETATTR that follows this open, and void its size.
+    // The reply to an open has no size, and sendfile and mmap never ask for one.
+    if (pages.due || this.sizeMayBeShort(inode)) await this.refresh(inode, 'open');
+    const keep = !this.isOutdated(inode);
+    if (!keep) this.dropAttributes(inode);
+    file.generation = pages.generation;
+    return keep;
+  }
+
+  /** A request on this file shows that the kernel has finished the open, and dropped the pages it was told to. */
+  used({ inode: { kernelPages }, generation }: OpenFile): void {
+    if (kernelPages && kernelPages.dropped < generation) kernelPages.dropped = generation;
+  }
+
+  /** The kernel can show a size and still discard it, and a program maps as much as it was shown. */
+  beforeStat(inode: Inode): Promise<void> | undefined {
+    const pages = inode.kernelPages;
+    const behind = pages && pages.dropped < pages.generation && this.sizeMayBeShort(inode);
+    return behind && inode.state?.opens.size ? this.refresh(inode, 'getattr') : undefined;
+  }
+
+  /** Has the kernel write out dirty mapped pages, by dropping all of the range. */
+  writeBack(inode: Inode, _by: PageWaiter, offset?: bigint, length?: bigint): Promise<void> {
+    return this.notifier.invalidateData(inode.node, offset, length);
+  }
+
+  /** The same, if a mapping can have stored anything. */
+  async collectMappedStores(inode: Inode | undefined, by: PageWaiter): Promise<void> {
+    for (const file of inode?.state?.opens ?? []) {
+      if (file.shareAccess === ShareAccess.BOTH && !file.closing) return this.writeBack(file.inode, by);
+    }
+  }
+
+  /** Resolves when the kernel has no outdated page, and all of the size. */
+  async refresh(inode: Inode, _by: PageWaiter): Promise<void> {
+    const pages = pagesOf(inode);
+    pages.due?.cancel();
+    pages.due = undefined;
+    if (!this.isOutdated(inode)) return;
+    // A second invalidation for the same change could overtake the reply that brings the kernel a smaller size.
+    if (pages.refresh?.generation === pages.generation) return pages.refresh.done;
+    const refresh = { generation: pages.generation, done: this.invalidateAndResize(inode, pages) };
+    pages.refresh = refresh;
+    await refresh.done;
+    if (pages.refresh === refresh) pages.refresh = undefined;
+  }
+
+  private async invalidateAndResize(inode: Inode, pages: KernelPages): Promise<void> {
+    const { generation } = pages;
+    await this.notifier.invalidateData(inode.node);
+    // Only now: a larger size would bare the zeros behind the old end in the last page.
+    if (this.sizeMayBeShort(inode)) {
+      const { size } = inode;
+      await this.notifier.raiseSize?.(inode.node, size);
+      // A truncate may have overtaken it.
+      if (inode.size < size) this.doubtSize(inode, size)?.allow(inode.size);
+      this.extended(inode, size);
+    }
+    pages.dropped = Math.max(pages.dropped, generation);
+  }
+
+  private refreshAfter(inode: Inode, milliseconds: number): Timer {
+    return this.clock.after(milliseconds, () => void this.refresh(inode, 'background task'));
+  }
+
+  private isOutdated(inode: Inode): boolean {
+    const pages = pagesOf(inode);
+    return pages.dropped < pages.generation || this.sizeMayBeShort(inode);
+  }
 }

@@ -3,19 +3,18 @@ import type { ByteString } from '../../base/byte-string.ts';
 import { IntervalTree, intersection, type Span } from '../../base/interval-tree.ts';
 import type { Stateid } from '../../protocol/types.ts';
 import type { FileLock } from '../file-system.ts';
-import type { OpenFile } from '../state/open-request.ts';
 import { type HeldRange, LockRanges } from './lock-ranges.ts';
 
 /** One lock owner's locks on one file. Its ranges and its stateid change only through LockHolders. */
-export interface LockHolder {
+export interface LockHolder<File> {
   readonly kernelOwner: bigint;
   readonly serial: number;
   /** The lock-owner on the wire. It is never used again, so freeing its stateid races nothing. */
   readonly owner: ByteString;
   /** The open that the server's lock state hangs on. Closing any descriptor ends POSIX locks, so it outlives them. */
-  readonly carrier: OpenFile;
+  readonly anchor: File;
   /** All that it locked through. Their I/O fails once the locks are lost. */
-  readonly files: Set<OpenFile>;
+  readonly files: Set<File>;
   readonly ranges: LockRanges;
   stateid: Stateid | undefined;
   /** `local`: the server does not have the ranges, under a delegation or until recovery has run. */
@@ -23,28 +22,28 @@ export interface LockHolder {
 }
 
 /** A lock that is in the way. Another client's has no holder here. */
-export interface Conflict {
+export interface Conflict<File> {
   readonly lock: FileLock;
-  readonly holder?: LockHolder | undefined;
+  readonly holder?: LockHolder<File> | undefined;
 }
 
-type ByCarrier = Map<OpenFile, Set<LockHolder>>;
+type ByAnchor<File> = Map<File, Set<LockHolder<File>>>;
 
-function setListed(index: ByCarrier, holder: LockHolder, listed: boolean): void {
-  const { carrier } = holder;
-  const holders = index.get(carrier);
-  if (listed) index.set(carrier, (holders ?? new Set<LockHolder>()).add(holder));
-  else if (holders?.delete(holder) && holders.size === 0) index.delete(carrier);
+function setListed<File>(index: ByAnchor<File>, holder: LockHolder<File>, listed: boolean): void {
+  const { anchor } = holder;
+  const holders = index.get(anchor);
+  if (listed) index.set(anchor, (holders ?? new Set<LockHolder<File>>()).add(holder));
+  else if (holders?.delete(holder) && holders.size === 0) index.delete(anchor);
 }
 
 const OWNER_PREFIX = 'lock ';
 
 /** By the kernel's lock owner. */
-export class LockHolders extends Map<bigint, LockHolder> {
-  private readonly bySerial = new Map<number, LockHolder>();
-  private readonly byCarrier: ByCarrier = new Map();
+export class LockHolders<File> extends Map<bigint, LockHolder<File>> {
+  private readonly bySerial = new Map<number, LockHolder<File>>();
+  private readonly byAnchor: ByAnchor<File> = new Map();
   /** Those that have both a stateid and a range. */
-  private readonly onServer: ByCarrier = new Map();
+  private readonly onServer: ByAnchor<File> = new Map();
   /** The ranges of all whose locks are not lost. */
   private readonly reads = new IntervalTree<HeldRange>();
   private readonly writes = new IntervalTree<HeldRange>();
@@ -56,12 +55,12 @@ export class LockHolders extends Map<bigint, LockHolder> {
     this.released = released;
   }
 
-  add(kernelOwner: bigint, serial: number, carrier: OpenFile): LockHolder {
-    const holder: LockHolder = {
+  add(kernelOwner: bigint, serial: number, anchor: File): LockHolder<File> {
+    const holder: LockHolder<File> = {
       kernelOwner,
       serial,
       owner: `${OWNER_PREFIX}${serial}` as ByteString,
-      carrier,
+      anchor,
       files: new Set(),
       ranges: new LockRanges(serial),
       stateid: undefined,
@@ -69,7 +68,7 @@ export class LockHolders extends Map<bigint, LockHolder> {
     };
     this.set(kernelOwner, holder);
     this.bySerial.set(serial, holder);
-    setListed(this.byCarrier, holder, true);
+    setListed(this.byAnchor, holder, true);
     return holder;
   }
 
@@ -78,24 +77,24 @@ export class LockHolders extends Map<bigint, LockHolder> {
     if (!holder) return false;
     this.withdraw(holder);
     this.bySerial.delete(holder.serial);
-    setListed(this.byCarrier, holder, false);
+    setListed(this.byAnchor, holder, false);
     setListed(this.onServer, holder, false);
     return super.delete(kernelOwner);
   }
 
-  named(owner: ByteString): LockHolder | undefined {
+  named(owner: ByteString): LockHolder<File> | undefined {
     return this.bySerial.get(Number(owner.slice(OWNER_PREFIX.length)));
   }
 
-  carriedBy(file: OpenFile): LockHolder[] {
-    return [...(this.byCarrier.get(file) ?? [])];
+  anchoredAt(file: File): LockHolder<File>[] {
+    return [...(this.byAnchor.get(file) ?? [])];
   }
 
-  stateidThrough(file: OpenFile): Stateid | undefined {
+  stateidThrough(file: File): Stateid | undefined {
     return this.onServer.get(file)?.values().next().value?.stateid;
   }
 
-  conflict(kernelOwner: bigint, wanted: FileLock): Conflict | undefined {
+  conflict(kernelOwner: bigint, wanted: FileLock): Conflict<File> | undefined {
     const own = this.get(kernelOwner)?.serial;
     const lock =
       this.writes.findOutside(wanted, own) ??
@@ -103,13 +102,13 @@ export class LockHolders extends Map<bigint, LockHolder> {
     return lock && { lock, holder: this.bySerial.get(lock.group) };
   }
 
-  setStateid(holder: LockHolder, stateid: Stateid | undefined): void {
+  setStateid(holder: LockHolder<File>, stateid: Stateid | undefined): void {
     holder.stateid = stateid;
     this.relist(holder);
   }
 
   /** Locks or unlocks a range. */
-  setRange(holder: LockHolder, lock: FileLock): void {
+  setRange(holder: LockHolder<File>, lock: FileLock): void {
     const { removed, added } = holder.ranges.set(lock);
     this.relist(holder);
     if (holder.where === 'lost' || !this.bySerial.has(holder.serial)) return;
@@ -120,12 +119,12 @@ export class LockHolders extends Map<bigint, LockHolder> {
   }
 
   /** The holder keeps its ranges until it unlocks them, but they are in nobody's way. */
-  markLost(holder: LockHolder): void {
+  markLost(holder: LockHolder<File>): void {
     this.withdraw(holder);
     holder.where = 'lost';
   }
 
-  private withdraw(holder: LockHolder): void {
+  private withdraw(holder: LockHolder<File>): void {
     if (holder.where === 'lost') return;
     for (const range of holder.ranges.within()) {
       this.indexOf(range).delete(range);
@@ -137,7 +136,7 @@ export class LockHolders extends Map<bigint, LockHolder> {
     return type === 'write' ? this.writes : this.reads;
   }
 
-  private relist(holder: LockHolder): void {
+  private relist(holder: LockHolder<File>): void {
     const usable = holder.stateid !== undefined && !holder.ranges.empty && this.bySerial.has(holder.serial);
     setListed(this.onServer, holder, usable);
   }

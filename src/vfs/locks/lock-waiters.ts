@@ -67,7 +67,12 @@ export class LockWaiters {
   }
 
   /** Resolves when another try is worth while, or on the signal. `own` has the locks of the waiter's owner. */
-  async sleep(waiter: Waiter, conflict: Conflict, own: LockHolder | undefined, clock: Clock): Promise<void> {
+  async sleep(
+    waiter: Waiter,
+    conflict: Conflict<unknown>,
+    own: LockHolder<unknown> | undefined,
+    clock: Clock,
+  ): Promise<void> {
     const queue = this.enqueue(waiter, conflict.lock);
     const isHead = headOf(queue) === waiter;
     const { holder } = conflict;

@@ -1,4 +1,5 @@
 // Making names: what every change to a directory does to the caches, and mkdir, mknod, symlink and link.
+
 import { constants } from 'node:fs';
 import type { ByteString } from '../../base/byte-string.ts';
 import type { Credential } from '../../base/credential.ts';
@@ -18,39 +19,35 @@ import {
 import { hasStatus, Status } from '../../protocol/status.ts';
 import type { Bitmap, ChangeInfo } from '../../protocol/types.ts';
 import { rememberAccess } from '../attributes/access.ts';
-import {
-  applyAttributes,
-  applyOwnChange,
-  changedElsewhere,
-  expire,
-  noticingStale,
-} from '../attributes/attribute-cache.ts';
-import { type Mount, type Stamp, stamp } from '../calls/mount.ts';
+import { applyAttributes, applyOwnChange, changedElsewhere } from '../attributes/attribute-cache.ts';
+import type { Caches } from '../attributes/caches.ts';
+import { noticingStale } from '../attributes/trust.ts';
 import type { Stat } from '../file-system.ts';
+import { type Stamp, stamp } from '../inodes/freshness.ts';
 import type { Inode } from '../inodes/inode.ts';
 import { UNRESOLVED } from '../inodes/name-cache.ts';
-import { collectMappedStores } from '../kernel/kernel-cache.ts';
 import { ASK_ATTRIBUTES, THEN_ACCESS, THEN_ATTRIBUTES } from '../server/common-requests.ts';
 import { sendAfterReleases } from '../state/deferred-releases.ts';
 import { yieldDelegation } from '../state/delegations.ts';
-import { admit, checkName, lookupOnServer } from './lookup.ts';
+import { admit, lookupOnServer } from './lookup.ts';
 import { readlink } from './readlink.ts';
 
 /** Books a change of ours. The cached names stay if nobody else came between (RFC 8881 section 10.8.2). */
 export function directoryChanged(
-  mount: Mount,
+  caches: Caches,
   directory: Inode,
   info: ChangeInfo,
   attributes: Attributes | undefined,
   sent: Stamp,
 ): void {
-  mount.names.edited(directory);
-  if (directory.change !== info.before && directory.change !== info.after) changedElsewhere(mount, directory);
-  if (!info.atomic) mount.names.of(directory).doubtedAt ??= sent.time;
+  caches.names.edited(directory);
+  if (directory.change !== info.before && directory.change !== info.after)
+    changedElsewhere(caches, directory);
+  if (!info.atomic) caches.names.of(directory).doubtedAt ??= sent.time;
   directory.change = info.after;
-  if (attributes) applyAttributes(mount, directory, attributes, sent);
-  else expire(mount, directory);
-  directory.settledAt = directory.changedAt = ++mount.serial;
+  if (attributes) applyAttributes(caches, directory, attributes, sent);
+  else directory.freshness.expire();
+  directory.freshness.directoryChanged();
 }
 
 /**
@@ -58,7 +55,7 @@ export function directoryChanged(
  * EXIST for a mkdir, the first one did the work, and this yields `undefined`.
  */
 export async function changeName<T>(
-  mount: Mount,
+  caches: Caches,
   directory: Inode,
   name: ByteString,
   done: number | undefined,
@@ -69,12 +66,12 @@ export async function changeName<T>(
     repeated = true;
   };
   try {
-    return await noticingStale(mount, directory, call({ mayHaveRun }));
+    return await noticingStale(caches, directory, call({ mayHaveRun }));
   } catch (error) {
     // The cache may have misled the caller, and a call that was given up on may still run.
-    mount.names.set(directory, name, UNRESOLVED);
-    mount.names.edited(directory);
-    expire(mount, directory);
+    caches.names.set(directory, name, UNRESOLVED);
+    caches.names.edited(directory);
+    directory.freshness.expire();
     if (repeated && done !== undefined && hasStatus(error, done)) return undefined;
     throw error;
   }
@@ -103,12 +100,12 @@ export function specialType(mode: number, device: Stat['rdev']): CreateType {
 }
 
 async function findMade(
-  mount: Mount,
+  caches: Caches,
   credential: Credential,
   directory: Inode,
   name: ByteString,
 ): Promise<Inode> {
-  const inode = await lookupOnServer(mount, credential, directory, name);
+  const inode = await lookupOnServer(caches, credential, directory, name);
   if (!inode) throw new ErrnoError('ENOENT');
   return inode;
 }
@@ -124,29 +121,29 @@ const FORMATS: Partial<Record<CreateType['kind'], number>> = {
 
 /** Whether what a repeated CREATE found in its way can be the work of its first run. */
 async function couldBeOurs(
-  mount: Mount,
+  caches: Caches,
   credential: Credential,
   found: Inode,
   type: CreateType,
 ): Promise<boolean> {
   if (found.format !== FORMATS[type.kind]) return false;
-  return type.kind !== 'symlink' || (await readlink(mount, credential, found)) === type.target;
+  return type.kind !== 'symlink' || (await readlink(caches, credential, found)) === type.target;
 }
 
 /** Anything but a regular file. */
 export async function createObject(
-  mount: Mount,
+  caches: Caches,
   credential: Credential,
   directory: Inode,
   name: ByteString,
   type: CreateType,
   attributes: Attributes,
 ): Promise<Inode> {
-  checkName(mount, name);
-  const sent = stamp(mount);
+  directory.volume.checkName(name);
+  const sent = stamp(caches.clock);
   const inDirectory = PUTFH(directory.fileHandle);
-  const results = await changeName(mount, directory, name, Status.EXIST, (options) =>
-    mount.client.send(
+  const results = await changeName(caches, directory, name, Status.EXIST, (options) =>
+    directory.server.client.send(
       credential,
       [
         inDirectory,
@@ -161,32 +158,32 @@ export async function createObject(
     ),
   );
   if (!results) {
-    const found = await findMade(mount, credential, directory, name);
-    if (!(await couldBeOurs(mount, credential, found, type))) throw new ErrnoError('EEXIST');
+    const found = await findMade(caches, credential, directory, name);
+    if (!(await couldBeOurs(caches, credential, found, type))) throw new ErrnoError('EEXIST');
     return found;
   }
   const [, { changeInfo }, fileHandle, made, access, , directoryAttributes] = results;
-  directoryChanged(mount, directory, changeInfo, directoryAttributes, sent);
-  const inode = admit(mount, directory, name, fileHandle, made, sent, true);
+  directoryChanged(caches, directory, changeInfo, directoryAttributes, sent);
+  const inode = admit(caches, directory, name, fileHandle, made, sent, true);
   rememberAccess(inode, credential, access, sent);
   if (type.kind === 'symlink') inode.linkText = type.target;
-  if (inode.isDirectory && inode.change === made.change) mount.names.of(inode).complete = true;
+  if (inode.isDirectory && inode.change === made.change) caches.names.of(inode).complete = true;
   return inode;
 }
 
 export async function link(
-  mount: Mount,
+  caches: Caches,
   credential: Credential,
   inode: Inode,
   directory: Inode,
   name: ByteString,
 ): Promise<Inode> {
-  checkName(mount, name);
-  await yieldDelegation(mount, inode.state);
+  directory.volume.checkName(name);
+  await yieldDelegation(caches, inode.state);
   // The new name shows the file to others at once.
-  await collectMappedStores(mount, inode.state);
+  await caches.kernel.collectMappedStores(inode, 'new name');
   await inode.state?.data.flush();
-  const sent = stamp(mount);
+  const sent = stamp(caches.clock);
   const requests = [
     PUTFH(inode.fileHandle),
     SAVEFH(),
@@ -196,19 +193,19 @@ export async function link(
     optional(RESTOREFH()),
     THEN_ATTRIBUTES,
   ] as const;
-  const results = await changeName(mount, directory, name, Status.EXIST, (options) =>
+  const results = await changeName(caches, directory, name, Status.EXIST, (options) =>
     noticingStale(
-      mount,
+      caches,
       inode,
-      sendAfterReleases(mount, inode.state, credential, () => requests, requests.length, options),
+      sendAfterReleases(directory.server, inode.state, credential, () => requests, requests.length, options),
     ),
   );
   if (!results) {
-    if ((await findMade(mount, credential, directory, name)) !== inode) throw new ErrnoError('EEXIST');
+    if ((await findMade(caches, credential, directory, name)) !== inode) throw new ErrnoError('EEXIST');
     return inode;
   }
-  directoryChanged(mount, directory, results[3], results[4], sent);
-  applyOwnChange(mount, inode, results[6], sent);
-  mount.names.set(directory, name, inode.node);
+  directoryChanged(caches, directory, results[3], results[4], sent);
+  applyOwnChange(caches, inode, results[6], sent);
+  caches.names.set(directory, name, inode.node);
   return inode;
 }

@@ -3,16 +3,18 @@ import { type ByteString, printable } from '../../base/byte-string.ts';
 import type { Credential } from '../../base/credential.ts';
 import { ErrnoError } from '../../base/errors.ts';
 import { attributeMask, attributeNames } from '../../protocol/attributes.ts';
-import { type DirectoryEntry, PUTFH, READDIR } from '../../protocol/operations/names.ts';
+import { type DirectoryEntry, READDIR } from '../../protocol/operations/names.ts';
 import { hasStatus, Status } from '../../protocol/status.ts';
 import { ZERO_VERIFIER } from '../../protocol/types.ts';
 import { rememberAccess } from '../attributes/access.ts';
 import { rememberAcl, wantsAcls } from '../attributes/acl-cache.ts';
-import { applyAttributes, noticingStale } from '../attributes/attribute-cache.ts';
-import { type Mount, type Stamp, stamp } from '../calls/mount.ts';
-import { formatOf, INODE_ATTRIBUTE_NAMES, type Inode } from '../inodes/inode.ts';
+import { applyAttributes } from '../attributes/attribute-cache.ts';
+import type { Caches } from '../attributes/caches.ts';
+import { sendAbout } from '../attributes/trust.ts';
+import { type Stamp, stamp } from '../inodes/freshness.ts';
+import { formatOf, type Inode } from '../inodes/inode.ts';
 import { UNRESOLVED } from '../inodes/name-cache.ts';
-import { ASK_ACCESS, ASK_ATTRIBUTES } from '../server/common-requests.ts';
+import { ASK_ACCESS, ASK_ATTRIBUTES, INODE_ATTRIBUTE_NAMES } from '../server/common-requests.ts';
 import { admit } from './lookup.ts';
 
 export interface ListedName {
@@ -64,7 +66,7 @@ export class Listing {
   bytes = LISTING_OVERHEAD;
   cookieVerifier: ByteString;
   private entries: ListedName[] = [];
-  private readonly mount: Mount;
+  private readonly caches: Caches;
   private readonly directory: Inode;
   private readonly replyBytes: number;
   /** The cookie that the first entry which is still here follows. */
@@ -75,10 +77,10 @@ export class Listing {
   private seen: Set<ByteString> | undefined = undefined;
   private rescans = 0;
 
-  constructor(mount: Mount, directory: Inode, from?: Resumption) {
-    this.mount = mount;
+  constructor(caches: Caches, directory: Inode, from?: Resumption) {
+    this.caches = caches;
     this.directory = directory;
-    this.startedAt = mount.clock.now();
+    this.startedAt = caches.clock.now();
     this.cookie = this.startCookie = from?.cookie ?? 0n;
     this.cookieVerifier = from?.cookieVerifier ?? ZERO_VERIFIER;
     this.replyBytes = Math.max(SMALLEST_REPLY, Math.min(from?.replyBytes ?? Infinity, REPLY_BYTES));
@@ -126,9 +128,9 @@ export class Listing {
   }
 
   private async fetch(credential: Credential, withAttributes: boolean): Promise<void> {
-    const { mount, directory, cookie, cookieVerifier } = this;
-    const maxcount = Math.min(this.replyBytes, mount.client.limits.readBytes);
-    const entryAttributes = wantsAcls(mount, directory) ? WITH_ACL : ENTRY_ATTRIBUTES;
+    const { caches, directory, cookie, cookieVerifier } = this;
+    const maxcount = Math.min(this.replyBytes, directory.server.client.limits.readBytes);
+    const entryAttributes = wantsAcls(caches, directory) ? WITH_ACL : ENTRY_ATTRIBUTES;
     const request = READDIR({
       cookie,
       cookieVerifier,
@@ -136,21 +138,19 @@ export class Listing {
       maxcount,
       attributes: withAttributes ? entryAttributes : NAMES_ONLY,
     });
-    const sent = stamp(mount);
-    const unedited = mount.names.watch(directory);
+    const sent = stamp(caches.clock);
+    const unedited = caches.names.watch(directory);
     try {
-      const call = mount.client.send(credential, [
-        PUTFH(directory.fileHandle),
+      const [, attributes, access, page] = await sendAbout(caches, directory, credential, [
         ASK_ATTRIBUTES,
         ASK_ACCESS,
         request,
       ]);
-      const [, attributes, access, page] = await noticingStale(mount, directory, call);
-      applyAttributes(mount, directory, attributes, sent);
+      applyAttributes(caches, directory, attributes, sent);
       rememberAccess(directory, credential, access, sent);
       const current = unedited() && attributes.change === directory.change;
       if (current && cookie === 0n && this.hasStart && this.entries.length === 0)
-        mount.names.of(directory).listing = this;
+        caches.names.of(directory).listing = this;
       const last = page.entries.at(-1)?.cookie ?? cookie;
       if (!page.eof && last === cookie)
         throw new ErrnoError('EIO', `the listing of ${directory.path} does not advance`);
@@ -159,10 +159,10 @@ export class Listing {
       this.cookie = last;
       this.cookieVerifier = page.cookieVerifier;
       this.ended = page.eof;
-      const names = mount.names.peek(directory);
+      const names = caches.names.peek(directory);
       if (names?.listing === this && (!current || !this.hasStart)) names.listing = undefined;
       if (names?.listing === this && page.eof) names.complete = true;
-      mount.names.weigh(directory);
+      caches.names.weigh(directory);
     } catch (error) {
       if (withAttributes && hasStatus(error, Status.ACCESS)) return this.fetch(credential, false);
       if (
@@ -178,10 +178,10 @@ export class Listing {
   }
 
   private add({ name, cookie, attributes }: DirectoryEntry, sent: Stamp, current: boolean): void {
-    const { mount, directory } = this;
+    const { caches, directory } = this;
     if (!isValidName(name)) {
       if (name !== '.' && name !== '..')
-        mount.log.warning(
+        caches.log.warning(
           `the server lists a name that cannot exist in ${directory.path}: "${printable(name)}"`,
         );
       return;
@@ -189,12 +189,12 @@ export class Listing {
     const { filehandle, type, change, rdattrError, fsid, fileid, mountedOnFileid } = attributes;
     const whole = filehandle !== undefined && type !== undefined && change !== undefined && !rdattrError;
     const inode =
-      whole && current ? admit(mount, directory, name, filehandle, attributes, sent, true) : undefined;
-    if (inode && wantsAcls(mount, directory)) rememberAcl(mount, inode, attributes, sent);
-    if (!inode && current) mount.names.set(directory, name, UNRESOLVED);
+      whole && current ? admit(caches, directory, name, filehandle, attributes, sent, true) : undefined;
+    if (inode && wantsAcls(caches, directory)) rememberAcl(caches, inode, attributes, sent);
+    if (!inode && current) caches.names.set(directory, name, UNRESOLVED);
     if (this.seen?.has(name)) return;
     // Programs skip an entry whose inode number is 0.
-    const ino = inode?.ino ?? mount.inodes.numbers.of(fsid, fileid ?? mountedOnFileid ?? 0xffffffffn);
+    const ino = inode?.ino ?? caches.inodes.numbers.of(fsid, fileid ?? mountedOnFileid ?? 0xffffffffn);
     this.entries.push({ name, ino, type: type === undefined ? 0 : formatOf(type), cookie });
     this.bytes += ENTRY_OVERHEAD + name.length;
   }

@@ -1,25 +1,20 @@
 // From a name to an inode.
+
 import { constants } from 'node:fs';
 import type { ByteString } from '../../base/byte-string.ts';
 import type { Credential } from '../../base/credential.ts';
-import { ErrnoError } from '../../base/errors.ts';
 import type { Attributes } from '../../protocol/attributes.ts';
-import type { ResultOf } from '../../protocol/operation.ts';
-import { type ACCESS, Access, GETFH, LOOKUP, PUTFH } from '../../protocol/operations/names.ts';
+import { Access, GETFH, LOOKUP, PUTFH } from '../../protocol/operations/names.ts';
 import { hasStatus, Status } from '../../protocol/status.ts';
 import type { FileHandle } from '../../protocol/types.ts';
 import { rememberAccess, surelyMay } from '../attributes/access.ts';
 import { rememberAcl, thenAcl } from '../attributes/acl-cache.ts';
-import {
-  applyAttributes,
-  everyoneMaySearch,
-  freshFor,
-  isDelegated,
-  noticingStale,
-  statOf,
-} from '../attributes/attribute-cache.ts';
-import { type Mount, type Stamp, stamp } from '../calls/mount.ts';
+import { applyAttributes, everyoneMaySearch } from '../attributes/attribute-cache.ts';
+import type { Caches } from '../attributes/caches.ts';
+import { statOf } from '../attributes/stat.ts';
+import { freshFor, isDelegated, noticingStale } from '../attributes/trust.ts';
 import type { Entry, Soon } from '../file-system.ts';
+import { type Stamp, stamp } from '../inodes/freshness.ts';
 import type { Inode } from '../inodes/inode.ts';
 import { ABSENT } from '../inodes/name-cache.ts';
 import { ASK_ACCESS, ASK_ATTRIBUTES, THEN_ACCESS } from '../server/common-requests.ts';
@@ -32,19 +27,15 @@ const EXISTS_FOR = 1000;
 /** Missing names are not tracked for invalidation, so the kernel asks the daemon again after this long. */
 const KERNEL_ABSENT_FOR = 1000;
 
-export function checkName(mount: Mount, name: ByteString): void {
-  if (name.length > mount.export.nameMax) throw new ErrnoError('ENAMETOOLONG');
-}
-
 /**
  * The kernel walks a cached name without asking. So among several users it may keep names only if it checks
  * them itself, and none in a private directory, where its check would pass a root whom the server squashes.
  */
-export function kernelMayKeep(mount: Mount, directory: Inode): number {
-  const { shared, kerberos, lookupCache } = mount.settings;
-  if (mount.kernel.keepsNoNames || lookupCache === 'none') return 0;
-  const guarded = mount.permissions.checker === 'kernel' && !kerberos && everyoneMaySearch(directory);
-  return shared && !guarded ? 0 : freshFor(mount, directory);
+export function kernelMayKeep(caches: Caches, directory: Inode): number {
+  const { shared, kerberos, lookupCache } = caches.settings;
+  if (caches.kernel.traits.keepsNoNames || lookupCache === 'none') return 0;
+  const guarded = caches.permissions.checker === 'kernel' && !kerberos && everyoneMaySearch(directory);
+  return shared && !guarded ? 0 : freshFor(caches, directory);
 }
 
 /**
@@ -56,21 +47,21 @@ function isReachedByName({ format }: Inode): boolean {
 }
 
 /** Hands an inode to the kernel, which holds a reference from now on. */
-export function entryOf(mount: Mount, directory: Inode, name: ByteString, inode: Inode): Entry {
-  const validFor = isReachedByName(inode) ? 0 : kernelMayKeep(mount, directory);
-  if (validFor > 0) mount.names.keep(directory, name, inode.isDirectory);
-  inode.nameKeptUntil = mount.clock.now() + validFor;
-  setName(mount, inode, directory, name);
-  mount.inodes.hold(inode);
-  return { node: inode.node, stat: statOf(mount, inode), validFor };
+export function entryOf(caches: Caches, directory: Inode, name: ByteString, inode: Inode): Entry {
+  const validFor = isReachedByName(inode) ? 0 : kernelMayKeep(caches, directory);
+  if (validFor > 0) caches.kernel.names.keep(directory, name, inode.isDirectory);
+  inode.nameKeptUntil = caches.clock.now() + validFor;
+  setName(caches, inode, directory, name);
+  caches.inodes.hold(inode);
+  return { node: inode.node, stat: statOf(caches, inode), validFor };
 }
 
-export function setName(mount: Mount, inode: Inode, directory: Inode, name: ByteString): void {
-  if (inode === mount.inodes.root) return;
+export function setName(caches: Caches, inode: Inode, directory: Inode, name: ByteString): void {
+  if (inode === caches.inodes.root) return;
   // An open checks this one name, so the kernel must look any other up again.
   const renamed = inode.parent !== directory || inode.name !== name;
   if (renamed && inode.isRegular && inode.lookups > 0 && inode.parent && inode.name !== undefined) {
-    void mount.kernel.invalidateName(inode.parent.node, inode.name);
+    caches.kernel.names.drop(inode.parent, inode.name);
   }
   inode.parent = directory;
   inode.name = name;
@@ -78,7 +69,7 @@ export function setName(mount: Mount, inode: Inode, directory: Inode, name: Byte
 
 /** Takes in an object that the server showed under a name. */
 export function admit(
-  mount: Mount,
+  caches: Caches,
   directory: Inode,
   name: ByteString,
   fileHandle: FileHandle,
@@ -86,117 +77,104 @@ export function admit(
   sent: Stamp,
   cacheName: boolean,
 ): Inode {
-  const inode = mount.inodes.obtain(fileHandle, attributes);
-  applyAttributes(mount, inode, attributes, sent);
+  const inode = caches.inodes.obtain(fileHandle, attributes);
+  applyAttributes(caches, inode, attributes, sent);
   if (!cacheName) return inode;
-  mount.names.set(directory, name, inode.node);
-  setName(mount, inode, directory, name);
-  inode.nameInDoubt = false;
+  caches.names.set(directory, name, inode.node);
+  setName(caches, inode, directory, name);
+  inode.freshness.nameConfirmed();
   return inode;
 }
 
 /** The inode that the cache has under a name, however old that knowledge is. */
-export function knownChild(mount: Mount, directory: Inode, name: ByteString): Inode | undefined {
-  return mount.inodes.find(mount.names.peek(directory)?.nodes.get(name) ?? ABSENT);
+export function knownChild(caches: Caches, directory: Inode, name: ByteString): Inode | undefined {
+  return caches.inodes.find(caches.names.peek(directory)?.nodes.get(name) ?? ABSENT);
 }
 
 export function lookup(
-  mount: Mount,
+  caches: Caches,
   credential: Credential,
   directory: Inode,
   name: ByteString,
 ): Soon<Entry | number> {
-  checkName(mount, name);
+  directory.volume.checkName(name);
   const answer = (inode: Inode | undefined): Entry | number => {
-    if (inode) return entryOf(mount, directory, name, inode);
-    return mount.settings.lookupCache === 'all'
-      ? Math.min(kernelMayKeep(mount, directory), KERNEL_ABSENT_FOR)
+    if (inode) return entryOf(caches, directory, name, inode);
+    return caches.settings.lookupCache === 'all'
+      ? Math.min(kernelMayKeep(caches, directory), KERNEL_ABSENT_FOR)
       : 0;
   };
-  const doubtedAt = mount.names.peek(directory)?.doubtedAt ?? Infinity;
-  if (mount.clock.now() - doubtedAt >= mount.settings.acdirmin) mount.names.clear(directory);
-  if (mount.settings.lookupCache !== 'none' && surelyMay(mount, directory, credential, Access.LOOKUP)) {
-    if (surelyAbsent(mount, directory, name)) return answer(undefined);
-    const known = knownChild(mount, directory, name);
+  const doubtedAt = caches.names.peek(directory)?.doubtedAt ?? Infinity;
+  if (caches.clock.now() - doubtedAt >= caches.settings.acdirmin) caches.names.clear(directory);
+  if (caches.settings.lookupCache !== 'none' && surelyMay(caches, directory, credential, Access.LOOKUP)) {
+    if (surelyAbsent(caches, directory, name)) return answer(undefined);
+    const known = knownChild(caches, directory, name);
     // An inode that was seen under another name since may have moved there.
-    if (known?.parent === directory && known.name === name && surelyThere(mount, directory, known))
+    if (known?.parent === directory && known.name === name && surelyThere(caches, directory, known))
       return answer(known);
   }
-  return lookupOnServer(mount, credential, directory, name).then(answer);
+  return lookupOnServer(caches, credential, directory, name).then(answer);
 }
 
-function surelyAbsent(mount: Mount, directory: Inode, name: ByteString): boolean {
-  const names = mount.names.peek(directory);
-  if (!names || mount.settings.lookupCache !== 'all' || mount.export.caseInsensitive) return false;
+function surelyAbsent(caches: Caches, directory: Inode, name: ByteString): boolean {
+  const names = caches.names.peek(directory);
+  if (!names || caches.settings.lookupCache !== 'all' || directory.volume.info.caseInsensitive) return false;
   const node = names.nodes.get(name);
   return node === undefined ? names.complete : node === ABSENT;
 }
 
-function surelyThere(mount: Mount, directory: Inode, inode: Inode): boolean {
-  if (freshFor(mount, inode) === 0) return false;
-  if (isDelegated(mount, inode) && !inode.nameInDoubt) return true;
-  const now = mount.clock.now();
+function surelyThere(caches: Caches, directory: Inode, inode: Inode): boolean {
+  if (freshFor(caches, inode) === 0) return false;
+  if (isDelegated(inode) && !inode.freshness.nameInDoubt) return true;
+  const now = caches.clock.now();
   // A kernel that asks for a name which it may still keep wants the truth.
-  return now >= inode.nameKeptUntil && now - directory.checkedAt < EXISTS_FOR;
+  return now >= inode.nameKeptUntil && now - directory.freshness.checkedAt < EXISTS_FOR;
 }
 
 /** The directory's attributes come first, so that the answer is no older than the change attribute that vouches for it. */
 export async function lookupOnServer(
-  mount: Mount,
+  caches: Caches,
   credential: Credential,
   directory: Inode,
   name: ByteString,
 ): Promise<Inode | undefined> {
-  const sent = stamp(mount);
-  const unedited = mount.names.watch(directory);
-  const learnDirectory = (results: readonly unknown[]): void => {
-    if (results[1]) applyAttributes(mount, directory, results[1] as Attributes, sent);
-    rememberAccess(directory, credential, results[2] as ResultOf<typeof ACCESS> | undefined, sent);
-  };
-  const mayCache = (results: readonly unknown[]): boolean =>
-    unedited() && (results[1] as Attributes | undefined)?.change === directory.change;
-  let reached: readonly unknown[] = [];
-  try {
-    const call = mount.client.send(
-      credential,
-      [
-        PUTFH(directory.fileHandle),
-        ASK_ATTRIBUTES,
-        ASK_ACCESS,
-        LOOKUP(name),
-        GETFH(),
-        ASK_ATTRIBUTES,
-        THEN_ACCESS,
-        ...thenAcl(mount, directory),
-      ],
-      {
-        partial: (results: readonly unknown[]): void => {
-          reached = results;
-        },
-      },
-    );
-    const results = await noticingStale(mount, directory, call);
-    learnDirectory(results);
-    const inode = admit(mount, directory, name, results[4], results[5], sent, mayCache(results));
-    rememberAccess(inode, credential, results[6], sent);
-    rememberAcl(mount, inode, results[7], sent);
-    return inode;
-  } catch (error) {
-    if (!hasStatus(error, Status.NOENT)) throw error;
-    learnDirectory(reached);
-    if (mayCache(reached)) mount.names.set(directory, name, ABSENT);
+  const sent = stamp(caches.clock);
+  const unedited = caches.names.watch(directory);
+  const outcome = await directory.server.client.trySend(credential, [
+    PUTFH(directory.fileHandle),
+    ASK_ATTRIBUTES,
+    ASK_ACCESS,
+    LOOKUP(name),
+    GETFH(),
+    ASK_ATTRIBUTES,
+    THEN_ACCESS,
+    ...thenAcl(caches, directory),
+  ]);
+  if (!outcome.ok && !hasStatus(outcome.error, Status.NOENT))
+    return noticingStale(caches, directory, Promise.reject(outcome.error));
+  const [, directoryAttributes, directoryAccess] = outcome.results;
+  if (directoryAttributes) applyAttributes(caches, directory, directoryAttributes, sent);
+  rememberAccess(directory, credential, directoryAccess, sent);
+  const mayCache = unedited() && directoryAttributes?.change === directory.change;
+  if (!outcome.ok) {
+    if (mayCache) caches.names.set(directory, name, ABSENT);
     return undefined;
   }
+  const [, , , , fileHandle, attributes, access, acl] = outcome.results;
+  const inode = admit(caches, directory, name, fileHandle, attributes, sent, mayCache);
+  rememberAccess(inode, credential, access, sent);
+  rememberAcl(caches, inode, acl, sent);
+  return inode;
 }
 
 /** The inode under a name that is about to go. */
 export async function childOf(
-  mount: Mount,
+  caches: Caches,
   credential: Credential,
   directory: Inode,
   name: ByteString,
 ): Promise<Inode | undefined> {
-  const known = knownChild(mount, directory, name);
-  if (known || (freshFor(mount, directory) > 0 && surelyAbsent(mount, directory, name))) return known;
-  return lookupOnServer(mount, credential, directory, name);
+  const known = knownChild(caches, directory, name);
+  if (known || (freshFor(caches, directory) > 0 && surelyAbsent(caches, directory, name))) return known;
+  return lookupOnServer(caches, credential, directory, name);
 }

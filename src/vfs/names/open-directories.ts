@@ -5,14 +5,16 @@ import type { Credential } from '../../base/credential.ts';
 import { ErrnoError, hasErrno } from '../../base/errors.ts';
 import { Access } from '../../protocol/operations/names.ts';
 import { ZERO_VERIFIER } from '../../protocol/types.ts';
-import { cachedRights, requireAccess, surelyMay } from '../attributes/access.ts';
-import { freshFor, lostItsName, revalidate } from '../attributes/attribute-cache.ts';
-import type { Mount } from '../calls/mount.ts';
+import { cachedRights, surelyMay } from '../attributes/access.ts';
+import { requireAccess, revalidate } from '../attributes/revalidate.ts';
+import { freshFor, lostItsName } from '../attributes/trust.ts';
 import type { Entry, Listed } from '../file-system.ts';
+import { type Stamp, stamp } from '../inodes/freshness.ts';
 import type { Inode } from '../inodes/inode.ts';
 import { DirectoryPositions, FIRST_NAME, PositionBudget } from './directory-positions.ts';
 import { Listing } from './listing.ts';
 import { entryOf, knownChild } from './lookup.ts';
+import type { Namespace } from './silly-renames.ts';
 
 /** The entries that all open directories keep together. */
 const LISTING_BYTES = 12 * 1024 * 1024;
@@ -22,7 +24,7 @@ const DOTS = ['.', '..'] as ByteString[];
 
 /** What opendir saw on the server. */
 interface Check {
-  readonly order: number;
+  readonly sent: Stamp;
   readonly change: bigint | undefined;
   readonly endedAt: number;
 }
@@ -46,7 +48,7 @@ interface OpenDirectory {
 
 /** opendir, readdir and closedir. */
 export class OpenDirectories {
-  private readonly mount: Mount;
+  private readonly mount: Namespace;
   private readonly open = new Map<number, OpenDirectory>();
   private readonly budget = new PositionBudget();
   private readonly readers = new LRUCache<Listing, Set<OpenDirectory>>({
@@ -60,7 +62,7 @@ export class OpenDirectories {
   /** Directories last opened only to be synced, or to name files relative to them. Their check lists nothing. */
   private readonly unread = new WeakSet<Inode>();
 
-  constructor(mount: Mount) {
+  constructor(mount: Namespace) {
     this.mount = mount;
   }
 
@@ -72,14 +74,14 @@ export class OpenDirectories {
       // Only here does ESTALE make the kernel look the name up again. The same call brings the user's rights.
       if (mount.settings.closeToOpen || cachedRights(mount, directory, credential) === undefined) {
         await mount.sillyRenames.ending(directory);
-        const order = ++mount.serial;
+        const sent = stamp(mount.clock);
         listing = await this.checkOnServer(credential, directory);
-        check = { order, change: directory.change, endedAt: mount.clock.now() };
+        check = { sent, change: directory.change, endedAt: mount.clock.now() };
       }
       await requireAccess(mount, directory, credential, Access.READ);
     }
     const open: OpenDirectory = {
-      handle: ++mount.serial,
+      handle: mount.inodes.nextHandle(),
       directory,
       credential,
       positions: new DirectoryPositions(this.budget),
@@ -163,7 +165,7 @@ export class OpenDirectories {
     await mount.sillyRenames.ending(directory);
     const checked =
       check !== undefined &&
-      directory.changedAt < check.order &&
+      !directory.freshness.overtook(check.sent) &&
       directory.change === check.change &&
       mount.clock.now() - check.endedAt < CHECK_LASTS;
     if (!checked || !open.listing?.hasStart)
@@ -177,7 +179,11 @@ export class OpenDirectories {
     const cached = mount.names.peek(directory)?.listing;
     // An older one is fetched again, which renews the attributes of all its files for the price of a check.
     // One that is still growing is not shared, since it may forget what a slower reader has yet to see.
-    if (cached?.ended && (!closeToOpen || mount.clock.now() - cached.startedAt < acregmin)) {
+    if (
+      cached instanceof Listing &&
+      cached.ended &&
+      (!closeToOpen || mount.clock.now() - cached.startedAt < acregmin)
+    ) {
       if (!checked && (closeToOpen || freshFor(mount, directory) === 0))
         await revalidate(mount, directory, credential);
       if (mount.names.peek(directory)?.listing === cached) return cached;

@@ -6,18 +6,16 @@ import { ErrnoError, hasErrno } from '../../base/errors.ts';
 import { optional } from '../../protocol/operation.ts';
 import { PUTFH, REMOVE, RENAME, RESTOREFH, SAVEFH } from '../../protocol/operations/names.ts';
 import { Status } from '../../protocol/status.ts';
-import { expire } from '../attributes/attribute-cache.ts';
-import { type Mount, stamp } from '../calls/mount.ts';
-import type { FileState, SillyName } from '../file-state.ts';
-import type { Inode } from '../inodes/inode.ts';
+import { stamp } from '../inodes/freshness.ts';
+import type { FileState, Inode, SillyName } from '../inodes/inode.ts';
 import { ABSENT, UNRESOLVED } from '../inodes/name-cache.ts';
-import { collectMappedStores } from '../kernel/kernel-cache.ts';
 import { THEN_ATTRIBUTES } from '../server/common-requests.ts';
 import { finishReleases, sendAfterReleases } from '../state/deferred-releases.ts';
 import { yieldDelegation } from '../state/delegations.ts';
 import { changeName, directoryChanged, link } from './directory-changes.ts';
-import { checkName, childOf, kernelMayKeep, lookupOnServer, setName } from './lookup.ts';
+import { childOf, kernelMayKeep, lookupOnServer, setName } from './lookup.ts';
 import { droppingLink } from './removed-inodes.ts';
+import type { Namespace } from './silly-renames.ts';
 
 /** close(2) returns before the kernel has told us, so rmdir gives a release this long to arrive. */
 const RELEASE_WAIT = 50;
@@ -27,7 +25,7 @@ async function stillOpen(inode: Inode | undefined): Promise<FileState | undefine
   const state = inode?.state;
   if (state?.opening.length) await Promise.allSettled(state.opening);
   if (!state || state.opens.size === 0) return undefined;
-  await Promise.all([...state.opens].map(({ releasing }) => releasing));
+  await Promise.all([...state.opens].map(({ closing }) => closing));
   return state.opens.size > 0 ? state : undefined;
 }
 
@@ -36,13 +34,8 @@ function refuseSillyName(inode: Inode | undefined, directory: Inode, name: ByteS
     throw new ErrnoError('EBUSY');
 }
 
-/** The form that the kernel client uses, which people and their clean-up scripts know. */
-function newSillyName(mount: Mount): ByteString {
-  return `.nfs${mount.salt.toString(16).padStart(12, '0')}${(++mount.serial).toString(16).padStart(12, '0')}` as ByteString;
-}
-
 async function noteSillyRename(
-  mount: Mount,
+  mount: Namespace,
   credential: Credential,
   state: FileState,
   directory: Inode,
@@ -53,7 +46,7 @@ async function noteSillyRename(
   if (state.opens.size === 0) await removeSillyNames(mount, state);
 }
 
-export async function removeSillyNames(mount: Mount, state: FileState): Promise<void> {
+export async function removeSillyNames(mount: Namespace, state: FileState): Promise<void> {
   let removing: Promise<void> | undefined;
   for (const silly of state.sillyNames) {
     const remove = (): Promise<void> => removeSillyName(mount, state, silly);
@@ -63,7 +56,7 @@ export async function removeSillyNames(mount: Mount, state: FileState): Promise<
   await removing;
 }
 
-async function removeSillyName(mount: Mount, state: FileState, silly: SillyName): Promise<void> {
+async function removeSillyName(mount: Namespace, state: FileState, silly: SillyName): Promise<void> {
   const { credential, directory, name } = silly;
   const { inode } = state;
   if (!state.sillyNames.includes(silly)) return;
@@ -73,28 +66,28 @@ async function removeSillyName(mount: Mount, state: FileState, silly: SillyName)
       mount.log.warning(`could not remove ${directory.path}/${name}: ${error.message}`);
   });
   // The kernel has the name if somebody listed it, and has not seen it go.
-  if (inode.nameKeptUntil > mount.clock.now()) void mount.kernel.invalidateName(directory.node, name);
+  if (inode.nameKeptUntil > mount.clock.now()) mount.kernel.names.drop(directory, name);
 }
 
-function lostALink(mount: Mount, inode: Inode | undefined, directory: Inode, name: ByteString): void {
-  mount.names.unkeep(directory, name);
+function lostALink(mount: Namespace, inode: Inode | undefined, directory: Inode, name: ByteString): void {
+  mount.kernel.names.gone(directory, name);
   if (!inode) return;
-  expire(mount, inode);
+  inode.freshness.expire();
   if (inode.parent === directory && inode.name === name) inode.name = undefined;
 }
 
 async function removeName(
-  mount: Mount,
+  mount: Namespace,
   credential: Credential,
   directory: Inode,
   name: ByteString,
   inode: Inode | undefined,
 ): Promise<void> {
   await yieldDelegation(mount, inode?.state);
-  const sent = stamp(mount);
+  const sent = stamp(mount.clock);
   const requests = [PUTFH(directory.fileHandle), REMOVE(name), THEN_ATTRIBUTES] as const;
   const call = changeName(mount, directory, name, Status.NOENT, (options) =>
-    sendAfterReleases(mount, inode?.state, credential, () => requests, requests.length, options),
+    sendAfterReleases(directory.server, inode?.state, credential, () => requests, requests.length, options),
   );
   const results = await droppingLink(mount, inode, directory, name, call);
   if (results) directoryChanged(mount, directory, results[1], results[2], sent);
@@ -103,7 +96,7 @@ async function removeName(
 }
 
 export async function unlink(
-  mount: Mount,
+  mount: Namespace,
   credential: Credential,
   directory: Inode,
   name: ByteString,
@@ -116,13 +109,13 @@ export async function unlink(
   refuseSillyName(inode, directory, name);
   const open = await stillOpen(inode);
   if (!open) return removeName(mount, credential, directory, name, inode);
-  const silly = newSillyName(mount);
+  const silly = mount.sillyRenames.newName();
   await moveName(mount, credential, inode, directory, name, directory, silly);
   await noteSillyRename(mount, credential, open, directory, silly);
 }
 
 export async function rmdir(
-  mount: Mount,
+  mount: Namespace,
   credential: Credential,
   directory: Inode,
   name: ByteString,
@@ -133,14 +126,8 @@ export async function rmdir(
   } catch (error) {
     // Some servers say EXIST for a directory that is not empty.
     if (!hasErrno(error, 'ENOTEMPTY') && !hasErrno(error, 'EEXIST')) throw error;
-    if (
-      [...mount.files.values()].some(({ state }) =>
-        state.sillyNames.some((silly) => silly.directory === inode),
-      )
-    ) {
-      await sleep(mount.clock, RELEASE_WAIT);
-    }
-    await Promise.all(mount.lastCloses);
+    if (inode && mount.sillyRenames.hasOpenFile(inode)) await sleep(mount.clock, RELEASE_WAIT);
+    await Promise.all(mount.sillyRenames.lastCloses);
     await removeName(mount, credential, directory, name, inode).catch((again: unknown) => {
       throw hasErrno(again, 'EEXIST') ? new ErrnoError('ENOTEMPTY') : again;
     });
@@ -148,7 +135,7 @@ export async function rmdir(
 }
 
 async function moveName(
-  mount: Mount,
+  mount: Namespace,
   credential: Credential,
   inode: Inode | undefined,
   directory: Inode,
@@ -157,7 +144,7 @@ async function moveName(
   newName: ByteString,
 ): Promise<void> {
   await yieldDelegation(mount, inode?.state);
-  const sent = stamp(mount);
+  const sent = stamp(mount.clock);
   const move = [
     PUTFH(directory.fileHandle),
     SAVEFH(),
@@ -168,7 +155,7 @@ async function moveName(
   const requests = [...move, optional(RESTOREFH()), THEN_ATTRIBUTES] as const;
   const results = await changeName(mount, newDirectory, newName, undefined, () =>
     changeName(mount, directory, name, Status.NOENT, (options) =>
-      sendAfterReleases(mount, inode?.state, credential, () => requests, requests.length, options),
+      sendAfterReleases(directory.server, inode?.state, credential, () => requests, requests.length, options),
     ),
   );
   if (results) {
@@ -184,7 +171,7 @@ async function moveName(
 }
 
 export async function rename(
-  mount: Mount,
+  mount: Namespace,
   credential: Credential,
   directory: Inode,
   name: ByteString,
@@ -194,7 +181,7 @@ export async function rename(
 ): Promise<void> {
   // RENAME always replaces, so not even RENAME_NOREPLACE can be kept; programs fall back after EINVAL.
   if (flags !== 0) throw new ErrnoError('EINVAL');
-  checkName(mount, newName);
+  newDirectory.volume.checkName(newName);
   let inode = await childOf(mount, credential, directory, name);
   let replaced = await childOf(mount, credential, newDirectory, newName);
   if (inode && inode === replaced) {
@@ -204,14 +191,14 @@ export async function rename(
   }
   refuseSillyName(inode, directory, name);
   refuseSillyName(replaced, newDirectory, newName);
-  if (inode && inode === replaced && !mount.export.caseInsensitive) return;
+  if (inode && inode === replaced && !directory.volume.info.caseInsensitive) return;
   // A file that takes another's place must not be seen without its data.
-  await collectMappedStores(mount, inode?.state);
+  await mount.kernel.collectMappedStores(inode, 'new name');
   await inode?.state?.data.flush();
   const open = inode === replaced ? undefined : await stillOpen(replaced);
   const undo = open && (await keepAlive(mount, credential, open, newDirectory, newName));
   await yieldDelegation(mount, replaced?.state);
-  await finishReleases(mount, replaced?.state);
+  await finishReleases(replaced?.state);
   try {
     const moving = moveName(mount, credential, inode, directory, name, newDirectory, newName);
     await droppingLink(mount, replaced === inode ? undefined : replaced, newDirectory, newName, moving);
@@ -222,20 +209,20 @@ export async function rename(
   }
   if (replaced !== inode) lostALink(mount, replaced, newDirectory, newName);
   // The kernel moves its entry, and keeps it as long as it would have kept the old one.
-  mount.names.keep(newDirectory, newName, inode?.isDirectory ?? false);
-  if (!kernelMayKeep(mount, newDirectory)) void mount.kernel.invalidateName(newDirectory.node, newName);
+  mount.kernel.names.keep(newDirectory, newName, inode?.isDirectory ?? false);
+  if (!kernelMayKeep(mount, newDirectory)) mount.kernel.names.drop(newDirectory, newName);
 }
 
 /** Gives a file that is about to be replaced a silly name, and yields the way back. A link keeps the rename atomic. */
 async function keepAlive(
-  mount: Mount,
+  mount: Namespace,
   credential: Credential,
   state: FileState,
   directory: Inode,
   name: ByteString,
 ): Promise<() => Promise<void>> {
   const { inode } = state;
-  const silly = newSillyName(mount);
+  const silly = mount.sillyRenames.newName();
   const linked = await link(mount, credential, inode, directory, silly).then(
     () => true,
     () => false,

@@ -3,8 +3,8 @@
 import type { ByteString } from '../../base/byte-string.ts';
 import type { Credential } from '../../base/credential.ts';
 import { ErrnoError, hasErrno } from '../../base/errors.ts';
-import { expire, statOf } from '../attributes/attribute-cache.ts';
-import type { Mount } from '../calls/mount.ts';
+import type { Caches } from '../attributes/caches.ts';
+import { statOf } from '../attributes/stat.ts';
 import type { AttributeChanges, FileSystem, Soon } from '../file-system.ts';
 import type { Inode } from '../inodes/inode.ts';
 
@@ -14,7 +14,7 @@ const GROUP_EXECUTE = 0o010;
 
 /** Passes on the outcome of a call that takes one of the inode's names away. */
 export function droppingLink<T>(
-  mount: Mount,
+  caches: Caches,
   inode: Inode | undefined,
   directory: Inode,
   name: ByteString,
@@ -26,9 +26,9 @@ export function droppingLink<T>(
   const sure = inode.isDirectory && inode.parent === directory && inode.name === name;
   const noted = call.then(
     () => {
-      expire(mount, inode);
+      inode.freshness.expire();
       if (left > 0) inode.nlink = left;
-      else if (sure) markGone(mount, inode);
+      else if (sure) markGone(caches, inode);
       else inode.removal = 'presumed';
     },
     () => {
@@ -39,9 +39,9 @@ export function droppingLink<T>(
   return call;
 }
 
-function markGone(mount: Mount, inode: Inode): void {
+function markGone(caches: Caches, inode: Inode): void {
   inode.removal = 'gone';
-  mount.inodes.retireHandle(inode);
+  caches.inodes.retireHandle(inode);
 }
 
 /** Whether a removal of ours is why a call failed. Ganesha says INVAL for a device or socket that is gone. */
@@ -92,8 +92,8 @@ function changeLocally(inode: Inode, credential: Credential, changes: AttributeC
 }
 
 /** Makes `fileSystem` answer for removed inodes, as a local disk does, where the server no longer can. */
-export function keepRemovedInodes(fileSystem: FileSystem, mount: Mount): void {
-  const { inodes } = mount;
+export function keepRemovedInodes(fileSystem: FileSystem, caches: Caches): void {
+  const { inodes } = caches;
   const either = <T>(node: number, remote: () => Soon<T>, local: (inode: Inode) => Soon<T>): Soon<T> => {
     const inode = inodes.find(node);
     if (inode?.removal === 'gone') return local(inode);
@@ -101,7 +101,7 @@ export function keepRemovedInodes(fileSystem: FileSystem, mount: Mount): void {
     if (!inode || !(result instanceof Promise)) return result;
     return result.catch(async (error: unknown) => {
       if (!(await explainedByRemoval(inode, error))) throw error;
-      markGone(mount, inode);
+      markGone(caches, inode);
       return local(inode);
     });
   };
@@ -112,7 +112,7 @@ export function keepRemovedInodes(fileSystem: FileSystem, mount: Mount): void {
       either(
         node,
         () => getattr(caller, node, handle),
-        (inode) => statOf(mount, inode),
+        (inode) => statOf(caches, inode),
       ),
     async setattr(caller, node, changes, handle) {
       const credential = caller.credential();
@@ -121,7 +121,7 @@ export function keepRemovedInodes(fileSystem: FileSystem, mount: Mount): void {
         () => setattr(caller, node, changes, handle),
         (inode) => {
           changeLocally(inode, credential, changes);
-          return statOf(mount, inode);
+          return statOf(caches, inode);
         },
       );
     },

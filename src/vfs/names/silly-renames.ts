@@ -1,8 +1,8 @@
 // The silly renames in each directory. close(2) returns before its file's .nfs name is removed, so whoever
 // would see that name waits for the removal.
 import type { ByteString } from '../../base/byte-string.ts';
-import type { FileState } from '../file-state.ts';
-import type { Inode } from '../inodes/inode.ts';
+import type { Caches } from '../attributes/caches.ts';
+import type { FileState, Inode } from '../inodes/inode.ts';
 
 interface SillyRename {
   readonly state: FileState;
@@ -12,12 +12,35 @@ interface SillyRename {
 
 function isEnding({ state, removing }: SillyRename): boolean {
   if (removing) return true;
-  for (const file of state.opens) if (!file.releasing) return false;
+  for (const file of state.opens) if (!file.closing) return false;
   return true;
 }
 
+/** What a change to a directory works on. */
+export interface Namespace extends Caches {
+  readonly sillyRenames: SillyRenames;
+}
+
 export class SillyRenames {
+  /** The releases under way that will remove a silly name. */
+  readonly lastCloses = new Set<Promise<void>>();
+  private readonly prefix: string;
+  private count = 0;
   private readonly byDirectory = new Map<Inode, Map<ByteString, SillyRename>>();
+
+  /** `salt` sets this mount's names apart. */
+  constructor(salt: number) {
+    this.prefix = `.nfs${salt.toString(16).padStart(12, '0')}`;
+  }
+
+  /** The form that the kernel client uses, which people and their clean-up scripts know. */
+  newName(): ByteString {
+    return `${this.prefix}${(++this.count).toString(16).padStart(12, '0')}` as ByteString;
+  }
+
+  hasOpenFile(directory: Inode): boolean {
+    return [...(this.byDirectory.get(directory)?.values() ?? [])].some(({ state }) => state.opens.size > 0);
+  }
 
   add(directory: Inode, name: ByteString, state: FileState): void {
     const names = this.byDirectory.get(directory) ?? new Map<ByteString, SillyRename>();
@@ -45,7 +68,7 @@ export class SillyRenames {
     if (ending.length === 0) return undefined;
     return Promise.all(
       ending.map(async (silly) => {
-        await Promise.all([...silly.state.opens].map(({ releasing }) => releasing));
+        await Promise.all([...silly.state.opens].map(({ closing }) => closing));
         await silly.removing;
       }),
     );

@@ -1,17 +1,14 @@
 // Whether the mode alone decides the kernel's check of a user, so that passing it proves something.
-
 import { aclOfMode, bitsFor } from '../acls/posix-acl.ts';
 import { bitsOfRights } from '../attributes/access.ts';
-import { mayHaveAcl } from '../attributes/acl-cache.ts';
-import type { Mount } from '../calls/mount.ts';
 import type { CheckedMode } from '../file-system.ts';
 import type { Inode } from '../inodes/inode.ts';
 import { isTrivial } from './kernel-acl.ts';
 
-export function checkedMode(mount: Mount, inode: Inode | undefined, uid: number): CheckedMode | undefined {
-  if (!inode || mount.permissions.checker !== 'kernel' || inode.kernelRightsOutdated) return undefined;
+export function checkedMode(inode: Inode | undefined, uid: number): CheckedMode | undefined {
+  if (!inode || inode.kernelRightsOutdated) return undefined;
   if (inode.uid === uid) return inode;
-  if (mayHaveAcl(mount, inode)) {
+  if (inode.volume.info.mayHaveAcls) {
     const acl = inode.acl?.acl.deref();
     if (!acl || !isTrivial(acl.access, inode)) return undefined;
   }

@@ -5,17 +5,10 @@ import type { CompoundSender } from '../../client/compound-sender.ts';
 import { PUTFH } from '../../protocol/operations/names.ts';
 import { NfsError } from '../../protocol/status.ts';
 import { bitsOfRights } from '../attributes/access.ts';
-import type { Permissions } from '../file-system.ts';
 import { ASK_ACCESS } from '../server/common-requests.ts';
 import type { ExportInfo } from '../server/export.ts';
 import { NOBODY, type Owners } from '../server/owners.ts';
-import type { FileSystemSettings } from '../settings.ts';
-
-export interface PermissionsChoice {
-  readonly checker: Permissions;
-  /** For `status`. */
-  readonly reason: string;
-}
+import type { FileSystemSettings, PermissionsChoice } from '../settings.ts';
 
 function server(reason: string): PermissionsChoice {
   return { checker: 'server', reason };

@@ -13,8 +13,8 @@ import {
   type PosixAcl,
 } from '../acls/posix-acl.ts';
 import { bitsOfRights } from '../attributes/access.ts';
-import { cachedAcl, fetchAcl, mayHaveAcl } from '../attributes/acl-cache.ts';
-import type { Mount } from '../calls/mount.ts';
+import { cachedAcl, fetchAcl } from '../attributes/acl-cache.ts';
+import type { Caches } from '../attributes/caches.ts';
 import { setAcl } from '../calls/xattrs.ts';
 import type { Caller, Soon } from '../file-system.ts';
 import type { Inode } from '../inodes/inode.ts';
@@ -30,8 +30,8 @@ export function isTrivial(acl: PosixAcl | undefined, { permissions }: Inode): bo
 }
 
 /** Adds the users to whom the server grants more than `acl` does, as through groups that only it knows. */
-function withAdmitted(mount: Mount, inode: Inode, acl: PosixAcl): PosixAcl {
-  const since = mount.clock.now() - Math.max(mount.settings.acdirmax, SHORTEST_GRANT);
+function withAdmitted(caches: Caches, inode: Inode, acl: PosixAcl): PosixAcl {
+  const since = caches.clock.now() - Math.max(caches.settings.acdirmax, SHORTEST_GRANT);
   let users: Map<number, number> | undefined;
   for (const { user, rights, time } of inode.grants ?? []) {
     // An old grant does no harm to a regular file, whose opens the daemon checks.
@@ -46,14 +46,14 @@ function withAdmitted(mount: Mount, inode: Inode, acl: PosixAcl): PosixAcl {
 
 /** `undefined` where the mode tells all. An ACL that is unknown or too long admits only those whom ACCESS has. */
 export function accessAclValue(
-  mount: Mount,
+  caches: Caches,
   inode: Inode,
   mapped: MappedAcl | undefined,
 ): Buffer | undefined {
   const { permissions } = inode;
   const real = mapped && (mapped.access ?? aclOfMode(permissions));
   const usable = real && namedEntries(real) <= MOST_NAMED_ENTRIES ? real : aclOfMode(0);
-  const acl = withAdmitted(mount, inode, usable);
+  const acl = withAdmitted(caches, inode, usable);
   if (isTrivial(acl, inode)) return undefined;
   return encodePosixAcl(
     { ...acl, owner: (permissions >> 6) & 7 },
@@ -61,52 +61,52 @@ export function accessAclValue(
   );
 }
 
-export function getPosixAcl(mount: Mount, caller: Caller, inode: Inode, kind: AclKind): Soon<Buffer> {
+export function getPosixAcl(caches: Caches, caller: Caller, inode: Inode, kind: AclKind): Soon<Buffer> {
   const answer = (mapped: MappedAcl | undefined): Buffer => {
     const value =
       kind === 'access'
-        ? accessAclValue(mount, inode, mapped)
+        ? accessAclValue(caches, inode, mapped)
         : mapped?.default && encodePosixAcl(mapped.default, groupClassBits(mapped.default));
     if (!value) throw new ErrnoError('ENODATA');
     return value;
   };
-  const cached = cachedAcl(mount, inode);
+  const cached = cachedAcl(caches, inode);
   if (cached) return answer(cached);
-  return fetchAcl(mount, caller.credential(), inode).then((aces) =>
-    answer(aces && mount.acls.intern(aces).deref()),
+  return fetchAcl(caches, caller.credential(), inode).then((aces) =>
+    answer(aces && caches.acls.intern(aces).deref()),
   );
 }
 
 /** Without `acl`, removes it. */
 export async function setPosixAcl(
-  mount: Mount,
+  caches: Caches,
   credential: Credential,
   inode: Inode,
   kind: AclKind,
   acl: PosixAcl | undefined,
 ): Promise<void> {
-  if (!mayHaveAcl(mount, inode)) throw new ErrnoError('ENOTSUP');
+  if (!inode.volume.info.mayHaveAcls) throw new ErrnoError('ENOTSUP');
   // cp sets a mode this way. After ENOTSUP it uses chmod, which is cheaper and keeps inherited entries.
   const onlyMode = kind === 'access' && acl !== undefined && namedEntries(acl) === 0;
-  if (onlyMode && isTrivial(cachedAcl(mount, inode)?.access, inode)) throw new ErrnoError('ENOTSUP');
+  if (onlyMode && isTrivial(cachedAcl(caches, inode)?.access, inode)) throw new ErrnoError('ENOTSUP');
 
-  const aces = await fetchAcl(mount, credential, inode);
+  const aces = await fetchAcl(caches, credential, inode);
   if (!aces) throw new ErrnoError('EACCES');
-  const present = toPosix(aces, kind, mount.owners);
+  const present = toPosix(aces, kind, inode.server.owners);
   // setfacl writes back what it was shown, and would drop the rest.
   const shownInPart =
-    hasHiddenEntries(aces, mount.owners) || (present && namedEntries(present) > MOST_NAMED_ENTRIES);
+    hasHiddenEntries(aces, inode.server.owners) || (present && namedEntries(present) > MOST_NAMED_ENTRIES);
   if (aces.length === 0 || shownInPart) throw new ErrnoError('ENOTSUP');
   const removesDefault = kind === 'default' && !acl;
   if (removesDefault && !present) return;
   const wanted = acl ?? (kind === 'access' ? aclOfMode(inode.permissions) : undefined);
   const send = (): Promise<void> =>
-    setAcl(mount, credential, inode, withPosix(aces, kind, wanted, inode.isDirectory, mount.owners));
+    setAcl(caches, credential, inode, withPosix(aces, kind, wanted, inode.isDirectory, inode.server.owners));
   await send().catch((error: unknown) => {
-    if (!hasStatus(error, Status.BADOWNER) || !mount.owners.switchToNames()) throw error;
+    if (!hasStatus(error, Status.BADOWNER) || !inode.server.owners.switchToNames()) throw error;
     return send();
   });
   // knfsd reports success, and keeps a default ACL when it is given none. setfacl would ignore ENOTSUP.
-  if (removesDefault && toPosix((await fetchAcl(mount, credential, inode)) ?? [], kind, mount.owners))
+  if (removesDefault && toPosix((await fetchAcl(caches, credential, inode)) ?? [], kind, inode.server.owners))
     throw new ErrnoError('EPERM');
 }

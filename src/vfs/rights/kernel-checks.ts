@@ -1,12 +1,13 @@
 // `permissions=kernel`: what the file system adds so that the kernel's checks agree with the server's.
+
 import { constants } from 'node:fs';
-import { ErrnoError } from '../../base/errors.ts';
 import type { AclKind } from '../acls/acl-mapping.ts';
 import { decodePosixAcl } from '../acls/posix-acl.ts';
-import { statOf } from '../attributes/attribute-cache.ts';
-import type { Mount } from '../calls/mount.ts';
+import { statOf } from '../attributes/stat.ts';
+import { inodeToChange, type Mount } from '../calls/mount.ts';
 import type { Caller, Entry, FileSystem } from '../file-system.ts';
 import type { Inode } from '../inodes/inode.ts';
+import { checkedMode } from './checked-mode.ts';
 import { getPosixAcl, setPosixAcl } from './kernel-acl.ts';
 import { getattrBeforeRefusal, mayBeRefused } from './refusals.ts';
 
@@ -16,10 +17,7 @@ const ACL_KINDS: ReadonlyMap<string, AclKind> = new Map([
 ]);
 
 export function addKernelChecks(fileSystem: FileSystem, mount: Mount): FileSystem {
-  const toChange = (node: number): Inode => {
-    if (mount.settings.readOnly) throw new ErrnoError('EROFS');
-    return mount.inodes.get(node);
-  };
+  const toChange = (node: number): Inode => inodeToChange(mount, node);
   let warned = false;
   const checkOwner = async <Made extends Entry>({ uid }: Caller, making: Promise<Made>): Promise<Made> => {
     const made = await making;
@@ -38,6 +36,7 @@ export function addKernelChecks(fileSystem: FileSystem, mount: Mount): FileSyste
 
   const { getattr, getxattr, setxattr, removexattr, mkdir, create } = fileSystem;
   const additions: Partial<FileSystem> = {
+    checkedMode: (node, uid) => checkedMode(mount.inodes.find(node), uid),
     getattr(caller, node, handle) {
       const inode = handle === undefined ? mount.inodes.find(node) : undefined;
       if (inode && isCheckOfNewFile(inode, caller)) return statOf(mount, inode);

@@ -3,10 +3,9 @@ import type { ByteString } from '../../base/byte-string.ts';
 import type { Timer } from '../../base/clock.ts';
 import type { Credential } from '../../base/credential.ts';
 import type { Stateid } from '../../protocol/types.ts';
-import type { FileState } from '../file-state.ts';
 
-export interface Delegation {
-  readonly state: FileState;
+export interface Delegation<File> {
+  readonly state: File;
   readonly stateid: Stateid;
   readonly write: boolean;
   /** Whose open earned it, and who returns it. It gives nobody any right. */
@@ -20,29 +19,27 @@ export interface Delegation {
 const ENDINGS_KEPT = 1024;
 
 /** The delegations that we hold, and the ones that a late reply must not bring back. */
-export class DelegationTable {
+export class DelegationTable<File> {
   /** By their stateid's `other`, the least recently used first. */
-  readonly held = new Map<ByteString, Delegation>();
+  readonly held = new Map<ByteString, Delegation<File>>();
   readonly ended = new LRUCache<ByteString, true>({ max: ENDINGS_KEPT });
   idleSweep: Timer | undefined = undefined;
   /** Set at unmount. */
   closed = false;
 
-  add(delegation: Delegation): void {
+  add(delegation: Delegation<File>): void {
     this.held.set(delegation.stateid.other, delegation);
-    delegation.state.delegation = delegation;
   }
 
-  touch(delegation: Delegation, now: number): void {
+  touch(delegation: Delegation<File>, now: number): void {
     delegation.usedAt = now;
     this.held.delete(delegation.stateid.other);
     this.held.set(delegation.stateid.other, delegation);
   }
 
   /** False if it was gone already. */
-  remove(delegation: Delegation): boolean {
-    if (delegation.state.delegation !== delegation) return false;
-    delegation.state.delegation = undefined;
+  remove(delegation: Delegation<File>): boolean {
+    if (this.held.get(delegation.stateid.other) !== delegation) return false;
     this.held.delete(delegation.stateid.other);
     this.ended.set(delegation.stateid.other, true);
     return true;

@@ -1,25 +1,21 @@
 // Finds the export's root, and learns what its file system can do.
+
 import { type ByteString, printable } from '../../base/byte-string.ts';
-import { ErrnoError, RemedyError } from '../../base/errors.ts';
+import { RemedyError } from '../../base/errors.ts';
+import { lesser } from '../../cache/range-map.ts';
 import type { CompoundSender } from '../../client/compound-sender.ts';
-import { type Attributes, attributeMask } from '../../protocol/attributes.ts';
+import { type Attributes, attributeMask, hasAttribute } from '../../protocol/attributes.ts';
 import { GETATTR, GETFH, LOOKUP, PUTFH, PUTROOTFH, READLINK } from '../../protocol/operations/names.ts';
 import { hasStatus, Status } from '../../protocol/status.ts';
-import { type Bitmap, type FileHandle, FileType, intersection, Limit } from '../../protocol/types.ts';
-import { INODE_ATTRIBUTE_NAMES, type Inode } from '../inodes/inode.ts';
+import { type FileHandle, FileType, intersection, Limit } from '../../protocol/types.ts';
 import type { FileSystemSettings } from '../settings.ts';
+import { INODE_ATTRIBUTE_NAMES } from './common-requests.ts';
+import { LARGEST_OFFSET, type VolumeInfo } from './volume.ts';
 
 export interface ExportInfo {
   readonly rootHandle: FileHandle;
   readonly rootAttributes: Attributes;
-  readonly supported: Bitmap;
-  /** What an exclusive create may set. */
-  readonly exclusiveCreate: Bitmap;
-  readonly readSize: number;
-  readonly writeSize: number;
-  readonly nameMax: number;
-  readonly maxFileSize: bigint;
-  readonly caseInsensitive: boolean;
+  readonly volume: VolumeInfo;
 }
 
 /** The longest COMPOUND that the file system cannot split. */
@@ -27,7 +23,6 @@ const OPERATIONS_NEEDED = 6;
 const MAX_SYMLINKS = 40;
 /** Programs size their buffers by Linux's limit, whatever the server allows. */
 const NAME_MAX = 255;
-const LARGEST_OFFSET = 0x7fff_ffff_ffff_ffffn;
 const BASICS = attributeMask(...INODE_ATTRIBUTE_NAMES, 'supportedAttrs');
 const LIMITS = attributeMask(
   'caseInsensitive',
@@ -37,11 +32,6 @@ const LIMITS = attributeMask(
   'maxwrite',
   'suppattrExclcreat',
 );
-
-/** On another of the export's file systems, the server is left to refuse it. */
-export function checkSize(found: ExportInfo, inode: Inode, size: bigint): void {
-  if (size > (inode.onRootSystem ? found.maxFileSize : LARGEST_OFFSET)) throw new ErrnoError('EFBIG');
-}
 
 export async function findExport(client: CompoundSender, settings: FileSystemSettings): Promise<ExportInfo> {
   if (client.limits.operations < OPERATIONS_NEEDED) {
@@ -68,17 +58,17 @@ export async function findExport(client: CompoundSender, settings: FileSystemSet
     GETATTR(intersection(LIMITS, supported)),
   ]);
   const maxFileSize = limits.maxfilesize || LARGEST_OFFSET;
-  return {
-    rootHandle,
-    rootAttributes,
+  const volume: VolumeInfo = {
     supported,
+    mayHaveAcls: hasAttribute(supported, 'acl'),
     exclusiveCreate: limits.suppattrExclcreat ?? [],
-    readSize: Math.min(settings.rsize, Number(limits.maxread) || Infinity),
-    writeSize: Math.min(settings.wsize, Number(limits.maxwrite) || Infinity),
+    rsize: Math.min(settings.rsize, Number(limits.maxread) || Infinity),
+    wsize: Math.min(settings.wsize, Number(limits.maxwrite) || Infinity),
     nameMax: Math.min(limits.maxname || NAME_MAX, NAME_MAX),
-    maxFileSize: maxFileSize < LARGEST_OFFSET ? maxFileSize : LARGEST_OFFSET,
+    maxFileSize: lesser(maxFileSize, LARGEST_OFFSET),
     caseInsensitive: limits.caseInsensitive ?? false,
   };
+  return { rootHandle, rootAttributes, volume };
 }
 
 /** Symbolic links on the way are followed within the server's name space, as the kernel client does. */

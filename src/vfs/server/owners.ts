@@ -1,4 +1,5 @@
 // Owners on the wire are strings: a number, or name@domain (RFC 8881 section 5.9).
+
 import { LRUCache } from 'lru-cache';
 import { type ByteString, utf8 } from '../../base/byte-string.ts';
 import type { AccountNames } from '../../sys/process/accounts.ts';

@@ -3,13 +3,12 @@ import type { Credential } from '../../base/credential.ts';
 import { PUTFH } from '../../protocol/operations/names.ts';
 import { DELEGRETURN, type OpenDelegation } from '../../protocol/operations/state.ts';
 import type { FileHandle, Stateid } from '../../protocol/types.ts';
-import { expire } from '../attributes/attribute-cache.ts';
-import { inBackground, type Mount } from '../calls/mount.ts';
-import type { FileState } from '../file-state.ts';
-import { dropData } from '../kernel/kernel-cache.ts';
+import type { Caches } from '../attributes/caches.ts';
+import { dropData } from '../attributes/trust.ts';
+import type { FileState, OpenFile } from '../inodes/inode.ts';
 import type { LockHolder } from '../locks/lock-holders.ts';
-import { locksOf } from '../locks/lock-table.ts';
 import type { Delegation } from '../server/delegation-table.ts';
+import type { Server } from '../server/server.ts';
 import { deferRelease } from './deferred-releases.ts';
 import { newest } from './open-request.ts';
 import { transferState } from './state-transfer.ts';
@@ -18,82 +17,87 @@ const DELEGATION_LIMIT = 4096;
 /** One that has not been used for this long goes back. */
 const IDLE_TIME = 60_000;
 
-export function wantsDelegation(mount: Mount, state: FileState | undefined): boolean {
-  return (
-    mount.settings.delegations &&
-    mount.client.hasBackchannel &&
-    !mount.delegations.closed &&
-    !state?.delegation
-  );
+export function wantsDelegation(
+  caches: Caches,
+  { client, delegations }: Server<FileState>,
+  state?: FileState,
+): boolean {
+  return caches.settings.delegations && client.hasBackchannel && !delegations.closed && !state?.delegation;
 }
 
 /** Takes in what an OPEN granted. Call it once the attributes of the same reply have been applied. */
 export function acceptDelegation(
-  mount: Mount,
+  caches: Caches,
   state: FileState,
   credential: Credential,
   granted: OpenDelegation,
 ): void {
   if (granted.kind !== 'read' && granted.kind !== 'write') return;
-  const table = mount.delegations;
+  const { server } = state.inode;
+  const table = server.delegations;
   const stateid = newest(granted.stateid);
   if (table.ended.has(stateid.other) || table.held.has(stateid.other)) return;
   if (state.delegation) {
     table.ended.set(stateid.other, true);
-    deferRelease(mount, state, credential, DELEGRETURN(stateid));
+    deferRelease(state, credential, DELEGRETURN(stateid));
     return;
   }
-  const unwanted = granted.recall || !wantsDelegation(mount, state);
+  const unwanted = granted.recall || !wantsDelegation(caches, server, state);
   const write = granted.kind === 'write';
-  const delegation: Delegation = {
+  const delegation: Delegation<FileState> = {
     state,
     stateid,
     write,
     credential,
     phase: 'held',
     returned: undefined,
-    usedAt: mount.clock.now(),
+    usedAt: caches.clock.now(),
   };
   table.add(delegation);
-  if (unwanted) void returnDelegation(mount, delegation, 'recalled');
-  else trimDelegations(mount, DELEGATION_LIMIT);
-  table.idleSweep ??= mount.clock.after(IDLE_TIME, () => returnIdle(mount));
+  state.delegation = delegation;
+  if (unwanted) void returnDelegation(caches, delegation, 'recalled');
+  else trimDelegations(caches, server, DELEGATION_LIMIT);
+  table.idleSweep ??= caches.clock.after(IDLE_TIME, () => returnIdle(caches, server));
 }
 
 /** Returns the least recently used until `keep` are left. */
-export function trimDelegations(mount: Mount, keep: number): void {
-  let excess = mount.delegations.held.size - keep;
-  for (const delegation of mount.delegations.held.values()) {
+export function trimDelegations(caches: Caches, server: Server<FileState>, keep: number): void {
+  let excess = server.delegations.held.size - keep;
+  for (const delegation of server.delegations.held.values()) {
     if (excess-- <= 0) return;
-    void returnDelegation(mount, delegation, 'ours');
+    void returnDelegation(caches, delegation, 'ours');
   }
 }
 
-function returnIdle(mount: Mount): void {
-  const table = mount.delegations;
+function returnIdle(caches: Caches, server: Server<FileState>): void {
+  const table = server.delegations;
   for (const delegation of table.held.values()) {
-    const idle = delegation.state.opens.size === 0 && mount.clock.now() - delegation.usedAt >= IDLE_TIME;
-    if (idle) void returnDelegation(mount, delegation, 'ours');
+    const idle = delegation.state.opens.size === 0 && caches.clock.now() - delegation.usedAt >= IDLE_TIME;
+    if (idle) void returnDelegation(caches, delegation, 'ours');
   }
   table.idleSweep =
-    table.held.size > 0 ? mount.clock.after(IDLE_TIME / 2, () => returnIdle(mount)) : undefined;
+    table.held.size > 0 ? caches.clock.after(IDLE_TIME / 2, () => returnIdle(caches, server)) : undefined;
 }
 
 /**
  * CB_RECALL. One that we do not know goes back at once, since nothing hangs on it: the recall overtook
  * the OPEN reply (RFC 8881 section 2.10.6.3), or that reply was lost.
  */
-export function recall(mount: Mount, fileHandle: FileHandle, stateid: Stateid): void {
-  const { delegations, client, epoch } = mount;
+export function recall(
+  caches: Caches,
+  server: Server<FileState>,
+  fileHandle: FileHandle,
+  stateid: Stateid,
+): void {
+  const { delegations, client, epoch } = server;
   const delegation = delegations.held.get(stateid.other);
-  if (delegation) return void returnDelegation(mount, delegation, 'recalled');
+  if (delegation) return void returnDelegation(caches, delegation, 'recalled');
   if (!delegations.ended.has(stateid.other)) {
     delegations.ended.set(stateid.other, true);
     const requests = [PUTFH(fileHandle), DELEGRETURN(stateid)];
-    void inBackground(
-      mount,
+    void server.tasks.run(
       'return a delegation',
-      client.defer(client.machine, () => (mount.epoch === epoch ? requests : [])),
+      client.defer(client.machine, () => (server.epoch === epoch ? requests : [])),
     );
   }
   client.flushDeferred();
@@ -101,57 +105,62 @@ export function recall(mount: Mount, fileHandle: FileHandle, stateid: Stateid): 
 
 /** Resolves when the DELEGRETURN is among the file's deferred releases. Never rejects. */
 export async function returnDelegation(
-  mount: Mount,
-  delegation: Delegation,
+  caches: Caches,
+  delegation: Delegation<FileState>,
   why: 'recalled' | 'ours',
 ): Promise<void> {
   const { state } = delegation;
   delegation.phase = 'returning';
-  delegation.returned ??= inBackground(mount, 'return a delegation', handOver(mount, delegation));
+  delegation.returned ??= state.inode.server.tasks.run('return a delegation', handOver(caches, delegation));
   await delegation.returned;
   if (why === 'ours') return;
-  mount.client.flushDeferred();
-  distrust(mount, state);
+  state.inode.server.client.flushDeferred();
+  distrust(caches, state);
+}
+
+/** False if it was gone already. */
+export function forgetDelegation(delegation: Delegation<FileState>): boolean {
+  const held = delegation.state.inode.server.delegations.remove(delegation);
+  if (held) delegation.state.delegation = undefined;
+  return held;
 }
 
 /** Another client is about to change the file, or may have. */
-export function distrust(mount: Mount, state: FileState): void {
-  expire(mount, state.inode);
-  dropData(mount, state.inode);
-  mount.kernel.invalidateAttributes(state.inode.node);
+export function distrust(caches: Caches, state: FileState): void {
+  state.inode.freshness.expire();
+  dropData(caches, state.inode);
+  caches.kernel.dropAttributes(state.inode);
 }
 
 /** RFC 8881 section 10.4.4: the server must first have our data, opens and locks. */
-async function handOver(mount: Mount, delegation: Delegation): Promise<void> {
+async function handOver(caches: Caches, delegation: Delegation<FileState>): Promise<void> {
   const { state, stateid } = delegation;
   try {
     if (state.opens.size === 0) return;
     // Before the data, which may take longer than the server waits.
-    await locksOf(state).mutex.run(() => sendLocalState(mount, delegation));
+    await state.lockTable().mutex.run(() => sendLocalState(caches, delegation));
     if (delegation.write) {
-      // This also has the kernel write out mapped pages.
-      await mount.kernel.invalidateData(state.inode.node);
+      await caches.kernel.writeBack(state.inode, 'delegation return');
       await state.data.flush();
     }
   } finally {
-    if (mount.delegations.remove(delegation))
-      deferRelease(mount, state, delegation.credential, DELEGRETURN(stateid));
+    if (forgetDelegation(delegation)) deferRelease(state, delegation.credential, DELEGRETURN(stateid));
   }
 }
 
-async function sendLocalState(mount: Mount, delegation: Delegation): Promise<void> {
-  const { client } = mount;
+async function sendLocalState(caches: Caches, delegation: Delegation<FileState>): Promise<void> {
+  const { client } = delegation.state.inode.server;
   const { state, stateid } = delegation;
   const stillHeld = (): boolean => state.delegation === delegation;
   // If the delegation was revoked first, another client may have held these locks in between. The reply
   // that granted them says so, and starts a check of our state, for which any call waits.
-  const doubtful: LockHolder[] = [];
-  await transferState(mount, [state], {
+  const doubtful: LockHolder<OpenFile>[] = [];
+  await transferState(caches, state.inode.server, [state], {
     send: client.send,
     reclaim: false,
     current: stillHeld,
     claim: () => ({ kind: 'delegCurFh', stateid }),
-    locked(holder: LockHolder): void {
+    locked(holder: LockHolder<OpenFile>): void {
       if (client.leaseValid) holder.where = 'server';
       else doubtful.push(holder);
     },
@@ -162,10 +171,10 @@ async function sendLocalState(mount: Mount, delegation: Delegation): Promise<voi
 
 /** Before a change of ours that would have the delegation recalled. A write delegation can stay for a change of data. */
 export async function yieldDelegation(
-  mount: Mount,
+  caches: Caches,
   state: FileState | undefined,
   keepWrite = false,
 ): Promise<void> {
   const delegation = state?.delegation;
-  if (delegation && !(keepWrite && delegation.write)) await returnDelegation(mount, delegation, 'ours');
+  if (delegation && !(keepWrite && delegation.write)) await returnDelegation(caches, delegation, 'ours');
 }

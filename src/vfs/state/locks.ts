@@ -13,42 +13,39 @@ import {
 } from '../../protocol/operations/state.ts';
 import { hasStatus, NfsError, Status } from '../../protocol/status.ts';
 import type { Stateid } from '../../protocol/types.ts';
-import { applyAttributes, expire, isDelegated } from '../attributes/attribute-cache.ts';
-import { inBackground, type Mount, stamp } from '../calls/mount.ts';
-import type { FileState } from '../file-state.ts';
+import { applyAttributes } from '../attributes/attribute-cache.ts';
+import type { Caches } from '../attributes/caches.ts';
+import { dropData, isDelegated } from '../attributes/trust.ts';
 import { type FileLock, LOCK_TO_END } from '../file-system.ts';
-import { dropData, refreshKernelPages } from '../kernel/kernel-cache.ts';
+import { stamp } from '../inodes/freshness.ts';
+import type { FileState, OpenFile } from '../inodes/inode.ts';
 import type { Conflict, LockHolder } from '../locks/lock-holders.ts';
 import { LockRanges, WHOLE_FILE } from '../locks/lock-ranges.ts';
-import { type LockTable, locksOf } from '../locks/lock-table.ts';
+import type { LockTable } from '../locks/lock-table.ts';
 import { THEN_ATTRIBUTES } from '../server/common-requests.ts';
 import { deferRelease, finishReleases } from './deferred-releases.ts';
 import { acceptDelegation, yieldDelegation } from './delegations.ts';
-import { newest, type OpenFile, openRequest } from './open-request.ts';
+import { newest, openRequest } from './open-request.ts';
 import { lockRequest, lockTypeOf, setLockStateid, wireRange } from './state-transfer.ts';
 
 /** Only a write delegation rules out other clients' locks (RFC 8881 section 10.4.2); a read one rules out their writers. */
-function decidedLocally(mount: Mount, state: FileState, lock: FileLock): boolean {
-  return isDelegated(mount, state.inode) && (state.delegation?.write === true || lock.type === 'read');
+function decidedLocally(state: FileState, lock: FileLock): boolean {
+  return isDelegated(state.inode) && (state.delegation?.write === true || lock.type === 'read');
 }
 
-export async function testLock(
-  mount: Mount,
-  file: OpenFile,
-  owner: bigint,
-  lock: FileLock,
-): Promise<FileLock | undefined> {
+export async function testLock(file: OpenFile, owner: bigint, lock: FileLock): Promise<FileLock | undefined> {
   const { locks } = file.state;
   const local = await locks?.lastingConflict(owner, lock);
-  if (local || decidedLocally(mount, file.state, lock)) return local?.lock;
+  if (local || decidedLocally(file.state, lock)) return local?.lock;
   const wireOwner = locks?.holders.get(owner)?.owner ?? ('test' as ByteString);
   try {
-    await mount.client.send(file.credential, () => [
+    const { client } = file.inode.server;
+    await client.send(file.credential, () => [
       PUTFH(file.fileHandle),
       LOCKT({
         lockType: lockTypeOf(lock),
         ...wireRange(lock),
-        owner: { clientid: mount.client.clientid, owner: wireOwner },
+        owner: { clientid: client.clientid, owner: wireOwner },
       }),
     ]);
     return undefined;
@@ -69,41 +66,40 @@ function deniedBy({ offset, length, lockType }: LockDenied): FileLock {
 }
 
 export async function setLock(
-  mount: Mount,
+  caches: Caches,
   file: OpenFile,
   owner: bigint,
   lock: FileLock,
   wait: AbortSignal | undefined,
 ): Promise<void> {
   const { state } = file;
-  const locks = locksOf(state);
+  const locks = state.lockTable();
   // Turning a write lock into a read lock lets others in, just as unlocking does.
   if (lock.type !== 'write' && locks.holders.get(owner)?.ranges.overlaps(lock, 'write')) {
-    // This has the kernel write out mapped pages.
-    if (!isDelegated(mount, file.inode)) await mount.kernel.invalidateData(file.inode.node);
+    if (!isDelegated(file.inode)) await caches.kernel.writeBack(file.inode, 'lock');
   }
-  if (lock.type === 'unlock') return unlock(mount, state, owner, lock);
-  if (wait) await waitForLock(mount, file, owner, lock, wait);
-  else if (await tryLock(mount, file, owner, lock, false)) throw new ErrnoError('EAGAIN');
-  await refreshKernelPages(mount, state);
+  if (lock.type === 'unlock') return unlock(state, owner, lock);
+  if (wait) await waitForLock(caches, file, owner, lock, wait);
+  else if (await tryLock(caches, file, owner, lock, false)) throw new ErrnoError('EAGAIN');
+  await caches.kernel.refresh(file.inode, 'lock');
 }
 
 async function waitForLock(
-  mount: Mount,
+  caches: Caches,
   file: OpenFile,
   owner: bigint,
   lock: FileLock,
   signal: AbortSignal,
 ): Promise<void> {
-  const { holders, waiters } = locksOf(file.state);
+  const { holders, waiters } = file.state.lockTable();
   const waiter = waiters.enter(owner, lock, signal);
   try {
     for (;;) {
-      const met = await tryLock(mount, file, owner, lock, true);
+      const met = await tryLock(caches, file, owner, lock, true);
       if (!met) return;
       // A local lock may have come or gone since.
       const conflict = holders.conflict(owner, lock) ?? (met.holder ? undefined : met);
-      if (conflict) await waiters.sleep(waiter, conflict, holders.get(owner), mount.clock);
+      if (conflict) await waiters.sleep(waiter, conflict, holders.get(owner), caches.clock);
       if (signal.aborted) throw new ErrnoError('EINTR');
     }
   } finally {
@@ -113,42 +109,42 @@ async function waitForLock(
 
 /** Yields what is in the way, or nothing once the lock is taken. */
 async function tryLock(
-  mount: Mount,
+  caches: Caches,
   file: OpenFile,
   owner: bigint,
   lock: FileLock,
   waiting: boolean,
-): Promise<Conflict | undefined> {
+): Promise<Conflict<OpenFile> | undefined> {
   const { state } = file;
-  const locks = locksOf(state);
+  const locks = state.lockTable();
   const { holders } = locks;
   for (;;) {
     const lasting = await locks.lastingConflict(owner, lock);
     if (lasting) return lasting;
-    if (!decidedLocally(mount, state, lock)) {
-      await yieldDelegation(mount, state);
-      await finishReleases(mount, state);
+    if (!decidedLocally(state, lock)) {
+      await yieldDelegation(caches, state);
+      await finishReleases(state);
       await state.data.flush();
     }
-    const outcome = await locks.mutex.run(async (): Promise<Conflict | undefined | 'again'> => {
-      if (file.releasing) throw new ErrnoError('EBADF');
+    const outcome = await locks.mutex.run(async (): Promise<Conflict<OpenFile> | undefined | 'again'> => {
+      if (file.closing) throw new ErrnoError('EBADF');
       const conflict = holders.conflict(owner, lock);
       if (conflict) return conflict;
-      const holder = holders.get(owner) ?? holders.add(owner, ++mount.serial, file);
+      const holder = holders.get(owner) ?? holders.add(owner, caches.inodes.nextHandle(), file);
       if (holder.where === 'lost') throw new ErrnoError('EIO', 'a lock on the file was lost');
       const needed = lock.type === 'write' ? ShareAccess.WRITE : ShareAccess.READ;
       // An owner's locks are all local or all on the server, so that each unlock has one place to go.
-      if (decidedLocally(mount, state, lock) && (holder.where === 'local' || holder.ranges.empty)) {
+      if (decidedLocally(state, lock) && (holder.where === 'local' || holder.ranges.empty)) {
         // The delegation may be another user's, so the server checks this one's right.
-        if (!(holder.carrier.shareAccess & needed)) {
-          await widen(mount, holder.carrier, file, needed);
+        if (!(holder.anchor.shareAccess & needed)) {
+          await widen(caches, holder.anchor, file, needed);
           return 'again';
         }
         holder.where = 'local';
         holders.setRange(holder, lock);
       } else if (holder.where === 'local' && !holder.ranges.empty && state.delegation) return 'again';
       else {
-        const denial = await lockOnServer(mount, holder, file, lock, needed, waiting);
+        const denial = await lockOnServer(caches, holder, file, lock, needed, waiting);
         if (denial) return denial;
       }
       addFile(holder, file);
@@ -158,80 +154,80 @@ async function tryLock(
   }
 }
 
-function addFile(holder: LockHolder, file: OpenFile): void {
+function addFile(holder: LockHolder<OpenFile>, file: OpenFile): void {
   // The owner's other locks may have been lost while the server granted this one.
   if (holder.where === 'lost' && !holder.files.has(file)) file.lostLocks++;
   holder.files.add(file);
 }
 
-/** A lock needs an open of its kind, which a descriptor other than the carrier, or flock, may not have. */
-async function widen(mount: Mount, carrier: OpenFile, asker: OpenFile, needed: number): Promise<void> {
-  const shareAccess = carrier.shareAccess | needed;
-  const [, opened] = await mount.client.send(asker.credential, () => [
-    PUTFH(carrier.fileHandle),
-    openRequest(mount, carrier.handle, shareAccess, { kind: 'fh' }),
+/** A lock needs an open of its kind, which a descriptor other than the anchor, or flock, may not have. */
+async function widen(caches: Caches, anchor: OpenFile, asker: OpenFile, needed: number): Promise<void> {
+  const shareAccess = anchor.shareAccess | needed;
+  const [, opened] = await anchor.inode.server.client.send(asker.credential, () => [
+    PUTFH(anchor.fileHandle),
+    openRequest(anchor.inode.server, anchor.handle, shareAccess, { kind: 'fh' }),
   ]);
-  carrier.openStateid = newest(opened.stateid);
-  carrier.shareAccess = shareAccess;
-  acceptDelegation(mount, carrier.state, asker.credential, opened.delegation);
+  anchor.onServer = newest(opened.stateid);
+  anchor.shareAccess = shareAccess;
+  acceptDelegation(caches, anchor.state, asker.credential, opened.delegation);
 }
 
 async function lockOnServer(
-  mount: Mount,
-  holder: LockHolder,
+  caches: Caches,
+  holder: LockHolder<OpenFile>,
   file: OpenFile,
   lock: FileLock,
   needed: number,
   waiting: boolean,
-): Promise<Conflict | undefined> {
-  const { carrier } = holder;
+): Promise<Conflict<OpenFile> | undefined> {
+  const { anchor } = holder;
   const { inode } = file;
-  if (!carrier.openStateid || !(carrier.shareAccess & needed)) await widen(mount, carrier, file, needed);
-  const sent = stamp(mount);
+  if (!anchor.openStateid || !(anchor.shareAccess & needed)) await widen(caches, anchor, file, needed);
+  const sent = stamp(caches.clock);
   try {
-    const [, stateid, attributes] = await mount.client.send(
+    const [, stateid, attributes] = await inode.server.client.send(
       file.credential,
-      () => [PUTFH(file.fileHandle), lockRequest(mount, holder, lock, { waiting }), THEN_ATTRIBUTES],
-      { late: (results) => undoLateLock(mount, holder, lock, results[1] as Stateid | undefined) },
+      () => [PUTFH(file.fileHandle), lockRequest(holder, lock, { waiting }), THEN_ATTRIBUTES],
+      { late: (results) => undoLateLock(holder, lock, results[1]) },
     );
     setLockStateid(holder, stateid);
     if (holder.where === 'local') holder.where = 'server';
-    locksOf(file.state).holders.setRange(holder, lock);
-    if (attributes) applyAttributes(mount, inode, attributes, sent);
-    else expire(mount, inode);
+    file.state.lockTable().holders.setRange(holder, lock);
+    if (attributes) applyAttributes(caches, inode, attributes, sent);
+    else inode.freshness.expire();
   } catch (error) {
     if (!hasStatus(error, Status.DENIED)) throw error;
     return { lock: error.detail ? deniedBy(error.detail as LockDenied) : lock };
   }
   // Whatever the change attribute says: a coarse one misses two writes within one tick.
-  dropData(mount, inode);
+  dropData(caches, inode);
   return undefined;
 }
 
 /** A soft mount gave up on a LOCK that the server then granted. What the owner does not hold goes back. */
-function undoLateLock(mount: Mount, holder: LockHolder, lock: FileLock, granted: Stateid | undefined): void {
+function undoLateLock(holder: LockHolder<OpenFile>, lock: FileLock, granted: Stateid | undefined): void {
   if (!granted) return;
   setLockStateid(holder, granted);
-  const undo = locksOf(holder.carrier.state).mutex.run(async () => {
+  const undo = holder.anchor.state.lockTable().mutex.run(async () => {
     const surplus = new LockRanges(holder.serial);
     surplus.set(lock);
     for (const held of holder.ranges.within(lock)) surplus.set({ ...held, type: 'unlock' });
-    for (const range of surplus.within()) await unlockOnServer(mount, holder, range);
+    for (const range of surplus.within()) await unlockOnServer(holder, range);
   });
-  void inBackground(mount, 'give back a lock that came late', undo);
+  void holder.anchor.inode.server.tasks.run('give back a lock that came late', undo);
 }
 
 function unlockRequest(stateid: Stateid, range: FileLock): Request {
   return LOCKU({ lockType: LockType.WRITE, seqid: 0, stateid, ...wireRange(range) });
 }
 
-async function unlockOnServer(mount: Mount, holder: LockHolder, range: FileLock): Promise<void> {
-  const { credential, fileHandle, state } = holder.carrier;
+async function unlockOnServer(holder: LockHolder<OpenFile>, range: FileLock): Promise<void> {
+  const { credential, fileHandle, state } = holder.anchor;
   // A LOCKU that a soft mount gave up on may still run, and then the range is not ours.
   const late = (results: readonly unknown[]): void => {
     if (results[1] && state.locks) unlockHere(state.locks, holder, range);
   };
-  await mount.client.send(
+  await state.inode.server.client.send(
     credential,
     // Recovery may have found the locks lost meanwhile.
     () => (holder.stateid ? [PUTFH(fileHandle), unlockRequest(holder.stateid, range)] : []),
@@ -239,7 +235,7 @@ async function unlockOnServer(mount: Mount, holder: LockHolder, range: FileLock)
   );
 }
 
-function unlockHere(locks: LockTable, holder: LockHolder, range: FileLock): void {
+function unlockHere(locks: LockTable<OpenFile>, holder: LockHolder<OpenFile>, range: FileLock): void {
   locks.holders.setRange(holder, { ...range, type: 'unlock' });
   if (holder.where !== 'lost' || !holder.ranges.empty) return;
   for (const file of holder.files) file.lostLocks--;
@@ -248,14 +244,8 @@ function unlockHere(locks: LockTable, holder: LockHolder, range: FileLock): void
 }
 
 /** If it is the owner's `last`, nobody is left to try again, so a LOCKU that fails on its way is deferred. */
-async function unlock(
-  mount: Mount,
-  state: FileState,
-  owner: bigint,
-  lock: FileLock,
-  last = false,
-): Promise<void> {
-  const locks = locksOf(state);
+async function unlock(state: FileState, owner: bigint, lock: FileLock, last = false): Promise<void> {
+  const locks = state.lockTable();
   if (!locks.holders.get(owner)?.ranges.overlaps(lock)) return;
   // Under a delegation too: if it is revoked, the next holder must still find the data.
   await state.data.flush();
@@ -263,34 +253,32 @@ async function unlock(
     const holder = locks.holders.get(owner);
     if (!holder) return;
     // Without a delegation, local locks are being reclaimed. What is left of lost ones goes too.
-    const onServer =
-      holder.where === 'local' ? !isDelegated(mount, state.inode) : holder.stateid !== undefined;
+    const onServer = holder.where === 'local' ? !isDelegated(state.inode) : holder.stateid !== undefined;
     try {
-      if (onServer) await unlockOnServer(mount, holder, lock);
+      if (onServer) await unlockOnServer(holder, lock);
     } catch (error) {
       if (!last || error instanceof NfsError) throw error;
-      if (holder.stateid)
-        deferRelease(mount, state, holder.carrier.credential, unlockRequest(holder.stateid, lock));
+      if (holder.stateid) deferRelease(state, holder.anchor.credential, unlockRequest(holder.stateid, lock));
       // A later lock must have another lock-owner, or the deferred LOCKU could release it.
-      retire(mount, locks, holder);
+      retire(locks, holder);
     }
     unlockHere(locks, holder, lock);
   });
 }
 
-function retire(mount: Mount, locks: LockTable, { kernelOwner, stateid, carrier }: LockHolder): void {
+function retire(locks: LockTable<OpenFile>, { kernelOwner, stateid, anchor }: LockHolder<OpenFile>): void {
   locks.holders.delete(kernelOwner);
   if (!stateid) return;
-  mount.lastReleased.set(stateid.other, true);
-  if (!carrier.releasing) deferRelease(mount, carrier.state, carrier.credential, FREE_STATEID(stateid));
+  anchor.inode.server.lastReleased.set(stateid.other, true);
+  if (!anchor.closing) deferRelease(anchor.state, anchor.credential, FREE_STATEID(stateid));
 }
 
 /** The owner has closed the file: its locks go, and so does its state on the server. */
-export async function endLockOwner(mount: Mount, state: FileState, owner: bigint): Promise<void> {
-  const locks = locksOf(state);
-  await unlock(mount, state, owner, WHOLE_FILE, true);
+export async function endLockOwner(state: FileState, owner: bigint): Promise<void> {
+  const locks = state.lockTable();
+  await unlock(state, owner, WHOLE_FILE, true);
   await locks.mutex.run(async () => {
     const holder = locks.holders.get(owner);
-    if (holder?.ranges.empty) retire(mount, locks, holder);
+    if (holder?.ranges.empty) retire(locks, holder);
   });
 }

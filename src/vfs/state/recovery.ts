@@ -11,11 +11,12 @@ import {
 } from '../../protocol/operations/state.ts';
 import { Status } from '../../protocol/status.ts';
 import type { FileHandle, Stateid } from '../../protocol/types.ts';
-import type { Mount } from '../calls/mount.ts';
-import type { FileState } from '../file-state.ts';
+import type { Caches } from '../attributes/caches.ts';
+import type { FileState, OpenFile } from '../inodes/inode.ts';
 import type { LockHolder } from '../locks/lock-holders.ts';
-import { acceptDelegation, distrust, recall, trimDelegations } from './delegations.ts';
-import type { OpenFile, OpenResult } from './open-request.ts';
+import type { Server } from '../server/server.ts';
+import { acceptDelegation, distrust, forgetDelegation, recall, trimDelegations } from './delegations.ts';
+import type { OpenResult } from './open-request.ts';
 import { loseLocks, setLockStateid, transferState } from './state-transfer.ts';
 
 const STATEIDS_PER_TEST = 128;
@@ -24,41 +25,45 @@ const REVOKED: readonly number[] = [Status.EXPIRED, Status.ADMIN_REVOKED, Status
 /** A stateid that we hold, and what to do if the server no longer does. */
 type Claim = readonly [Stateid, () => void];
 
-export class Recovery implements StateListener {
-  private readonly mount: Mount;
+export class StateRecovery implements StateListener {
+  private readonly caches: Caches;
+  private readonly server: Server<FileState>;
+  private readonly files: ReadonlyMap<number, OpenFile>;
   /** The types of the delegations that open files had when the server lost them. */
   private readonly toReclaim = new Map<FileState, number>();
 
-  constructor(mount: Mount) {
-    this.mount = mount;
+  constructor(caches: Caches, server: Server<FileState>, files: ReadonlyMap<number, OpenFile>) {
+    this.caches = caches;
+    this.server = server;
+    this.files = files;
   }
 
   stateVoid(restarted: boolean): void {
-    const { mount } = this;
-    mount.epoch++;
-    for (const delegation of mount.delegations.held.values()) {
+    const { caches, server } = this;
+    server.epoch++;
+    for (const delegation of server.delegations.held.values()) {
       const { state, write } = delegation;
       if (state.opens.size > 0) this.toReclaim.set(state, write ? DelegationType.WRITE : DelegationType.READ);
-      mount.delegations.remove(delegation);
-      distrust(mount, state);
+      forgetDelegation(delegation);
+      distrust(caches, state);
     }
-    mount.delegations.ended.clear();
-    mount.lastReleased.clear();
+    server.delegations.ended.clear();
+    server.lastReleased.clear();
     for (const state of this.openStates()) {
-      for (const file of state.opens) file.openStateid = undefined;
+      for (const file of state.opens) if (file.openStateid) file.onServer = 'local';
       for (const holder of state.locks?.holders.values() ?? []) {
         setLockStateid(holder, undefined);
-        if (!restarted) loseLocks(mount, holder);
+        if (!restarted) loseLocks(caches, holder);
         if (holder.where === 'server') holder.where = 'local';
       }
     }
   }
 
   reclaim(send: Send): Promise<void> {
-    const { mount, toReclaim } = this;
+    const { caches, server, toReclaim } = this;
     /** The one open of each file that asks for its delegation back. */
     const claimants = new Map<FileState, OpenFile>();
-    return transferState(mount, this.openStates(), {
+    return transferState(caches, server, this.openStates(), {
       send,
       reclaim: true,
       claim(file: OpenFile): OpenClaim {
@@ -69,35 +74,35 @@ export class Recovery implements StateListener {
       },
       opened(file: OpenFile, result: OpenResult | undefined): void {
         if (claimants.get(file.state) === file) toReclaim.delete(file.state);
-        if (result) acceptDelegation(mount, file.state, file.credential, result.delegation);
+        if (result) acceptDelegation(caches, file.state, file.credential, result.delegation);
       },
-      locked(holder: LockHolder): void {
+      locked(holder: LockHolder<OpenFile>): void {
         holder.where = 'server';
       },
     });
   }
 
   reopen(send: Send): Promise<void> {
-    const { mount } = this;
+    const { caches, server } = this;
     this.toReclaim.clear();
     const states = this.openStates().filter(({ delegation }) => !delegation);
     for (const state of states)
-      for (const holder of state.locks?.localHolders() ?? []) loseLocks(mount, holder);
-    return transferState(mount, states, {
+      for (const holder of state.locks?.localHolders() ?? []) loseLocks(caches, holder);
+    return transferState(caches, server, states, {
       send,
       reclaim: false,
       claim: (): OpenClaim => ({ kind: 'fh' }),
       opened(file: OpenFile, result: OpenResult | undefined): void {
         // Its I/O goes on under the anonymous stateid, for the server to judge call by call.
-        if (!result) file.abandoned = true;
-        distrust(mount, file.state);
-        if (result) acceptDelegation(mount, file.state, file.credential, result.delegation);
+        if (!result) file.onServer = 'abandoned';
+        distrust(caches, file.state);
+        if (result) acceptDelegation(caches, file.state, file.credential, result.delegation);
       },
     });
   }
 
   async checkState(send: Send): Promise<void> {
-    const { machine } = this.mount.client;
+    const { machine } = this.server.client;
     const claims = this.claims();
     for (let start = 0; start < claims.length; start += STATEIDS_PER_TEST) {
       const batch = claims.slice(start, start + STATEIDS_PER_TEST);
@@ -115,43 +120,43 @@ export class Recovery implements StateListener {
   }
 
   recall(fileHandle: FileHandle, stateid: Stateid): boolean {
-    recall(this.mount, fileHandle, stateid);
+    recall(this.caches, this.server, fileHandle, stateid);
     return true;
   }
 
   recallAny(keep: number): void {
-    trimDelegations(this.mount, keep);
+    trimDelegations(this.caches, this.server, keep);
   }
 
   /** RFC 8881 section 10.4.3: any value but the server's says that we have changed the file. */
   delegatedAttributes(fileHandle: FileHandle): Attributes | undefined {
-    const inode = this.mount.inodes.withHandle(fileHandle);
+    const inode = this.caches.inodes.withHandle(fileHandle);
     if (!inode?.state?.delegation?.write) return undefined;
     const change = BigInt.asUintN(64, (inode.change ?? 0n) + (inode.state.data.unflushed ? 1n : 0n));
     return { change, size: inode.size };
   }
 
   lockMayBeFree(fileHandle: FileHandle, owner: ByteString): void {
-    const locks = this.mount.inodes.withHandle(fileHandle)?.state?.locks;
+    const locks = this.caches.inodes.withHandle(fileHandle)?.state?.locks;
     const holder = locks?.holders.named(owner);
     if (holder) locks?.waiters.notify(holder.kernelOwner);
   }
 
   private claims(): Claim[] {
-    const { mount } = this;
+    const { caches, server } = this;
     const claims: Claim[] = [];
-    const dropLocks = (holder: LockHolder): void => {
+    const dropLocks = (holder: LockHolder<OpenFile>): void => {
       setLockStateid(holder, undefined);
-      if (holder.where === 'server') loseLocks(mount, holder);
+      if (holder.where === 'server') loseLocks(caches, holder);
     };
     // What was revoked before our DELEGRETURN or CLOSE arrived stays on the server until it is freed.
-    for (const other of [...mount.delegations.ended.keys(), ...mount.lastReleased.keys()])
+    for (const other of [...server.delegations.ended.keys(), ...server.lastReleased.keys()])
       claims.push([{ seqid: 0, other }, (): void => {}]);
-    for (const delegation of mount.delegations.held.values()) {
+    for (const delegation of server.delegations.held.values()) {
       const revoked = (): void => {
-        if (!mount.delegations.remove(delegation)) return;
-        mount.log.warning(`the server revoked the delegation of ${delegation.state.inode.path}`);
-        distrust(mount, delegation.state);
+        if (!forgetDelegation(delegation)) return;
+        caches.log.warning(`the server revoked the delegation of ${delegation.state.inode.path}`);
+        distrust(caches, delegation.state);
       };
       claims.push([delegation.stateid, revoked]);
     }
@@ -160,8 +165,8 @@ export class Recovery implements StateListener {
         if (holder.stateid) claims.push([holder.stateid, (): void => dropLocks(holder)]);
       for (const file of state.opens) {
         const closed = (): void => {
-          file.openStateid = undefined;
-          for (const holder of state.locks?.holders.carriedBy(file) ?? []) dropLocks(holder);
+          if (file.openStateid) file.onServer = 'local';
+          for (const holder of state.locks?.holders.anchoredAt(file) ?? []) dropLocks(holder);
         };
         if (file.openStateid) claims.push([file.openStateid, closed]);
       }
@@ -170,6 +175,6 @@ export class Recovery implements StateListener {
   }
 
   private openStates(): FileState[] {
-    return [...new Set([...this.mount.files.values()].map(({ state }) => state))];
+    return [...new Set([...this.files.values()].map(({ state }) => state))];
   }
 }

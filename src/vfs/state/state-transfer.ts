@@ -6,13 +6,14 @@ import type { Send } from '../../client/compound-sender.ts';
 import type { Request } from '../../protocol/operation.ts';
 import { CLOSE, LOCK, LockType, type OpenClaim } from '../../protocol/operations/state.ts';
 import { MAX_UINT64, type Stateid } from '../../protocol/types.ts';
-import type { Mount } from '../calls/mount.ts';
-import type { FileState } from '../file-state.ts';
+import type { Caches } from '../attributes/caches.ts';
+import { dropData } from '../attributes/trust.ts';
 import { type FileLock, LOCK_TO_END } from '../file-system.ts';
-import { dropData } from '../kernel/kernel-cache.ts';
+import type { FileState, OpenFile } from '../inodes/inode.ts';
 import type { LockHolder } from '../locks/lock-holders.ts';
+import type { Server } from '../server/server.ts';
 import { deferRelease } from './deferred-releases.ts';
-import { newest, type OpenFile, type OpenResult, openRequest } from './open-request.ts';
+import { newest, type OpenResult, openRequest } from './open-request.ts';
 
 const OPEN_BYTES = { args: 80, result: 64 };
 const LOCK_BYTES = { args: 96, result: 16 };
@@ -27,15 +28,14 @@ export function lockTypeOf(lock: FileLock, waiting = false): number {
 }
 
 export function lockRequest(
-  mount: Mount,
-  holder: LockHolder,
+  holder: LockHolder<OpenFile>,
   lock: FileLock,
   how: { reclaim?: boolean; waiting?: boolean },
 ): Request<Stateid> {
-  const { openStateid } = holder.carrier;
+  const { openStateid, inode } = holder.anchor;
   if (holder.where === 'lost') throw new ErrnoError('EIO', 'a lock on the file was lost');
   if (!openStateid) throw new ErrnoError('ENOLCK', 'the file is no longer open on the server');
-  const owner = { clientid: mount.client.clientid, owner: holder.owner };
+  const owner = { clientid: inode.server.client.clientid, owner: holder.owner };
   return LOCK({
     lockType: lockTypeOf(lock, how.waiting),
     reclaim: how.reclaim ?? false,
@@ -46,8 +46,8 @@ export function lockRequest(
   });
 }
 
-export function setLockStateid(holder: LockHolder, stateid: Stateid | undefined): void {
-  holder.carrier.state.locks?.holders.setStateid(holder, stateid && newest(stateid));
+export function setLockStateid(holder: LockHolder<OpenFile>, stateid: Stateid | undefined): void {
+  holder.anchor.state.locks?.holders.setStateid(holder, stateid && newest(stateid));
 }
 
 export interface Transfer {
@@ -59,31 +59,35 @@ export interface Transfer {
   /** There is no result if the server refused. */
   opened?(file: OpenFile, result: OpenResult | undefined): void;
   /** The server has granted all of this holder's ranges. */
-  locked?(holder: LockHolder): void;
+  locked?(holder: LockHolder<OpenFile>): void;
 }
 
 /** Sends the files' local opens and locks. Locks go first, with the opens that they need: others can be made again later. */
-export function transferState(mount: Mount, states: Iterable<FileState>, transfer: Transfer): Promise<void> {
-  const batches = new BatchSender(mount.client, transfer.send);
+export function transferState(
+  caches: Caches,
+  { client }: Server<FileState>,
+  states: Iterable<FileState>,
+  transfer: Transfer,
+): Promise<void> {
+  const batches = new BatchSender(client, transfer.send);
   for (const state of states) {
     for (const file of state.opens) {
-      const holders = state.locks?.holders.carriedBy(file).filter(isLocal) ?? [];
+      const holders = state.locks?.holders.anchoredAt(file).filter(isLocal) ?? [];
       const sendLocks = (): void => {
-        for (const holder of holders) addLocks(mount, batches, transfer, holder);
+        for (const holder of holders) addLocks(caches, batches, transfer, holder);
       };
       if (file.openStateid) sendLocks();
-      else addOpen(mount, batches, transfer, file, holders.length > 0 ? sendLocks : undefined);
+      else addOpen(batches, transfer, file, holders.length > 0 ? sendLocks : undefined);
     }
   }
   return batches.run();
 }
 
-function isLocal({ where, ranges }: LockHolder): boolean {
+function isLocal({ where, ranges }: LockHolder<OpenFile>): boolean {
   return where === 'local' && !ranges.empty;
 }
 
 function addOpen(
-  mount: Mount,
   batches: BatchSender,
   transfer: Transfer,
   file: OpenFile,
@@ -94,11 +98,11 @@ function addOpen(
     transfer.current?.() !== false &&
     !file.openStateid &&
     state.opens.has(file) &&
-    (transfer.reclaim || !file.abandoned || state.delegation !== undefined);
+    (transfer.reclaim || file.onServer !== 'abandoned' || state.delegation !== undefined);
   // The file may have been closed here meanwhile.
   const adopt = ({ stateid }: OpenResult): void => {
-    if (state.opens.has(file)) file.openStateid = newest(stateid);
-    else deferRelease(mount, state, credential, CLOSE({ seqid: 0, stateid: newest(stateid) }));
+    if (state.opens.has(file)) file.onServer = newest(stateid);
+    else deferRelease(state, credential, CLOSE({ seqid: 0, stateid: newest(stateid) }));
   };
   batches.add<OpenResult>(
     {
@@ -106,7 +110,7 @@ function addOpen(
       fileHandle,
       bytes: OPEN_BYTES,
       wanted,
-      request: () => openRequest(mount, file.handle, file.shareAccess, transfer.claim(file)),
+      request: () => openRequest(file.inode.server, file.handle, file.shareAccess, transfer.claim(file)),
       settled(result: OpenResult | undefined): void {
         if (result) adopt(result);
         if (result || wanted()) transfer.opened?.(file, result);
@@ -118,22 +122,27 @@ function addOpen(
   );
 }
 
-function addLocks(mount: Mount, batches: BatchSender, transfer: Transfer, holder: LockHolder): void {
-  const { carrier } = holder;
+function addLocks(
+  caches: Caches,
+  batches: BatchSender,
+  transfer: Transfer,
+  holder: LockHolder<OpenFile>,
+): void {
+  const { anchor } = holder;
   const pending = (): boolean => transfer.current?.() !== false && holder.where === 'local';
-  const wanted = (): boolean => pending() && carrier.openStateid !== undefined;
+  const wanted = (): boolean => pending() && anchor.openStateid !== undefined;
   const ranges = holder.ranges.within();
   let left = ranges.length;
   const add = (range: FileLock): void =>
     batches.add<Stateid>({
-      credential: carrier.credential,
-      fileHandle: carrier.fileHandle,
+      credential: anchor.credential,
+      fileHandle: anchor.fileHandle,
       bytes: LOCK_BYTES,
       wanted,
-      request: () => lockRequest(mount, holder, range, { reclaim: transfer.reclaim }),
+      request: () => lockRequest(holder, range, { reclaim: transfer.reclaim }),
       settled(stateid: Stateid | undefined): void {
         if (!stateid) {
-          if (pending()) loseLocks(mount, holder);
+          if (pending()) loseLocks(caches, holder);
           return;
         }
         setLockStateid(holder, stateid);
@@ -149,12 +158,12 @@ function addLocks(mount: Mount, batches: BatchSender, transfer: Transfer, holder
 }
 
 /** Another client may have held the lock meanwhile, so it is not taken again (RFC 8881 section 8.4.3). */
-export function loseLocks(mount: Mount, holder: LockHolder): void {
+export function loseLocks(caches: Caches, holder: LockHolder<OpenFile>): void {
   if (holder.where === 'lost' || holder.ranges.empty) return;
-  const { inode, state } = holder.carrier;
+  const { inode, state } = holder.anchor;
   state.locks?.holders.markLost(holder);
   for (const file of holder.files) file.lostLocks++;
-  mount.log.error(`lost a lock on ${inode.path}; its holder gets EIO until it unlocks or closes the file`);
-  dropData(mount, inode);
+  caches.log.error(`lost a lock on ${inode.path}; its holder gets EIO until it unlocks or closes the file`);
+  dropData(caches, inode);
   state.locks?.waiters.wakeOwner(holder.kernelOwner);
 }

@@ -1,0 +1,63 @@
+// For how long the cached attributes are believed, and what ends that early.
+import type { Credential } from '../../base/credential.ts';
+import { hasErrno } from '../../base/errors.ts';
+import type { SendOptions } from '../../client/compound-sender.ts';
+import type { Request, Results } from '../../protocol/operation.ts';
+import { PUTFH } from '../../protocol/operations/names.ts';
+import type { Inode } from '../inodes/inode.ts';
+import { UNRESOLVED } from '../inodes/name-cache.ts';
+import type { Caches } from './caches.ts';
+
+export function isDelegated(inode: Inode): boolean {
+  return inode.state?.delegation?.phase === 'held' && inode.server.client.leaseValid;
+}
+
+/** Milliseconds for which the attributes are still trusted. */
+export function freshFor(caches: Caches, inode: Inode): number {
+  const { freshness } = inode;
+  const left = Math.max(0, freshness.checkedAt + freshness.lifetime - caches.clock.now());
+  return !freshness.inDoubt && isDelegated(inode) ? Math.max(left, caches.settings.acregmin) : left;
+}
+
+/** Forgets the file's clean data here, and soon in the kernel. */
+export function dropData(caches: Caches, inode: Inode): void {
+  if (!inode.state) return;
+  inode.freshness.dataDropped();
+  inode.state.data.invalidate();
+  caches.kernel.outdatePages(inode);
+}
+
+/** The name no longer leads to this inode. The kernel walks the path again after ESTALE, and must reach the server. */
+export function lostItsName(caches: Caches, inode: Inode): void {
+  for (const each of inode.lineage()) each.freshness.expire();
+  if (inode.parent && inode.name !== undefined) {
+    caches.names.set(inode.parent, inode.name, UNRESOLVED);
+    caches.names.edited(inode.parent);
+  }
+  inode.name = undefined;
+}
+
+/** Passes a call's outcome on, and acts on ESTALE. */
+export async function noticingStale<T>(caches: Caches, inode: Inode, call: Promise<T>): Promise<T> {
+  try {
+    return await call;
+  } catch (error) {
+    if (hasErrno(error, 'ESTALE')) lostItsName(caches, inode);
+    throw error;
+  }
+}
+
+/** Sends requests about one inode, and acts on ESTALE. The results start with that of a PUTFH. */
+export function sendAbout<const T extends readonly Request[]>(
+  caches: Caches,
+  inode: Inode,
+  credential: Credential,
+  requests: T,
+  options?: SendOptions,
+): Promise<Results<[Request, ...T]>> {
+  return noticingStale(
+    caches,
+    inode,
+    inode.server.client.send(credential, [PUTFH(inode.fileHandle), ...requests], options),
+  );
+}

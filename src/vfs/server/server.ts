@@ -1,0 +1,26 @@
+import { LRUCache } from 'lru-cache';
+import type { ByteString } from '../../base/byte-string.ts';
+import type { CompoundSender } from '../../client/compound-sender.ts';
+import type { BackgroundTasks } from './background-tasks.ts';
+import { DelegationTable } from './delegation-table.ts';
+import type { Owners } from './owners.ts';
+
+const RELEASES_KEPT = 256;
+
+/** What all that this mount holds under one client ID shares. `File` is what a delegation is for. */
+export class Server<File> {
+  readonly client: CompoundSender;
+  readonly owners: Owners;
+  readonly tasks: BackgroundTasks;
+  readonly delegations = new DelegationTable<File>();
+  /** The stateids of the opens and lock owners that ended last. */
+  readonly lastReleased = new LRUCache<ByteString, true>({ max: RELEASES_KEPT });
+  /** Moves on when the server's state is void, so that a stateid from before is never sent. */
+  epoch = 0;
+
+  constructor(client: CompoundSender, owners: Owners, tasks: BackgroundTasks) {
+    this.client = client;
+    this.owners = owners;
+    this.tasks = tasks;
+  }
+}

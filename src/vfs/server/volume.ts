@@ -1,0 +1,60 @@
+import type { ByteString } from '../../base/byte-string.ts';
+import { ErrnoError } from '../../base/errors.ts';
+import type { DataCalls } from '../../client/data/data-calls.ts';
+import type { Bitmap, FileHandle } from '../../protocol/types.ts';
+import type { Server } from './server.ts';
+
+export const LARGEST_OFFSET = 0x7fff_ffff_ffff_ffffn;
+
+export interface VolumeInfo {
+  readonly supported: Bitmap;
+  /** What an exclusive create may set. */
+  readonly exclusiveCreate: Bitmap;
+  readonly mayHaveAcls: boolean;
+  readonly rsize: number;
+  readonly wsize: number;
+  readonly nameMax: number;
+  readonly maxFileSize: bigint;
+  readonly caseInsensitive: boolean;
+}
+
+/** One of a server's file systems: one `fsid`. */
+export class Volume<File> {
+  readonly server: Server<File>;
+  readonly info: VolumeInfo;
+  readonly dataCalls: DataCalls;
+  /** The node numbers of its inodes that are in use. */
+  readonly nodes = new Map<FileHandle, number>();
+
+  constructor(server: Server<File>, info: VolumeInfo, dataCalls: DataCalls) {
+    this.server = server;
+    this.info = info;
+    this.dataCalls = dataCalls;
+  }
+
+  /** The most data in one READ, and in one WRITE, of the present session. */
+  get readSize(): number {
+    return Math.min(this.info.rsize, this.server.client.limits.readBytes);
+  }
+
+  get writeSize(): number {
+    return Math.min(this.info.wsize, this.server.client.limits.writeBytes);
+  }
+
+  /** Another file system below this one. It is taken to be alike, and the server refuses what it cannot do. */
+  below(): Volume<File> {
+    return new Volume(
+      this.server,
+      { ...this.info, mayHaveAcls: true, maxFileSize: LARGEST_OFFSET },
+      this.dataCalls,
+    );
+  }
+
+  checkName(name: ByteString): void {
+    if (name.length > this.info.nameMax) throw new ErrnoError('ENAMETOOLONG');
+  }
+
+  checkSize(size: bigint): void {
+    if (size > this.info.maxFileSize) throw new ErrnoError('EFBIG');
+  }
+}
