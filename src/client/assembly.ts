@@ -136,7 +136,6 @@ export class Assembly {
     this.watchdog = new Watchdog(this);
   }
 
-  /** For the session's own calls, which need no flavour but the lease's. */
   readonly sendOwn = this.sender(() => undefined);
   readonly send = this.sender(() => this.security);
 

@@ -15,7 +15,6 @@ export interface SendOptions<T extends readonly Request[] = readonly Request[]> 
   readonly sink?: Buffer | undefined;
   /** The most bytes of results, apart from what goes to `sink`, where that can be over 2 KiB. */
   readonly resultsLimit?: number | undefined;
-  readonly partial?: (results: readonly unknown[]) => void;
   /** Called if a change in the call may have run in a session that died, before it is sent again. */
   readonly mayHaveRun?: (() => void) | undefined;
   /**

@@ -7,6 +7,7 @@ import { PUTFH } from '../../protocol/operations/names.ts';
 import { NfsError } from '../../protocol/status.ts';
 import type { FileHandle } from '../../protocol/types.ts';
 import type { CompoundSender, Send } from '../compound-sender.ts';
+import type { CallOptions } from './call.ts';
 
 /** Half the usual slots, so that a recall leaves room for other calls. */
 const CALLS_AT_ONCE = 32;
@@ -117,7 +118,7 @@ export class BatchSender {
     return batch;
   }
 
-  /** An item that fails in company is tried alone, so that neither its refusal nor its DELAY touches the others. */
+  /** An item that fails in a batch is tried alone, so that neither its refusal nor its DELAY touches the others. */
   private async sendBatch(batch: readonly BatchItem[], place: 'first' | 'last'): Promise<void> {
     let places: number[] = [];
     let suspect: BatchItem | undefined;
@@ -141,9 +142,10 @@ export class BatchSender {
       for (const [index, at] of places.entries()) if (at < results.length) batch[index]?.late(results[at]);
     };
     const alone = batch.length === 1;
+    const options: CallOptions = alone ? { late } : { late, onFailedReply: settle };
     try {
       const { credential } = batch[0] as BatchItem;
-      settle(await this.send(credential, build, alone ? { late } : { late, partial: settle }));
+      settle(await this.send(credential, build, options));
     } catch (error) {
       if (!(error instanceof Regroup || error instanceof ErrnoError)) throw error;
       if (error instanceof NfsError && !alone) settle([]);

@@ -15,6 +15,8 @@ export interface CallOptions extends SendOptions {
   readonly within?: Session;
   /** The call is there only to carry deferred requests. */
   readonly carrier?: boolean;
+  /** Hears each failed reply before it is retried, so that a batch can regroup. */
+  readonly onFailedReply?: (results: unknown[]) => void;
 }
 
 export interface CallSecurity {

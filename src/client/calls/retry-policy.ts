@@ -56,7 +56,7 @@ function remedyFor(attempt: Attempt, failedAt: number, status: number): Remedy {
 export function afterFailedOperation(attempt: Attempt, results: unknown[], failure: NfsError): Decision {
   const { call, own } = attempt;
   call.reached = resultsSoFar(attempt, results);
-  call.options.partial?.(call.reached);
+  call.options.onFailedReply?.(call.reached);
   if ((call.progress?.requests ?? call.requests)[call.reached.length]?.optional) {
     const progress = keep(call, results);
     progress.skipOptional();

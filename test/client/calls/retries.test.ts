@@ -62,10 +62,9 @@ test('a change and a READ that is too long to cache both go through, the change 
 
 test('a failure shows the results before it', async () => {
   const { client } = await connected();
-  const partial = vi.fn();
-  const call = client.send(user, [PUTROOTFH(), size, LOOKUP('missing')], { partial });
-  await expect(call).rejects.toMatchObject({ code: 'ENOENT' });
-  expect(partial.mock.calls).toEqual([[[undefined, { size: expect.anything() }]]]);
+  const outcome = await client.trySend(user, [PUTROOTFH(), size, LOOKUP('missing')]);
+  expect(outcome).toMatchObject({ ok: false, error: { code: 'ENOENT' } });
+  expect(outcome.results).toEqual([undefined, { size: expect.anything() }]);
 });
 
 test('a cut before the reply replays a change from the cache, and runs a read afresh', async () => {
