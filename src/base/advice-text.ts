@@ -10,7 +10,7 @@ const CONTRADICTIONS: readonly (readonly [Hint, Hint])[] = [
   ['prefetch', 'prefetch_opportunistic'],
 ];
 
-/** Hints in any letter case, parted by `+` or `,`. Throws a RemedyError with EINVAL. */
+/** Hints in any letter case, separated by `+` or `,`. Throws a RemedyError with EINVAL. */
 export function parseAdvice(text: string): Advice {
   const hints = text.split(/[+,]/).map((word) => {
     const hint = HINTS.find((candidate) => candidate === word.trim().toLowerCase());

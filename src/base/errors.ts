@@ -24,7 +24,7 @@ export function hasErrno(error: unknown, code: ErrnoName): boolean {
   return error instanceof ErrnoError && error.code === code;
 }
 
-/** A failure that a person can mend. Its message is one line: the cause, then the remedy. */
+/** A failure that a person can repair. Its message is one line: the cause, then the remedy. */
 export class RemedyError extends ErrnoError {
   /** Whether waiting may help, as with a server that is not up yet. `retry` and `bg` go by this. */
   readonly transient: boolean;

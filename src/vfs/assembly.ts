@@ -26,7 +26,7 @@ import { addKernelChecks } from './rights/kernel-checks.ts';
 import { BackgroundTasks } from './server/background-tasks.ts';
 import { findExport } from './server/export.ts';
 import { Owners } from './server/owners.ts';
-import { Server } from './server/server.ts';
+import { ServerState } from './server/server-state.ts';
 import { Volume } from './server/volume.ts';
 import type { FileSystemSettings } from './settings.ts';
 import { yieldDelegation } from './state/delegations.ts';
@@ -56,7 +56,7 @@ export async function mountFileSystem({
   const found = await findExport(client, settings);
   const owners = new Owners(settings.domain, { user: systemUsers, group: systemGroups });
   const permissions = await choosePermissions(client, settings, found, owners);
-  const server = new Server<FileState>(client, owners, new BackgroundTasks(log));
+  const server = new ServerState<FileState>(client, owners, new BackgroundTasks(log));
   const volume = new Volume(server, found.volume, new DataCalls(client, settings));
   const caches: Caches = {
     settings,

@@ -21,9 +21,9 @@ export const FAULTS = {
   },
   'refused data stays in the size': {
     definition: 'function resizeSoon(',
-    patch: `resizeSoon = (mount, { inode }) => {
-      expire(mount, inode);
-      dropData(mount, inode);
+    patch: `resizeSoon = (caches, { inode }) => {
+      inode.freshness.expire();
+      dropData(caches, inode);
       return {};
     };`,
     symptom: /refused data has left zeros/,

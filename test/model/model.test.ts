@@ -2,7 +2,7 @@ import { afterEach, expect, test, vi } from 'vitest';
 import { Dispatcher } from '../../src/client/calls/dispatcher.ts';
 import { ServerIo } from '../../src/vfs/data/server-io.ts';
 import { returnDelegation } from '../../src/vfs/state/delegations.ts';
-import { Recovery } from '../../src/vfs/state/recovery.ts';
+import { StateRecovery } from '../../src/vfs/state/recovery.ts';
 import { checkSeed } from './property.ts';
 
 const QUICK_SEEDS = 100;
@@ -34,12 +34,11 @@ const sabotage = {
     });
   },
   'recall invalidation'() {
-    const { recall } = Recovery.prototype;
-    vi.spyOn(Recovery.prototype, 'recall').mockImplementation(function (fileHandle, stateid) {
-      const delegation = this.mount.delegations.held.get(stateid.other);
+    const { recall } = StateRecovery.prototype;
+    vi.spyOn(StateRecovery.prototype, 'recall').mockImplementation(function (fileHandle, stateid) {
+      const delegation = this.server.delegations.held.get(stateid.other);
       if (!delegation) return recall.call(this, fileHandle, stateid);
-      void returnDelegation(this.mount, delegation, 'ours');
-      return true;
+      void returnDelegation(this.caches, delegation, 'ours');
     });
   },
 };

@@ -67,7 +67,7 @@ export class BatchSender {
     else backlog.set(item.credential.key, [item]);
   }
 
-  /** Resolves when every item is settled. What is no refusal, such as an interrupted recovery, is passed on once all calls have ended. */
+  /** Resolves when every item is settled. An error that is no refusal is thrown once all calls have ended. */
   async run(): Promise<void> {
     await new Promise<void>((resolve) => {
       this.finish = resolve;

@@ -15,7 +15,7 @@ import { entryOf, lookup } from '../names/lookup.ts';
 import { OpenDirectories } from '../names/open-directories.ts';
 import { readlink } from '../names/readlink.ts';
 import { rename, rmdir, unlink } from '../names/removal.ts';
-import type { Server } from '../server/server.ts';
+import type { ServerState } from '../server/server-state.ts';
 import { trimDelegations } from '../state/delegations.ts';
 import { setLock, testLock } from '../state/locks.ts';
 import { flush, fsync, release } from './closing.ts';
@@ -170,7 +170,7 @@ export function systemCalls(mount: Mount): FileSystem {
   };
 }
 
-async function shutDown(mount: Mount, server: Server<FileState>): Promise<void> {
+async function shutDown(mount: Mount, server: ServerState<FileState>): Promise<void> {
   const { delegations, tasks, client } = server;
   mount.poller.stop();
   delegations.closed = true;

@@ -1,4 +1,4 @@
-// The arguments of the system.nfs41.* commands: words parted by commas, as `hint` or `key=value`.
+// The arguments of the system.nfs41.* commands: words separated by commas, as `hint` or `key=value`.
 // nfs41ctl reads them with the same code, so that it refuses what the daemon would.
 
 import type { Advice } from '../../base/advice.ts';

@@ -20,7 +20,7 @@ export const CONTROL_VERSION = 1;
 /** How long `status` waits to learn what the server has. */
 const SURVEY_PATIENCE = 500;
 const REFUSALS_KEPT = 256;
-/** A reply may grow between a caller's question for its size and the one for its bytes. Spaces make that rare. */
+/** A reply may grow between a caller's call for its size and the one for its bytes. Spaces make that rare. */
 const REPLY_GRAIN = 256;
 
 type Command = (caller: Caller, inode: Inode, text: string) => unknown;

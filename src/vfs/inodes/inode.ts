@@ -16,7 +16,7 @@ import type { MappedAcl } from '../acls/acl-table.ts';
 import type { Stat } from '../file-system.ts';
 import { LockTable } from '../locks/lock-table.ts';
 import type { Delegation } from '../server/delegation-table.ts';
-import type { Server } from '../server/server.ts';
+import type { ServerState } from '../server/server-state.ts';
 import type { Volume } from '../server/volume.ts';
 import { Freshness, type Stamp } from './freshness.ts';
 import type { KernelPages } from './kernel-pages.ts';
@@ -105,7 +105,7 @@ export class Inode {
     this.format = format;
   }
 
-  get server(): Server<FileState> {
+  get server(): ServerState<FileState> {
     return this.volume.server;
   }
 

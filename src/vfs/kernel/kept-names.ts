@@ -1,7 +1,7 @@
 import type { ByteString } from '../../base/byte-string.ts';
 import type { Inode } from '../inodes/inode.ts';
 
-/** The names that the kernel walks without asking. Dropping one takes its directory's lock, so nothing waits for that. */
+/** Names that the kernel walks without asking. Dropping one takes its directory's lock, so nobody waits for that. */
 export class KeptNames {
   /** By directory, with whether each is a directory's. */
   private readonly kept = new Map<number, Map<ByteString, boolean>>();

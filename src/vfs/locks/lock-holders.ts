@@ -1,4 +1,4 @@
-// Who holds which locks on one file, indexed so that no question takes a pass over all of them.
+// Who holds which locks on one file, indexed so that no query takes a pass over all of them.
 import type { ByteString } from '../../base/byte-string.ts';
 import { IntervalTree, intersection, type Span } from '../../base/interval-tree.ts';
 import type { Stateid } from '../../protocol/types.ts';

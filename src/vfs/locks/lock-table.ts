@@ -7,7 +7,7 @@ import { LockWaiters } from './lock-waiters.ts';
 export class LockTable<File extends { readonly closing: Promise<void> | undefined }> {
   readonly waiters = new LockWaiters();
   readonly holders = new LockHolders<File>((range) => this.waiters.wakeWithin(range));
-  /** Held for each change to opens and locks. Recovery does not take it, since the call that holds it may be waiting for it. */
+  /** Held for each change to opens and locks. Recovery does not take it: its holder may be waiting for recovery. */
   readonly mutex = new Mutex();
 
   /** close(2) returns before the release that ends a flock or an open-file-description lock has run. */

@@ -131,7 +131,7 @@ function surelyThere(caches: Caches, directory: Inode, inode: Inode): boolean {
   return now >= inode.nameKeptUntil && now - directory.freshness.checkedAt < EXISTS_FOR;
 }
 
-/** The directory's attributes come first, so that the answer is no older than the change attribute that vouches for it. */
+/** The directory's attributes come first, so that the answer is no older than their change attribute. */
 export async function lookupOnServer(
   caches: Caches,
   credential: Credential,

@@ -2,7 +2,7 @@ import type { ByteString } from '../../base/byte-string.ts';
 import { ErrnoError } from '../../base/errors.ts';
 import type { DataCalls } from '../../client/data/data-calls.ts';
 import type { Bitmap, FileHandle } from '../../protocol/types.ts';
-import type { Server } from './server.ts';
+import type { ServerState } from './server-state.ts';
 
 export const LARGEST_OFFSET = 0x7fff_ffff_ffff_ffffn;
 
@@ -20,13 +20,13 @@ export interface VolumeInfo {
 
 /** One of a server's file systems: one `fsid`. */
 export class Volume<File> {
-  readonly server: Server<File>;
+  readonly server: ServerState<File>;
   readonly info: VolumeInfo;
   readonly dataCalls: DataCalls;
   /** The node numbers of its inodes that are in use. */
   readonly nodes = new Map<FileHandle, number>();
 
-  constructor(server: Server<File>, info: VolumeInfo, dataCalls: DataCalls) {
+  constructor(server: ServerState<File>, info: VolumeInfo, dataCalls: DataCalls) {
     this.server = server;
     this.info = info;
     this.dataCalls = dataCalls;

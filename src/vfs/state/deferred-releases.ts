@@ -8,7 +8,7 @@ import { CLOSE, DELEGRETURN } from '../../protocol/operations/state.ts';
 import { NfsError } from '../../protocol/status.ts';
 import type { FileHandle } from '../../protocol/types.ts';
 import type { DeferredRelease, FileState } from '../inodes/inode.ts';
-import type { Server } from '../server/server.ts';
+import type { ServerState } from '../server/server-state.ts';
 import type { OpenResult } from './open-request.ts';
 
 export function deferRelease(state: FileState, credential: Credential, request: Request): void {
@@ -33,7 +33,7 @@ export function deferRelease(state: FileState, credential: Credential, request: 
 
 /** Undoes an OPEN that worked in a call that failed, or that a soft mount had given up on. */
 export function closeLateOpen(
-  server: Server<FileState>,
+  server: ServerState<FileState>,
   credential: Credential,
   fileHandle: FileHandle | undefined,
   result: OpenResult | undefined,
@@ -66,7 +66,7 @@ export async function finishReleases(state: FileState | undefined): Promise<void
  * their file handle stale, and a change would have our own delegation recalled. They lead it if they can.
  */
 export async function sendAfterReleases<const T extends readonly Request[]>(
-  server: Server<FileState>,
+  server: ServerState<FileState>,
   state: FileState | undefined,
   credential: Credential,
   requests: () => T,

@@ -8,7 +8,7 @@ import { dropData } from '../attributes/trust.ts';
 import type { FileState, OpenFile } from '../inodes/inode.ts';
 import type { LockHolder } from '../locks/lock-holders.ts';
 import type { Delegation } from '../server/delegation-table.ts';
-import type { Server } from '../server/server.ts';
+import type { ServerState } from '../server/server-state.ts';
 import { deferRelease } from './deferred-releases.ts';
 import { newest } from './open-request.ts';
 import { transferState } from './state-transfer.ts';
@@ -19,7 +19,7 @@ const IDLE_TIME = 60_000;
 
 export function wantsDelegation(
   caches: Caches,
-  { client, delegations }: Server<FileState>,
+  { client, delegations }: ServerState<FileState>,
   state?: FileState,
 ): boolean {
   return caches.settings.delegations && client.hasBackchannel && !delegations.closed && !state?.delegation;
@@ -61,7 +61,7 @@ export function acceptDelegation(
 }
 
 /** Returns the least recently used until `keep` are left. */
-export function trimDelegations(caches: Caches, server: Server<FileState>, keep: number): void {
+export function trimDelegations(caches: Caches, server: ServerState<FileState>, keep: number): void {
   let excess = server.delegations.held.size - keep;
   for (const delegation of server.delegations.held.values()) {
     if (excess-- <= 0) return;
@@ -69,7 +69,7 @@ export function trimDelegations(caches: Caches, server: Server<FileState>, keep:
   }
 }
 
-function returnIdle(caches: Caches, server: Server<FileState>): void {
+function returnIdle(caches: Caches, server: ServerState<FileState>): void {
   const table = server.delegations;
   for (const delegation of table.held.values()) {
     const idle = delegation.state.opens.size === 0 && caches.clock.now() - delegation.usedAt >= IDLE_TIME;
@@ -85,7 +85,7 @@ function returnIdle(caches: Caches, server: Server<FileState>): void {
  */
 export function recall(
   caches: Caches,
-  server: Server<FileState>,
+  server: ServerState<FileState>,
   fileHandle: FileHandle,
   stateid: Stateid,
 ): void {
@@ -169,7 +169,7 @@ async function sendLocalState(caches: Caches, delegation: Delegation<FileState>)
   for (const holder of doubtful) if (stillHeld() && holder.where === 'local') holder.where = 'server';
 }
 
-/** Before a change of ours that would have the delegation recalled. A write delegation can stay for a change of data. */
+/** Before a change of ours that would have the delegation recalled. A write delegation can stay for a write. */
 export async function yieldDelegation(
   caches: Caches,
   state: FileState | undefined,

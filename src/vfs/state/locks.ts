@@ -28,7 +28,7 @@ import { acceptDelegation, yieldDelegation } from './delegations.ts';
 import { newest, openRequest } from './open-request.ts';
 import { lockRequest, lockTypeOf, setLockStateid, wireRange } from './state-transfer.ts';
 
-/** Only a write delegation rules out other clients' locks (RFC 8881 section 10.4.2); a read one rules out their writers. */
+/** Only a write delegation rules out other clients' locks (RFC 8881 section 10.4.2); a read one, their writers. */
 function decidedLocally(state: FileState, lock: FileLock): boolean {
   return isDelegated(state.inode) && (state.delegation?.write === true || lock.type === 'read');
 }

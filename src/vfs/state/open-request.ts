@@ -13,7 +13,7 @@ import {
 } from '../../protocol/operations/state.ts';
 import { ANONYMOUS_STATEID, type Stateid } from '../../protocol/types.ts';
 import type { FileState } from '../inodes/inode.ts';
-import type { Server } from '../server/server.ts';
+import type { ServerState } from '../server/server-state.ts';
 
 export type OpenResult = ResultOf<typeof OPEN>;
 
@@ -32,7 +32,7 @@ export function openOwner(handle: number): ByteString {
 }
 
 export function openRequest(
-  { client }: Server<FileState>,
+  { client }: ServerState<FileState>,
   handle: number,
   shareAccess: number,
   claim: OpenClaim,

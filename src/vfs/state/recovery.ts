@@ -14,7 +14,7 @@ import type { FileHandle, Stateid } from '../../protocol/types.ts';
 import type { Caches } from '../attributes/caches.ts';
 import type { FileState, OpenFile } from '../inodes/inode.ts';
 import type { LockHolder } from '../locks/lock-holders.ts';
-import type { Server } from '../server/server.ts';
+import type { ServerState } from '../server/server-state.ts';
 import { acceptDelegation, distrust, forgetDelegation, recall, trimDelegations } from './delegations.ts';
 import type { OpenResult } from './open-request.ts';
 import { loseLocks, setLockStateid, transferState } from './state-transfer.ts';
@@ -27,12 +27,12 @@ type Claim = readonly [Stateid, () => void];
 
 export class StateRecovery implements StateListener {
   private readonly caches: Caches;
-  private readonly server: Server<FileState>;
+  private readonly server: ServerState<FileState>;
   private readonly files: ReadonlyMap<number, OpenFile>;
   /** The types of the delegations that open files had when the server lost them. */
   private readonly toReclaim = new Map<FileState, number>();
 
-  constructor(caches: Caches, server: Server<FileState>, files: ReadonlyMap<number, OpenFile>) {
+  constructor(caches: Caches, server: ServerState<FileState>, files: ReadonlyMap<number, OpenFile>) {
     this.caches = caches;
     this.server = server;
     this.files = files;

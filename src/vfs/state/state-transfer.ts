@@ -11,7 +11,7 @@ import { dropData } from '../attributes/trust.ts';
 import { type FileLock, LOCK_TO_END } from '../file-system.ts';
 import type { FileState, OpenFile } from '../inodes/inode.ts';
 import type { LockHolder } from '../locks/lock-holders.ts';
-import type { Server } from '../server/server.ts';
+import type { ServerState } from '../server/server-state.ts';
 import { deferRelease } from './deferred-releases.ts';
 import { newest, type OpenResult, openRequest } from './open-request.ts';
 
@@ -62,10 +62,10 @@ export interface Transfer {
   locked?(holder: LockHolder<OpenFile>): void;
 }
 
-/** Sends the files' local opens and locks. Locks go first, with the opens that they need: others can be made again later. */
+/** Sends the files' local opens and locks. Locks go first, with their opens: other opens can be made again later. */
 export function transferState(
   caches: Caches,
-  { client }: Server<FileState>,
+  { client }: ServerState<FileState>,
   states: Iterable<FileState>,
   transfer: Transfer,
 ): Promise<void> {

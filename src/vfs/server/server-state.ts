@@ -8,7 +8,7 @@ import type { Owners } from './owners.ts';
 const RELEASES_KEPT = 256;
 
 /** What all that this mount holds under one client ID shares. `File` is what a delegation is for. */
-export class Server<File> {
+export class ServerState<File> {
   readonly client: CompoundSender;
   readonly owners: Owners;
   readonly tasks: BackgroundTasks;
