@@ -2,8 +2,8 @@
 import { readlinkSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { describeBehaviour, lacksOf } from '../../behaviour/suite.js';
+import { installNode } from '../../support/conda.js';
 import { bin, drivers, mount, projectRoot, run, startGanesha, waitFor } from '../../support/index.js';
-import { installNode } from '../../support/nodes.js';
 
 describe.each([20, 24, 26])('Node %i', (version) => {
   test('promise jobs run before the event loop waits again', async () => {
