@@ -34,7 +34,7 @@ function someFlags(random, need) {
 
 export class SharedFile {
   descriptors = [];
-  /** The mounts that have not opened the file since the other one made it shorter. */
+  /** The mounts that have not opened the file since the other one, or a refusal, made it shorter. */
   shrunkBehind = new Set();
   #lastSize = 0;
 

@@ -107,6 +107,7 @@ class Episode {
     this.compare.note(`the server had ${this.before.length} bytes, and has ${after.length}`);
     writeFileSync(join(file.rig.twin, file.name), after);
     file.outdate(side.other);
+    file.shrunkBehind.add(side);
     return after;
   }
 
