@@ -1,4 +1,5 @@
 import type { Clock, Timer } from '../base/clock.ts';
+import { Status } from '../protocol/status.ts';
 
 const FIRST_WAIT = 100;
 const LONGEST_WAIT = 15_000;
@@ -41,3 +42,6 @@ export class Sleepers<T extends { delays: number }> {
     return [...this.timers.keys()];
   }
 }
+
+/** The server wants the request again later, however often it says so. */
+export const TRY_LATER: ReadonlySet<number> = new Set([Status.DELAY, Status.GRACE]);

@@ -5,7 +5,7 @@ import type { Credential } from '../../base/credential.ts';
 import { type Log, messageOf } from '../../base/log.ts';
 import type { Request } from '../../protocol/operation.ts';
 import { type NfsError, Status } from '../../protocol/status.ts';
-import { Sleepers } from '../back-off.ts';
+import { Sleepers, TRY_LATER } from '../back-off.ts';
 import { changesAnything, keep, type Progress } from './progress.ts';
 import { resultBytes } from './sizes.ts';
 
@@ -197,8 +197,7 @@ export class Deferred {
 
   private failed(piggyback: Piggyback, results: readonly unknown[], failure: NfsError): void {
     const { status } = failure;
-    const delayed = status === Status.DELAY || status === Status.GRACE;
-    if (!delayed && !(RETRIABLE.has(status) && ++piggyback.retries < MOST_RETRIES)) {
+    if (!TRY_LATER.has(status) && !(RETRIABLE.has(status) && ++piggyback.retries < MOST_RETRIES)) {
       this.log.debug?.(`a deferred request failed: ${failure.message}`);
       if (RETRIABLE.has(status) || status === Status.WRONGSEC) this.giveUp(piggyback);
       else this.finish(piggyback);

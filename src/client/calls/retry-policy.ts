@@ -3,6 +3,7 @@ import type { Secinfo } from '../../protocol/operations/names.ts';
 import { hasStatus, NfsError, Status } from '../../protocol/status.ts';
 import type { Flavor } from '../../rpc/auth/flavor.ts';
 import { TicketError } from '../../rpc/gss/mechanism.ts';
+import { TRY_LATER } from '../back-off.ts';
 import { CallTimeout } from '../compound-sender.ts';
 import type { FlavorSearch } from '../security/negotiation.ts';
 import { flavorsOf } from '../security/secinfo.ts';
@@ -36,7 +37,7 @@ export function resultsSoFar({ call: { progress } }: Attempt, results: unknown[]
 
 function remedyFor(attempt: Attempt, failedAt: number, status: number): Remedy {
   const { call, own } = attempt;
-  if (status === Status.DELAY || status === Status.GRACE) return 'wait';
+  if (TRY_LATER.has(status)) return 'wait';
   if (++call.retries > MOST_RETRIES) return 'fail';
   if (LOST_SESSION.has(status)) return 'newSession';
   if (status === Status.REP_TOO_BIG_TO_CACHE) {

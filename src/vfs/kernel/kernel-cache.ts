@@ -158,7 +158,7 @@ export class KernelCache {
     pages.due = this.refreshAfter(inode, REPLY_TAKEN_AFTER);
   }
 
-  /** Frees pages that are right, and of no more use. */
+  /** Drops the pages of a range, some time soon. */
   shedPages(inode: Inode, offset: bigint, length: bigint): void {
     void this.notifier.invalidateData(inode.node, offset, length);
   }
