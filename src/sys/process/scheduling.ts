@@ -15,28 +15,14 @@ const SLICE_NANOSECONDS = 100_000_000;
  */
 export function deferOtherThreads(): void {
   const number = SCHED_SETATTR[process.arch];
-  const policyOf = libcFunction<(thread: number) => number>('int sched_getscheduler(int)');
-  const setAttributes = libcFunction<(call: number, thread: number, to: Int32Array, flags: number) => number>(
-    'long syscall(long, long, void *, long)',
-  );
+  const policyOf = libcFunction('int sched_getscheduler(int)');
+  const setAttributes = libcFunction('long syscall(long, long, void *, long)');
   // A policy that the administrator chose stays.
   if (number === undefined || policyOf(0) !== SCHED_OTHER) return;
   try {
     // struct sched_attr: size, policy, flags, nice, priority, runtime, deadline and period.
-    const attributes = Int32Array.of(
-      48,
-      SCHED_BATCH,
-      0,
-      0,
-      getPriority(),
-      0,
-      SLICE_NANOSECONDS,
-      0,
-      0,
-      0,
-      0,
-      0,
-    );
+    const attributes = new Int32Array(12);
+    attributes.set([attributes.byteLength, SCHED_BATCH, 0, 0, getPriority(), 0, SLICE_NANOSECONDS]);
     for (const thread of readdirSync('/proc/self/task').map(Number)) {
       if (thread !== process.pid) setAttributes(number, thread, attributes, 0);
     }
