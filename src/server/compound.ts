@@ -61,14 +61,11 @@ function checkLength({ sequenced }: Context, length: number): void {
   if (sequenced.cacheThis && length > maxResponseSizeCached) refuse(Status.REP_TOO_BIG_TO_CACHE);
 }
 
-function failureOf({ server }: Context, { operation }: CompoundStep, error: unknown): [number, Encoded] {
-  let status = statusOf(error);
-  if (status === undefined) {
-    server.settings.log.error(`${operation.opName} failed inside the server: ${messageOf(error)}`);
-    status = Status.SERVERFAULT;
-  }
-  const named = status === Status.OP_ILLEGAL ? ILLEGAL : operation;
-  return [status, encodeFailure(named, status, error instanceof NfsError ? error.detail : undefined)];
+function failureStatus({ server }: Context, { operation }: CompoundStep, error: unknown): number {
+  const status = statusOf(error);
+  if (status !== undefined) return status;
+  server.settings.log.error(`${operation.opName} failed inside the server: ${messageOf(error)}`);
+  return Status.SERVERFAULT;
 }
 
 async function runSteps(context: Context, tag: ByteString, hooks: FaultHooks): Promise<Encoded> {
@@ -94,9 +91,9 @@ async function runSteps(context: Context, tag: ByteString, hooks: FaultHooks): P
       if (step.operation !== SEQUENCE) checkLength(context, length);
       results.push(encoded);
     } catch (error) {
-      const [failed, encoded] = failureOf(context, step, error);
-      status = failed;
-      results.push(encoded);
+      status = failureStatus(context, step, error);
+      const named = status === Status.OP_ILLEGAL ? ILLEGAL : step.operation;
+      results.push(encodeFailure(named, status, error instanceof NfsError ? error.detail : undefined));
       break;
     }
   }

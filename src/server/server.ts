@@ -71,10 +71,10 @@ export class Server {
   constructor(settings: ServerSettings, store: Store) {
     this.settings = settings;
     this.store = store;
-    this.faults = new ServerFaults({
-      running: () => this.running(),
-      cutConnections: () => this.cutConnections(),
-    });
+    this.faults = new ServerFaults(
+      () => this.running(),
+      () => this.cutConnections(),
+    );
     this.acceptor = acceptor(
       async (call) => this.instance && answer(this.instance, call, this.faults),
       (channel) => this.admit(channel),

@@ -11,24 +11,17 @@ import type { DelegationState, HeldState, ServerSession } from '../state/client.
 import { DELEGATION_REVOKED, getattrCallback, recallAnyCallback } from '../state/delegations.ts';
 import { CallFaults } from './call-faults.ts';
 
-export interface FaultTarget {
-  running(): Instance;
-  cutConnections(): void;
-}
-
 const BY_ADMINISTRATOR = { status: Status.ADMIN_REVOKED, flag: SequenceFlag.ADMIN_STATE_REVOKED };
 const BY_EXPIRY = { status: Status.EXPIRED, flag: SequenceFlag.EXPIRED_ALL_STATE_REVOKED };
 
 export class ServerFaults extends CallFaults {
-  private readonly target: FaultTarget;
+  readonly cutConnections: () => void;
+  private readonly running: () => Instance;
 
-  constructor(target: FaultTarget) {
+  constructor(running: () => Instance, cutConnections: () => void) {
     super();
-    this.target = target;
-  }
-
-  cutConnections(): void {
-    this.target.cutConnections();
+    this.running = running;
+    this.cutConnections = cutConnections;
   }
 
   /** Moves the number that the server remembers for a slot, so the client's next one is misordered. */
@@ -47,12 +40,12 @@ export class ServerFaults extends CallFaults {
 
   /** Forgets the sessions, and keeps the client IDs with their state. */
   dropSessions(): void {
-    for (const session of this.sessions()) this.target.running().clients.removeSession(session);
+    for (const session of this.sessions()) this.running().clients.removeSession(session);
   }
 
   /** Forgets the client IDs and all their state, as when a lease runs out. */
   expireLeases(): void {
-    const { clients } = this.target.running();
+    const { clients } = this.running();
     for (const client of clients.byId.values()) clients.expire(client);
   }
 
@@ -61,9 +54,7 @@ export class ServerFaults extends CallFaults {
     const chosen = this.statesOn(path).filter(({ kind }) => what === 'all' || what === `${kind}s`);
     const revocation = what === 'all' && path === undefined ? BY_EXPIRY : BY_ADMINISTRATOR;
     for (const state of chosen) {
-      this.target
-        .running()
-        .states.revoke(state, state.kind === 'delegation' ? DELEGATION_REVOKED : revocation);
+      this.running().states.revoke(state, state.kind === 'delegation' ? DELEGATION_REVOKED : revocation);
     }
     return chosen.length;
   }
@@ -71,7 +62,7 @@ export class ServerFaults extends CallFaults {
   /** Starts the recall of delegations, and returns how many. */
   recall(path?: string): number {
     const delegations = this.delegationsOn(path);
-    for (const delegation of delegations) this.target.running().delegations.recall(delegation);
+    for (const delegation of delegations) this.running().delegations.recall(delegation);
     return delegations.length;
   }
 
@@ -80,7 +71,7 @@ export class ServerFaults extends CallFaults {
     const [held] = this.delegationsOn(path);
     const session = held?.client.callbackSession;
     if (!held || !session) throw new Error(`no client with a backchannel holds a delegation of ${path}`);
-    const fileHandle = this.target.running().files.handleOf(held.on.file.key);
+    const fileHandle = this.running().files.handleOf(held.on.file.key);
     return (await session.backchannel.send([getattrCallback(fileHandle)], held.grantedBy))[0];
   }
 
@@ -96,7 +87,7 @@ export class ServerFaults extends CallFaults {
 
   /** Sends any callbacks, after CB_SEQUENCE, to each client that has a backchannel. */
   async callback<const T extends readonly Request[]>(requests: T): Promise<Results<T>[]> {
-    const sessions = [...this.target.running().clients.byId.values()].flatMap(
+    const sessions = [...this.running().clients.byId.values()].flatMap(
       (client) => client.callbackSession ?? [],
     );
     if (sessions.length === 0) throw new Error('no client has a backchannel');
@@ -112,7 +103,7 @@ export class ServerFaults extends CallFaults {
   }
 
   private sessions(): ServerSession[] {
-    return [...this.target.running().clients.sessions.values()];
+    return [...this.running().clients.sessions.values()];
   }
 
   private delegationsOn(path: string | undefined): DelegationState[] {
@@ -120,7 +111,7 @@ export class ServerFaults extends CallFaults {
   }
 
   private statesOn(path: string | undefined): HeldState[] {
-    const { states, settings } = this.target.running();
+    const { states, settings } = this.running();
     if (path === undefined) return states.all();
     const { dev, ino } = statSync(join(settings.directory, path), { bigint: true });
     return states.all().filter(({ on }) => on.file.stat().ino === ino && on.file.stat().dev === dev);

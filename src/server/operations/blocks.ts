@@ -1,5 +1,6 @@
 // INITIALIZE (draft-eisler-nfsv4-enterprise-apps-01 section 2) and WRITE_SAME (RFC 7862 section 15.12).
 import { statfsSync } from 'node:fs';
+import type { ArgsOf } from '../../protocol/operation.ts';
 import { Stable, WRITE_SAME } from '../../protocol/operations/data.ts';
 import { INITIALIZE } from '../../protocol/operations/drafts.ts';
 import { Status } from '../../protocol/status.ts';
@@ -9,18 +10,11 @@ import { type Context, type Handler, handler } from '../context.ts';
 import type { ExportFile } from '../files/export-file.ts';
 import { LIMITS } from '../limits.ts';
 import { refuse, unless } from '../refusal.ts';
-import { changeData } from './data.ts';
+import { changeData, stableResponse } from './data.ts';
 import { admitIo } from './io-admission.ts';
 
-interface Blocks {
-  readonly offset: bigint;
-  readonly blockSize: bigint;
-  readonly blockCount: bigint;
-  readonly pattern: Buffer;
-  readonly reloffPattern: bigint;
-  /** MAX_UINT64 for no number. */
-  readonly reloffBlocknum: bigint;
-}
+/** `reloffBlocknum` is MAX_UINT64 for no number. */
+type Blocks = ArgsOf<typeof INITIALIZE>;
 
 /** Something that every block holds, at one place. */
 interface BlockField {
@@ -107,11 +101,6 @@ export const blockHandlers: readonly Handler[] = [
     // The block number of an application data block is an XDR hyper (RFC 7862 section 8.2).
     const fields = fieldsOf(args, (number, block) => number.writeBigUInt64BE(BigInt(args.blockNum) + block));
     const count = await fill(context, admitIo(context, args.stateid, 'write'), args, fields);
-    return {
-      callbackId: undefined,
-      count,
-      committed: Stable.FILE_SYNC,
-      verifier: context.server.writeVerifier,
-    };
+    return stableResponse(context, count);
   }),
 ];

@@ -1,5 +1,6 @@
 // READ, WRITE and COMMIT (RFC 8881 sections 18.22, 18.32 and 18.3).
-import { COMMIT, READ, Stable, WRITE } from '../../protocol/operations/data.ts';
+import type { ResultOf } from '../../protocol/operation.ts';
+import { COMMIT, READ, Stable, WRITE, type WRITE_SAME } from '../../protocol/operations/data.ts';
 import { Status } from '../../protocol/status.ts';
 import { MAX_UINT64 } from '../../protocol/types.ts';
 import { readAt, writeAt } from '../../sys/files/file-calls.ts';
@@ -62,6 +63,10 @@ export function writeData(
   if (stable === Stable.UNSTABLE) return { count, committed: Stable.UNSTABLE };
   context.unsynced.add(file);
   return { count, committed: Stable.FILE_SYNC };
+}
+
+export function stableResponse({ server }: Context, count: bigint): ResultOf<typeof WRITE_SAME> {
+  return { callbackId: undefined, count, committed: Stable.FILE_SYNC, verifier: server.writeVerifier };
 }
 
 export const dataHandlers: readonly Handler[] = [

@@ -3,6 +3,7 @@
 import { constants, mkdirSync, renameSync, rmdirSync, symlinkSync, unlinkSync } from 'node:fs';
 import { type ByteString, bufferOf, bytesOf } from '../../base/byte-string.ts';
 import type { Attributes } from '../../protocol/attributes.ts';
+import type { ArgsOf, ResultOf } from '../../protocol/operation.ts';
 import {
   CREATE,
   type CreateType,
@@ -104,11 +105,7 @@ function prepareRelink({ server, client }: Context, file: ExportFile): void {
   server.delegations.recallConflicting(client, file, true);
 }
 
-function rename(
-  context: Context,
-  oldName: ByteString,
-  newName: ByteString,
-): { source: ChangeInfo; target: ChangeInfo } {
+function rename(context: Context, { oldName, newName }: ArgsOf<typeof RENAME>): ResultOf<typeof RENAME> {
   const { caller, server, savedFile: from, file: to } = context;
   if (from.type !== FileType.DIR || to.type !== FileType.DIR) refuse(Status.NOTDIR);
   checkName(newName);
@@ -215,5 +212,5 @@ export const nameHandlers: readonly Handler[] = [
     });
   }),
 
-  handler(RENAME, (context, { oldName, newName }) => rename(context, oldName, newName)),
+  handler(RENAME, rename),
 ];

@@ -71,12 +71,8 @@ function createOrFind(context: Context, name: ByteString, how: CreateHow, existi
   }
   const file = lookUpIfThere(context, context.file, name);
   if (!file) {
-    return {
-      changeInfo: create(context, name, { kind: 'regular' }, values),
-      attrset,
-      created: true,
-      truncates: false,
-    };
+    const changeInfo = create(context, name, { kind: 'regular' }, values);
+    return { ...existing, changeInfo, attrset, created: true };
   }
   context.moveTo(file);
   if (how.kind === 'unchecked') {

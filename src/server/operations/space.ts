@@ -1,6 +1,6 @@
 // Holes, reserved space and copies within the server (RFC 7862 sections 15.1 to 15.4, 15.11 and 15.13).
 import type { ArgsOf } from '../../protocol/operation.ts';
-import { ALLOCATE, CLONE, COPY, Content, DEALLOCATE, SEEK, Stable } from '../../protocol/operations/data.ts';
+import { ALLOCATE, CLONE, COPY, Content, DEALLOCATE, SEEK } from '../../protocol/operations/data.ts';
 import { Status } from '../../protocol/status.ts';
 import { FileType } from '../../protocol/types.ts';
 import {
@@ -17,7 +17,7 @@ import { type Context, type Handler, handler } from '../context.ts';
 import type { ExportFile } from '../files/export-file.ts';
 import { LIMITS } from '../limits.ts';
 import { refuse, unless } from '../refusal.ts';
-import { changeData } from './data.ts';
+import { changeData, stableResponse } from './data.ts';
 import { admitIo, checkExtent } from './io-admission.ts';
 
 /** A longer COPY is answered short, so that no call outlasts the client's timeout. */
@@ -94,11 +94,6 @@ export const spaceHandlers: readonly Handler[] = [
     }
     context.work.bytesWritten += Number(done);
     context.unsynced.add(to);
-    const verifier = context.server.writeVerifier;
-    return {
-      response: { callbackId: undefined, count: done, committed: Stable.FILE_SYNC, verifier },
-      consecutive: true,
-      synchronous: true,
-    };
+    return { response: stableResponse(context, done), consecutive: true, synchronous: true };
   }),
 ];

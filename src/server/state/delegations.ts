@@ -2,7 +2,7 @@
 
 import { LRUCache } from 'lru-cache';
 import { printable } from '../../base/byte-string.ts';
-import { attributeMask } from '../../protocol/attributes.ts';
+import { type Attributes, attributeMask } from '../../protocol/attributes.ts';
 import { CB_GETATTR, CB_RECALL, CB_RECALL_ANY, RecallAnyType } from '../../protocol/operations/callbacks.ts';
 import { SequenceFlag } from '../../protocol/operations/session.ts';
 import { ShareAccess, WhyNoDelegation } from '../../protocol/operations/state.ts';
@@ -25,11 +25,6 @@ export const DELEGATION_REVOKED: Revocation = {
 const QUIET_TIME = 30_000;
 const RESEND_DELAY = 200;
 const GETATTR_TIMEOUT = 1000;
-
-/** What the holder of a write delegation knows better than the server (section 10.4.3). */
-export interface HolderView {
-  readonly size: bigint | undefined;
-}
 
 export const getattrCallback = (fileHandle: FileHandle) =>
   CB_GETATTR({ fileHandle, attributes: attributeMask('change', 'size') });
@@ -103,14 +98,14 @@ export class Delegations {
 
   /**
    * Asks another client that holds a write delegation whether it has changed the file. If it does not
-   * say, the delegation is recalled and the caller gets DELAY.
+   * say, the delegation is recalled and the caller gets DELAY. It knows the size better (section 10.4.3).
    */
-  async getattrFromHolder(delegation: DelegationState): Promise<HolderView | undefined> {
+  async getattrFromHolder(delegation: DelegationState): Promise<Attributes | undefined> {
     const { changes, files, settings } = this.server;
     const { file } = delegation.on;
     const backchannel = delegation.client.callbackSession?.backchannel;
     const request = getattrCallback(files.handleOf(file.key));
-    const answer = await new Promise<{ change?: bigint; size?: bigint } | undefined>((resolve) => {
+    const answer = await new Promise<Attributes | undefined>((resolve) => {
       if (!backchannel) return resolve(undefined);
       const timer = settings.clock.after(GETATTR_TIMEOUT, () => resolve(undefined));
       backchannel

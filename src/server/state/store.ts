@@ -57,12 +57,6 @@ function claim(directory: string): number {
 export function directoryStore(directory: string): Store {
   const descriptor = claim(directory);
   const pathOf = (name: string): string => join(directory, name + SUFFIX);
-  const replace = (name: string, record: object): void => {
-    const pending = join(directory, 'pending');
-    writeFileSync(pending, JSON.stringify({ format: FORMAT, ...record }), { mode: 0o600, flush: true });
-    renameSync(pending, pathOf(name));
-    fsyncSync(descriptor);
-  };
   return {
     names: (): string[] =>
       (existsSync(directory) ? readdirSync(directory) : [])
@@ -86,7 +80,10 @@ export function directoryStore(directory: string): Store {
     },
     write(name: string, record: object): void {
       try {
-        replace(name, record);
+        const pending = join(directory, 'pending');
+        writeFileSync(pending, JSON.stringify({ format: FORMAT, ...record }), { mode: 0o600, flush: true });
+        renameSync(pending, pathOf(name));
+        fsyncSync(descriptor);
       } catch (error) {
         // Not an errno, which a client would take to be about its own file.
         throw new Error(`cannot write the state in ${directory} (${messageOf(error)}); check that directory`);
