@@ -5,10 +5,13 @@ import type { XdrReader } from '../xdr/reader.ts';
 import type { Encoded } from '../xdr/writer.ts';
 import type { Connection } from './transport.ts';
 
-export interface RpcCall {
+export interface CallTarget {
   readonly program: number;
   readonly version: number;
   readonly procedure: number;
+}
+
+export interface RpcCall extends CallTarget {
   /** `undefined` is AUTH_NONE. */
   readonly credential: Credential | undefined;
   readonly args: Encoded;
@@ -23,10 +26,7 @@ export interface RpcCall {
     | undefined;
 }
 
-export interface IncomingCall {
-  readonly program: number;
-  readonly version: number;
-  readonly procedure: number;
+export interface IncomingCall extends CallTarget {
   readonly credential: Credential | undefined;
   /** Its buffer is the whole call, header included. */
   readonly args: XdrReader;

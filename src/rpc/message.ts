@@ -1,7 +1,7 @@
 // The headers of RPC calls and replies (RFC 5531 section 9).
 import { XdrError, type XdrReader } from '../xdr/reader.ts';
 import { XdrWriter } from '../xdr/writer.ts';
-import { RpcError, type RpcRefusal } from './channel.ts';
+import { type CallTarget, RpcError, type RpcRefusal } from './channel.ts';
 
 export const CALL = 0;
 export const REPLY = 1;
@@ -34,12 +34,6 @@ const ACCEPT_STATS: readonly (RpcRefusal | undefined)[] = [
   'SYSTEM_ERR',
 ];
 const REJECT_STATS: readonly RpcRefusal[] = ['RPC_MISMATCH', 'AUTH_ERROR'];
-
-export interface CallTarget {
-  readonly program: number;
-  readonly version: number;
-  readonly procedure: number;
-}
 
 /** An opaque_auth. Its body is a view of the message. */
 export interface OpaqueAuth {

@@ -1,7 +1,7 @@
 // AUTH_SYS and AUTH_NONE (RFC 5531 appendix A and section 10.1).
 import { type ByteString, bytesOf, utf8 } from '../../base/byte-string.ts';
 import { type Credential, userCredential } from '../../base/credential.ts';
-import { array, bytes, type Codec, decode, encode, struct, u32 } from '../../xdr/codec.ts';
+import { array, bytes, decode, encode, struct, u32 } from '../../xdr/codec.ts';
 import type { XdrReader } from '../../xdr/reader.ts';
 import type { Encoded, XdrWriter } from '../../xdr/writer.ts';
 import type { RpcCall } from '../channel.ts';
@@ -19,15 +19,7 @@ import type { Protection, Security } from '../security.ts';
 const MAX_MACHINE_NAME = 255;
 const MAX_GROUPS = 16;
 
-interface AuthSysParameters {
-  stamp: number;
-  machineName: ByteString;
-  uid: number;
-  gid: number;
-  groups: readonly number[];
-}
-
-const parameters: Codec<AuthSysParameters> = struct({
+const parameters = struct({
   stamp: u32,
   machineName: bytes(MAX_MACHINE_NAME),
   uid: u32,

@@ -1,5 +1,6 @@
 // What the daemon and a ticket helper say to each other. `id` names one handshake.
 import type { InitiatorStep } from '../../sys/gss/initiator.ts';
+import type { TicketError } from './mechanism.ts';
 
 export type HelperRequest =
   | { readonly kind: 'start'; readonly id: number; readonly host: string }
@@ -9,11 +10,6 @@ export type HelperRequest =
 
 export type HelperAnswer = { readonly id: number } & (
   | { readonly kind: 'step'; readonly step: InitiatorStep }
-  | {
-      readonly kind: 'no-ticket';
-      readonly reason: string;
-      readonly remedy: string;
-      readonly transient: boolean;
-    }
+  | ({ readonly kind: 'no-ticket' } & Pick<TicketError, 'reason' | 'remedy' | 'transient'>)
   | { readonly kind: 'unverified'; readonly reason: string }
 );

@@ -50,6 +50,7 @@ function explain(error: unknown): Error {
 }
 
 export class RdmaLink {
+  isOpen = true;
   private readonly queuePair: QueuePair;
   private readonly memory: LockedMemory;
   /** Registered once, and out of the peer's reach. The receive buffers come first. */
@@ -64,7 +65,6 @@ export class RdmaLink {
   private readonly posted: (() => void)[] = [];
   private readonly claims: Set<MemoryClaim> = new Set();
   private listener: LinkListener | undefined = undefined;
-  private open = true;
 
   /** Posts the receives, which must be done before connecting. */
   constructor(queuePair: QueuePair, memory: LockedMemory) {
@@ -81,10 +81,6 @@ export class RdmaLink {
     }
   }
 
-  get isOpen(): boolean {
-    return this.open;
-  }
-
   listen(listener: LinkListener): void {
     this.listener = listener;
     this.queuePair.listen({
@@ -95,7 +91,7 @@ export class RdmaLink {
 
   /** The parts must fit the inline threshold together, and stay as they are. */
   send(parts: readonly Buffer[]): void {
-    if (!this.open) return;
+    if (!this.isOpen) return;
     if (++this.waitingSends > MOST_WAITING_SENDS) {
       this.close(new ErrnoError('EPROTO', 'the peer sends more than its RDMA credits allow'));
       return;
@@ -106,7 +102,7 @@ export class RdmaLink {
 
   /** The peer sees these writes before any later `send`. `done` is not called if the link closes. */
   transfer(transfers: readonly RdmaTransfer[], done: () => void): void {
-    if (!this.open) return;
+    if (!this.isOpen) return;
     let left = transfers.length;
     const oneDone = (): void => {
       if (--left === 0) done();
@@ -118,9 +114,9 @@ export class RdmaLink {
 
   /** Registers all of `wanted` when there is room, and then calls `use`, unless the link has closed. */
   register(wanted: readonly Wanted[], use: (registration: Registration) => void): void {
-    if (!this.open) return;
+    if (!this.isOpen) return;
     if (wanted.length === 0) {
-      use({ regions: [], release: (): boolean => this.open });
+      use({ regions: [], release: (): boolean => this.isOpen });
       return;
     }
     const lengths = wanted.map(([memory]) => (typeof memory === 'number' ? memory : memory.length));
@@ -142,8 +138,8 @@ export class RdmaLink {
   }
 
   close(cause: Error): void {
-    if (!this.open) return;
-    this.open = false;
+    if (!this.isOpen) return;
+    this.isOpen = false;
     this.queuePair.destroy();
     this.waiting.length = this.posted.length = 0;
     for (const claim of this.claims) claim.release();
@@ -158,16 +154,16 @@ export class RdmaLink {
     });
     this.claims.delete(claim);
     claim.release();
-    return this.open;
+    return this.isOpen;
   }
 
   private attempt(action: () => void): boolean {
     try {
-      if (this.open) action();
+      if (this.isOpen) action();
     } catch (error) {
       this.close(explain(error));
     }
-    return this.open;
+    return this.isOpen;
   }
 
   private postReceive(id: number): void {
