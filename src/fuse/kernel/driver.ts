@@ -38,7 +38,6 @@ class KernelMount implements Mounted {
   readonly ended = this.ending.promise;
   /** Returns why the mount cannot work, if it cannot. */
   readonly initialized = withResolvers<RemedyError | undefined>();
-  private readonly options: DriverOptions;
   private readonly deviceNumber: string;
   private readonly connection: FuseConnection;
   private readonly invalidations: Invalidations;
@@ -54,7 +53,6 @@ class KernelMount implements Mounted {
     spill: SpillFile,
   ) {
     const { clock, log } = options;
-    this.options = options;
     this.deviceNumber = deviceNumber;
     const device = new Device(descriptor, clock, log);
     const waiting = new WaitingRequests({
@@ -97,7 +95,7 @@ class KernelMount implements Mounted {
   unmount(waitFor = (mappedPages: Promise<void>): Promise<unknown> => mappedPages): Promise<void> {
     if (this.phase === 'serving') {
       this.phase = 'unmounting';
-      removeMounts(this.deviceNumber, 'live', this.options.log);
+      removeMounts(this.deviceNumber, 'live', this.connection.log);
       void waitFor(this.collectMappedPages()).then(() => this.end());
     }
     return this.ended;

@@ -1,7 +1,7 @@
 // The supplementary groups of a caller that /proc does not show, as far as the kernel gives them away.
 // The name service is not asked: it tells what a user may join, not what this process has.
 import { constants } from 'node:fs';
-import type { CheckedMode, FileSystem } from '../../vfs/file-system.ts';
+import type { Caller, CheckedMode, FileSystem } from '../../vfs/file-system.ts';
 import {
   FATTR,
   GETXATTR_IN,
@@ -90,15 +90,9 @@ export function evidenceIn(message: Incoming): Evidence | undefined {
   }
 }
 
-interface Asker {
-  readonly node: number;
-  readonly uid: number;
-  readonly gid: number;
-}
-
 export function provenGroups(
   fileSystem: Pick<FileSystem, 'checkedMode'>,
-  { node, uid, gid }: Asker,
+  { node, uid, gid }: Pick<Caller, 'uid' | 'gid'> & { readonly node: number },
   { rights, secondNode, newGroup, statedGroup }: Evidence,
 ): number[] {
   const groups = [statedGroup];

@@ -1,16 +1,14 @@
 // A change runs on after its caller got EINTR. If the caller lives and calls again, the second call takes
 // the first one over, so that the change runs once and its result is not lost.
 import type { Clock, Timer } from '../../base/clock.ts';
+import type { Caller } from '../../vfs/file-system.ts';
 import { IN_HEADER, OPCODE } from './abi.ts';
 import { type Change, OF_TWO_NODES } from './changes.ts';
 import type { Incoming } from './message.ts';
 
-export interface Resumable {
+export interface Resumable extends Pick<Caller, 'uid' | 'gid' | 'pid'> {
   readonly unique: number;
   readonly node: number;
-  readonly uid: number;
-  readonly gid: number;
-  readonly pid: number;
   readonly change: Change | undefined;
   refuse(code: 'ENOENT'): void;
   /** Its result is to answer the request with this number. */
