@@ -60,7 +60,8 @@ export class DaemonLink {
       return this.get('job');
     } catch (error) {
       if (!(error instanceof ErrnoError)) throw error;
-      throw this.failure(error.code, this.wordsOfRefusal() ?? error.message);
+      const refusal = attempt(() => this.get<{ message?: string }>('error').message);
+      throw this.failure(error.code, refusal ?? error.message);
     }
   }
 
@@ -78,10 +79,6 @@ export class DaemonLink {
 
   private get<Reply>(name: string): Reply {
     return JSON.parse(getXattr(this.path, CONTROL_PREFIX + name).toString());
-  }
-
-  private wordsOfRefusal(): string | undefined {
-    return attempt(() => this.get<{ message?: string }>('error').message);
   }
 
   private failure(code: string, words: string): Error {

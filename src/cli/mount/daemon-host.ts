@@ -7,7 +7,7 @@ import { LevelledLog, type LogLevel, type LogWriter, PRIORITY, standardErrorWrit
 import { fileWriter, syslogWriter } from './daemon-log.ts';
 import { LAUNCHER_MAY_LEAVE } from './launcher.ts';
 import type { MountRequest } from './request.ts';
-import { StopSignals } from './stop-signals.ts';
+import { watchStopSignals } from './stop-signals.ts';
 
 export type DaemonMode = 'foreground' | 'launched';
 
@@ -21,7 +21,10 @@ export class DaemonHost {
   readonly #mode: DaemonMode;
   readonly #standardError: LogWriter = standardErrorWriter('nfs41-mount');
   readonly #stop = new AbortController();
-  readonly #signals: StopSignals;
+  /** Aborts, with a few words as its reason, when the daemon should end. */
+  readonly stop = this.#stop.signal;
+  /** Whether the user has asked a second time for the end. */
+  readonly hurried: () => boolean;
   #file: LogWriter | undefined;
   #launcherWaits: boolean;
 
@@ -41,7 +44,7 @@ export class DaemonHost {
       if (PRIORITY[level] <= PRIORITY[kept]) this.#file?.(level, line);
     });
     process.stderr.on('error', () => {});
-    this.#signals = new StopSignals(clock, this.log, (signal) => this.#stop.abort(signal));
+    this.hurried = watchStopSignals(clock, this.log, (signal) => this.#stop.abort(signal));
     // Node would open its debugger's port, and with it the daemon's rights, to every local user.
     process.on('SIGUSR1', () => {});
     if (this.#launcherWaits) {
@@ -50,16 +53,6 @@ export class DaemonHost {
       };
       process.stdin.on('end', abandoned).on('error', abandoned).resume();
     }
-  }
-
-  /** Aborts, with a few words as its reason, when the daemon should end. */
-  get stop(): AbortSignal {
-    return this.#stop.signal;
-  }
-
-  /** Whether the user has asked a second time for the end. */
-  get hurried(): boolean {
-    return this.#signals.hurried;
   }
 
   openLogFile(): void {

@@ -45,13 +45,14 @@ async function live(request: MountRequest, host: DaemonHost): Promise<boolean> {
   const wiring = await wire(request, log);
   // A working directory would keep its file system busy for as long as we run.
   process.chdir('/');
-  nameProcess();
+  // The name that `top` shows, and that a shutdown looks for. `process.title` would take the arguments out of `ps`.
+  // Without /proc nobody can look for it either.
+  attempt(() => writeFileSync('/proc/self/comm', DAEMON_NAME));
   // Before the mount, since the threads of libfuse do carry calls.
   deferOtherThreads();
 
   const layers = await reachServer(request, host, path, wiring);
-  const hurried = (): boolean => host.hurried;
-  const ending = { ...layers, mountPoint: path, clock, log, linger: options.linger, hurried };
+  const ending = { ...layers, mountPoint: path, clock, log, linger: options.linger, hurried: host.hurried };
   let mounted: Mounted;
   try {
     if (stop.aborted) throw interrupted(request, stop);
@@ -133,10 +134,4 @@ function unexpectedFault({ log }: DaemonHost): Promise<Error> {
       resolve(error ?? new Error());
     });
   });
-}
-
-/** The name that `top` shows, and that a shutdown looks for. `process.title` would take the arguments out of `ps`. */
-function nameProcess(): void {
-  // Without /proc nobody can look for it either.
-  attempt(() => writeFileSync('/proc/self/comm', DAEMON_NAME));
 }

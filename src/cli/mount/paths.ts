@@ -1,18 +1,14 @@
 // From the options to the connections that the client keeps.
 import { systemClock as clock } from '../../base/clock.ts';
+import type { ConnectOptions } from '../../client/connect.ts';
 import { hostAndPort } from '../../rpc/network-errors.ts';
 import { type TcpDialOptions, tcpDialer } from '../../rpc/stream/tcp.ts';
 import type { Dialer } from '../../rpc/transport.ts';
 import { portOf } from '../options/mount-options.ts';
 import type { MountRequest } from './request.ts';
 
-export interface DialedPath {
-  readonly name: string;
-  readonly dialer: Dialer;
-}
-
 /** The named server first. Each address comes `nconnect` times. */
-export async function pathsOf(request: MountRequest): Promise<DialedPath[]> {
+export async function pathsOf(request: MountRequest): Promise<ConnectOptions['paths']> {
   const { source, options } = request;
   const dialerOf = await transportOf(request);
   const privilegedPort = options.privilegedPort ?? 'if-permitted';

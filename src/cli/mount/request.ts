@@ -1,16 +1,13 @@
-import type { MountOptions } from '../options/mount-options.ts';
-import { parseOptions } from '../options/parse.ts';
+import { type ParsedOptions, parseOptions } from '../options/parse.ts';
 import { UsageError } from '../usage-error.ts';
 import { parseSource, type Source } from './source.ts';
 
 /** One mount that was asked for, checked as far as can be without touching anything. */
-export interface MountRequest {
+export interface MountRequest extends ParsedOptions {
   readonly source: Source;
   readonly mountPoint: string;
   /** What `options` was read from. The launcher hands it to the daemon. */
   readonly optionText: string;
-  readonly options: MountOptions;
-  readonly warnings: readonly string[];
   readonly verbose: boolean;
 }
 

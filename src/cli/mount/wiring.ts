@@ -1,12 +1,11 @@
 // The one place where the layers are put together.
 import { randomBytes as random } from 'node:crypto';
 import { hostname } from 'node:os';
-import type { Clock, RandomBytes } from '../../base/clock.ts';
 import { machineCredential } from '../../base/credential.ts';
 import { RemedyError } from '../../base/errors.ts';
 import type { Log } from '../../base/log.ts';
 import { PageCache } from '../../cache/page-cache.ts';
-import { connectSecurely, type SecureClient } from '../../client/connect.ts';
+import { type ConnectOptions, connectSecurely, type SecureClient } from '../../client/connect.ts';
 import { type Driver, FUSE_NATIVE_LIMITS, type Mounted, type MountFlag } from '../../fuse/driver.ts';
 import { mountKernel } from '../../fuse/kernel/driver.ts';
 import { BootClock } from '../../sys/process/boot-clock.ts';
@@ -14,7 +13,7 @@ import { mountFileSystem } from '../../vfs/assembly.ts';
 import type { FileSystem } from '../../vfs/file-system.ts';
 import type { FileSystemSettings } from '../../vfs/settings.ts';
 import type { MountOptions } from '../options/mount-options.ts';
-import { type DialedPath, pathsOf } from './paths.ts';
+import { pathsOf } from './paths.ts';
 import type { MountRequest } from './request.ts';
 
 export interface Layers extends SecureClient {
@@ -22,13 +21,7 @@ export interface Layers extends SecureClient {
   readonly fileSystem: FileSystem;
 }
 
-export interface Environment {
-  readonly paths: readonly DialedPath[];
-  readonly hostname: string;
-  readonly clock: Clock;
-  readonly random: RandomBytes;
-  readonly log: Log;
-}
+export type Environment = Pick<ConnectOptions, 'paths' | 'hostname' | 'clock' | 'random' | 'log'>;
 
 export interface Wiring {
   /** One try at all that lies below the driver. A failure leaves no session. */
@@ -70,7 +63,22 @@ export async function connectLayers(
 ): Promise<Layers> {
   const { source, options } = request;
   const { clock, random, log } = environment;
-  const secured = await connectClient(request, environment, stop);
+  const secured = await connectSecurely({
+    ...environment,
+    flavors: options.flavours,
+    host: source.host,
+    exportPath: source.exportPath,
+    machine: owner,
+    minorVersion: options.minorVersion,
+    backchannel: options.backchannel,
+    extensions: options.extensions,
+    tag: options.tag,
+    persistence: options.recovery,
+    timeout: options.timeout,
+    retrans: options.retransmissions,
+    slots: options.slots,
+    signal: stop,
+  });
   const abort = (): void => void secured.client.abort();
   stop.addEventListener('abort', abort);
   try {
@@ -98,29 +106,6 @@ export async function connectLayers(
   } finally {
     stop.removeEventListener('abort', abort);
   }
-}
-
-function connectClient(
-  { source, options }: MountRequest,
-  environment: Environment,
-  signal: AbortSignal,
-): Promise<SecureClient> {
-  return connectSecurely({
-    ...environment,
-    flavors: options.flavours,
-    host: source.host,
-    exportPath: source.exportPath,
-    machine: owner,
-    minorVersion: options.minorVersion,
-    backchannel: options.backchannel,
-    extensions: options.extensions,
-    tag: options.tag,
-    persistence: options.recovery,
-    timeout: options.timeout,
-    retrans: options.retransmissions,
-    slots: options.slots,
-    signal,
-  });
 }
 
 /** NFS-Ganesha hides a secure export from an ordinary port, so that it seems not to exist. */

@@ -24,6 +24,17 @@ function set<K extends keyof MountOptions>(field: K, read: (given: GivenOption) 
   return (options, given) => Object.assign(options, { [field]: read(given) });
 }
 
+function always<K extends keyof MountOptions>(field: K, value: MountOptions[K]): Apply {
+  return set(field, () => value);
+}
+
+type Switch = { [K in keyof MountOptions]: true extends MountOptions[K] ? K : never }[keyof MountOptions];
+
+/** For a pair such as `exec` and `noexec`, of which `name` turns the field on. */
+function onFor(field: Switch, name: string): Apply {
+  return set(field, (given) => given.name === name);
+}
+
 function oneOf<K extends keyof MountOptions>(field: K, ...choices: (MountOptions[K] & string)[]): Apply {
   return set(field, (given) => choice(given, ...choices));
 }
@@ -79,7 +90,7 @@ const connection: readonly OptionRow[] = [
   row(
     'resvport noresvport',
     'Whether to connect from a port below 1024, which `secure` exports require. Root does by default; other users cannot.',
-    set('privilegedPort', ({ name }) => name === 'resvport'),
+    onFor('privilegedPort', 'resvport'),
   ),
   row(
     'nconnect=N',
@@ -127,7 +138,7 @@ const waiting: readonly OptionRow[] = [
   row(
     'bg fg',
     'With `bg`, if the first try finds no server, the command returns 0 and the daemon goes on trying. The default is `fg`.',
-    set('background', ({ name }) => name === 'bg'),
+    onFor('background', 'bg'),
   ),
   row(
     'linger=SECONDS',
@@ -207,15 +218,11 @@ const caching: readonly OptionRow[] = [
     const time = seconds(given);
     Object.assign(options, { acregmin: time, acregmax: time, acdirmin: time, acdirmax: time });
   }),
-  row(
-    'ac noac',
-    '`noac` is `actimeo=0` with `sync`.',
-    set('attributeCache', ({ name }) => name === 'ac'),
-  ),
+  row('ac noac', '`noac` is `actimeo=0` with `sync`.', onFor('attributeCache', 'ac')),
   row(
     'cto nocto',
     'With `cto`, the default, each open sees all that other clients closed before it. With `nocto` it trusts cached attributes.',
-    set('closeToOpen', ({ name }) => name === 'cto'),
+    onFor('closeToOpen', 'cto'),
   ),
   row(
     'lookupcache=all|positive|pos|none',
@@ -228,18 +235,14 @@ const caching: readonly OptionRow[] = [
   row(
     'sync async',
     "With `sync` each write is on the server's disk when it returns. With `async`, the default, it is there after `close` or `fsync`.",
-    set('sync', ({ name }) => name === 'sync'),
+    onFor('sync', 'sync'),
   ),
   row(
     'local_lock=none|flock|posix|all',
     'Which kinds of lock stay on this machine, unseen by other clients; `none` by default.',
     oneOf('localLock', 'none', 'flock', 'posix', 'all'),
   ),
-  row(
-    'nodeleg',
-    'Take no delegations.',
-    set('delegations', () => false),
-  ),
+  row('nodeleg', 'Take no delegations.', always('delegations', false)),
   row(
     'advice=HINT[+HINT...]',
     'How every file will be used: `sequential_cache`, `sequential_dontcache`, `random`, `prefetch`, `prefetch_opportunistic`, `intent_to_write`, `recently_used`.',
@@ -255,19 +258,11 @@ const caching: readonly OptionRow[] = [
       options.tag = BigInt(given.value);
     },
   ),
-  row(
-    'noextensions',
-    'Send no operation that is outside the RFCs.',
-    set('extensions', () => false),
-  ),
+  row('noextensions', 'Send no operation that is outside the RFCs.', always('extensions', false)),
 ];
 
 const local: readonly OptionRow[] = [
-  row(
-    'rw ro',
-    'Writable (the default) or read-only.',
-    set('readOnly', ({ name }) => name === 'ro'),
-  ),
+  row('rw ro', 'Writable (the default) or read-only.', onFor('readOnly', 'ro')),
   row(
     'suid nosuid dev nodev',
     'Whether set-user-ID bits and device nodes work. By default they do not, and only root may turn them on. mount(8) keeps `suid` and `dev` to itself, so give them in `fstab`, in a settings file or to `nfs41-mount`.',
@@ -278,12 +273,12 @@ const local: readonly OptionRow[] = [
   row(
     'exec noexec',
     'Whether programs can be run from the mount; by default they can.',
-    set('exec', ({ name }) => name === 'exec'),
+    onFor('exec', 'exec'),
   ),
   row(
     'symfollow nosymfollow',
     'Whether symbolic links are followed; by default they are.',
-    set('symfollow', ({ name }) => name === 'symfollow'),
+    onFor('symfollow', 'symfollow'),
   ),
   row(
     'driver=kernel|fuse-native',
@@ -300,11 +295,7 @@ const local: readonly OptionRow[] = [
     'Append the log to this file, in place of syslog or the journal.',
     set('logFile', ({ value }) => resolve(value)),
   ),
-  row(
-    'sloppy',
-    'Like `-s`: warn of an unknown option, and mount all the same.',
-    set('sloppy', () => true),
-  ),
+  row('sloppy', 'Like `-s`: warn of an unknown option, and mount all the same.', always('sloppy', true)),
 ];
 
 export const HONOURED: readonly OptionGroup[] = [
