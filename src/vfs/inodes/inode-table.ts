@@ -16,6 +16,8 @@ export class InodeTable {
   readonly root: Inode;
   readonly numbers: InodeNumbers;
   private readonly byNode = new Map<number, Inode>();
+  /** Not by volume: a file keeps its handle when the server comes back with another `fsid`. */
+  private readonly byHandle = new Map<FileHandle, Inode>();
   private readonly rootVolume: Volume<FileState>;
   /** The export's other file systems that have inodes in use, by `fsid`. */
   private readonly volumes = new Map<string, Volume<FileState>>();
@@ -63,19 +65,15 @@ export class InodeTable {
   }
 
   withHandle(fileHandle: FileHandle): Inode | undefined {
-    for (const { nodes } of [this.rootVolume, ...this.volumes.values()]) {
-      const node = nodes.get(fileHandle);
-      if (node !== undefined) return this.find(node);
-    }
-    return undefined;
+    return this.byHandle.get(fileHandle);
   }
 
   /** The inode of a file handle, made if need be. The caller applies the attributes. */
   obtain(fileHandle: FileHandle, attributes: Attributes): Inode {
     const format = formatOf(attributes.type);
-    const volume = this.volumeOf(attributes.fsid);
-    const known = this.find(volume.nodes.get(fileHandle) ?? 0);
+    const known = this.byHandle.get(fileHandle);
     if (known?.format === format) return known;
+    const volume = this.volumeOf(attributes.fsid);
     const node = this.nextNode++;
     const inode = new Inode(
       volume,
@@ -85,7 +83,8 @@ export class InodeTable {
       format,
     );
     this.byNode.set(node, inode);
-    volume.nodes.set(fileHandle, node);
+    this.byHandle.set(fileHandle, inode);
+    volume.inodeCount++;
     this.unclaimed.set(node, inode);
     return inode;
   }
@@ -108,10 +107,8 @@ export class InodeTable {
   }
 
   /** The file is gone, so if the server shows its handle again, that is another file. */
-  retireHandle({ volume, fileHandle, node }: Inode): void {
-    if (volume.nodes.get(fileHandle) === node) volume.nodes.delete(fileHandle);
-    if (volume.nodes.size > 0) return;
-    for (const [key, each] of this.volumes) if (each === volume) this.volumes.delete(key);
+  retireHandle(inode: Inode): void {
+    if (this.byHandle.get(inode.fileHandle) === inode) this.byHandle.delete(inode.fileHandle);
   }
 
   private volumeOf(fsid: Attributes['fsid']): Volume<FileState> {
@@ -125,6 +122,8 @@ export class InodeTable {
   private evictIfUnused(inode: Inode): void {
     if (inode.lookups > 0 || !this.byNode.delete(inode.node)) return;
     this.retireHandle(inode);
+    if (--inode.volume.inodeCount === 0)
+      for (const [key, each] of this.volumes) if (each === inode.volume) this.volumes.delete(key);
     this.evicted(inode);
   }
 }

@@ -1,7 +1,7 @@
 import type { ByteString } from '../../base/byte-string.ts';
 import { ErrnoError } from '../../base/errors.ts';
 import type { DataCalls } from '../../client/data/data-calls.ts';
-import type { Bitmap, FileHandle } from '../../protocol/types.ts';
+import type { Bitmap } from '../../protocol/types.ts';
 import type { ServerState } from './server-state.ts';
 
 export const LARGEST_OFFSET = 0x7fff_ffff_ffff_ffffn;
@@ -23,8 +23,8 @@ export class Volume<File> {
   readonly server: ServerState<File>;
   readonly info: VolumeInfo;
   readonly dataCalls: DataCalls;
-  /** The node numbers of its inodes that are in use. */
-  readonly nodes = new Map<FileHandle, number>();
+  /** How many of its inodes are in use. */
+  inodeCount = 0;
 
   constructor(server: ServerState<File>, info: VolumeInfo, dataCalls: DataCalls) {
     this.server = server;
