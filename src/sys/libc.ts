@@ -6,16 +6,18 @@ import { ErrnoError, type ErrnoName } from '../base/errors.ts';
 
 const library = koffi.load(null);
 
-type Argument = number | bigint | string | object | null;
-
-/** Binds a function by its C prototype, against which koffi checks the arguments of each call. */
-export function libcFunction<Result = number>(prototype: string): KoffiFunc<(...all: Argument[]) => Result> {
-  return library.func(prototype);
+/** Binds a function by its C prototype. */
+export function libcFunction<Signature extends (...parameters: never[]) => unknown>(
+  prototype: string,
+): KoffiFunc<Signature> {
+  return library.func(prototype) as unknown as KoffiFunc<Signature>;
 }
 
+type ReadOrWrite = (descriptor: number, buffer: Buffer, length: number) => number;
+
 /** Unlike `fs.readSync`, it builds no exception for each EAGAIN. */
-export const read = libcFunction('long read(int, void *, size_t)');
-export const write = libcFunction('long write(int, const void *, size_t)');
+export const read = libcFunction<ReadOrWrite>('long read(int, void *, size_t)');
+export const write = libcFunction<ReadOrWrite>('long write(int, const void *, size_t)');
 
 /** Of the last foreign call on this thread. */
 export function errno(): number {
@@ -39,11 +41,13 @@ export function lastError(): ErrnoError {
   return new ErrnoError(code, getSystemErrorMap().get(-number)?.[1] ?? code);
 }
 
+export type Argument = number | bigint | string | Buffer | BigInt64Array | Int32Array;
+
 /** Binds a call that fails by returning -1, and makes it throw instead. */
 export function checked<Result extends number | bigint = number>(
   prototype: string,
 ): (...all: Argument[]) => Result {
-  const call = libcFunction<Result>(prototype);
+  const call = libcFunction<(...all: Argument[]) => Result>(prototype);
   return (...all: Argument[]): Result => {
     const result = call(...all);
     if (result < 0) throw lastError();
@@ -51,7 +55,9 @@ export function checked<Result extends number | bigint = number>(
   };
 }
 
-const prctl = libcFunction('int prctl(int, unsigned long, unsigned long, unsigned long, unsigned long)');
+const prctl = libcFunction<(option: number, a: number, b: number, c: number, d: number) => number>(
+  'int prctl(int, unsigned long, unsigned long, unsigned long, unsigned long)',
+);
 const PR_SET_IO_FLUSHER = 57;
 
 /**

@@ -2,8 +2,10 @@
 import koffi from 'koffi';
 import { libcFunction } from './libc.ts';
 
-const madvise = libcFunction('int madvise(uintptr_t, size_t, int)');
-export const PAGE = BigInt(libcFunction('int getpagesize()')());
+const madvise = libcFunction<(address: bigint, length: number, advice: number) => number>(
+  'int madvise(uintptr_t, size_t, int)',
+);
+export const PAGE = BigInt(libcFunction<() => number>('int getpagesize()')());
 const MADV_DONTNEED = 4;
 const MADV_HUGEPAGE = 14;
 

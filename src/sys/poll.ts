@@ -50,7 +50,9 @@ export function watchReadable(descriptor: number, onReadable: (failed: boolean) 
   };
 }
 
-const poll = libcFunction('int poll(void *, unsigned long, int)');
+const poll = libcFunction<(descriptors: Int32Array, count: number, timeout: number) => number>(
+  'int poll(void *, unsigned long, int)',
+);
 
 /** Whether poll(2) reports an error or a hang-up. It changes nothing about the descriptor. */
 export function hasFailed(descriptor: number): boolean {

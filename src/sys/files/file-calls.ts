@@ -1,6 +1,6 @@
 // The file calls that a server needs and Node lacks, or has without 64-bit offsets and nanoseconds.
 import { type ByteString, bytesOf } from '../../base/byte-string.ts';
-import { checked, libcFunction } from '../libc.ts';
+import { type Argument, checked, libcFunction } from '../libc.ts';
 
 const cPread = checked('long pread64(int, void *, size_t, int64_t)');
 const cPwrite = checked('long pwrite64(int, const void *, size_t, int64_t)');
@@ -9,12 +9,16 @@ const cFallocate = checked('int fallocate64(int, int, int64_t, int64_t)');
 const cLseek = checked<number | bigint>('int64_t lseek64(int, int64_t, int)');
 const cCopyFileRange = checked('long copy_file_range(int, void *, int, void *, size_t, unsigned int)');
 const cIoctl = checked('int ioctl(int, unsigned long, const void *)');
-const cFadvise = libcFunction('int posix_fadvise64(int, int64_t, int64_t, int)');
+const cFadvise = libcFunction<(...all: Argument[]) => number>(
+  'int posix_fadvise64(int, int64_t, int64_t, int)',
+);
 const cUtimensat = checked('int utimensat(int, const char *, const void *, int)');
 const cMknodat = checked('int mknodat(int, const void *, unsigned int, uint64_t)');
 const cLinkat = checked('int linkat(int, const char *, int, const void *, int)');
 const cReadlinkat = checked('long readlinkat(int, const char *, void *, size_t)');
-const cNameToHandleAt = libcFunction('int name_to_handle_at(int, const char *, void *, void *, int)');
+const cNameToHandleAt = libcFunction<(...all: Argument[]) => number>(
+  'int name_to_handle_at(int, const char *, void *, void *, int)',
+);
 const cGetxattr = checked('long getxattr(const char *, const void *, void *, size_t)');
 const cSetxattr = checked('int setxattr(const char *, const void *, const void *, size_t, int)');
 const cListxattr = checked('long listxattr(const char *, void *, size_t)');

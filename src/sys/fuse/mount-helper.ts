@@ -29,7 +29,9 @@ const rightsMessage = koffi.struct({ length: 'size_t', level: 'int', type: 'int'
 const SCM_RIGHTS = 1;
 
 const socketpair = checked('int socketpair(int, int, int, void *)');
-const recvmsg = libcFunction('long recvmsg(int, helper_msghdr *, int)');
+const recvmsg = libcFunction<(socket: number, message: object, flags: number) => number>(
+  'long recvmsg(int, helper_msghdr *, int)',
+);
 
 /** Fails with ENOENT if no helper is installed, and else with EPERM and the helper's own words. */
 function runHelper(parameters: readonly string[], socket?: number): void {

@@ -2,7 +2,9 @@
 import koffi from 'koffi';
 import { libcFunction } from '../libc.ts';
 
-const writev = libcFunction('long writev(int, const void *, int)');
+const writev = libcFunction<(descriptor: number, vectors: BigUint64Array, count: number) => number>(
+  'long writev(int, const void *, int)',
+);
 
 /** Writes `head` and one byte from address 0, on the thread pool. The reader of that byte gets EFAULT. */
 export function writeTorn(descriptor: number, head: Buffer): Promise<void> {

@@ -8,6 +8,8 @@ export interface AccountNames {
   nameOf(id: number): ByteString | undefined;
 }
 
+type Query = (key: Buffer | number, entry: Buffer, strings: Buffer, size: number, found: Buffer) => number;
+
 const POINTER = koffi.sizeof('void *');
 /** struct passwd and struct group both start with two strings, and then the number. */
 const ID_AT = 2 * POINTER;
@@ -16,10 +18,10 @@ const ENTRY_SIZE = 8 * POINTER;
 const STRINGS_SIZE = 1024 * 1024;
 
 function database(nameCall: string, idCall: string): AccountNames {
-  const byName = libcFunction(`int ${nameCall}(const void *, void *, void *, size_t, void *)`);
-  const byId = libcFunction(`int ${idCall}(uint32_t, void *, void *, size_t, void *)`);
+  const byName = libcFunction<Query>(`int ${nameCall}(const void *, void *, void *, size_t, void *)`);
+  const byId = libcFunction<Query>(`int ${idCall}(uint32_t, void *, void *, size_t, void *)`);
   const strings = Buffer.allocUnsafeSlow(STRINGS_SIZE);
-  const find = (query: typeof byName, key: Buffer | number): Buffer | undefined => {
+  const find = (query: Query, key: Buffer | number): Buffer | undefined => {
     const entry = Buffer.alloc(ENTRY_SIZE);
     const found = Buffer.alloc(POINTER);
     return query(key, entry, strings, strings.length, found) === 0 && found.some(Boolean) ? entry : undefined;

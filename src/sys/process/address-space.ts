@@ -1,8 +1,12 @@
 // Asks the kernel whether memory could be had, without V8's collections and without taking it.
 import { libcFunction } from '../libc.ts';
 
-const mmap = libcFunction<number | bigint>('intptr_t mmap64(uintptr_t, size_t, int, int, int, int64_t)');
-const munmap = libcFunction('int munmap(intptr_t, size_t)');
+const mmap = libcFunction<(...all: number[]) => number | bigint>(
+  'intptr_t mmap64(uintptr_t, size_t, int, int, int, int64_t)',
+);
+const munmap = libcFunction<(address: number | bigint, length: number) => number>(
+  'int munmap(intptr_t, size_t)',
+);
 const PROT_READ_WRITE = 3;
 const MAP_PRIVATE_ANONYMOUS = 0x22;
 

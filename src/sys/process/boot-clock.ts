@@ -12,9 +12,13 @@ const ALARM_SECONDS = 1n;
 /** In milliseconds. Less may be the gap between the readings of the two clocks. */
 const SHORTEST_SLEEP = 250;
 
-const clockGettime = libcFunction('int clock_gettime(int, void *)');
-const timerfdCreate = libcFunction('int timerfd_create(int, int)');
-const timerfdSettime = libcFunction('int timerfd_settime(int, int, const void *, void *)');
+const clockGettime = libcFunction<(clock: number, time: Uint32Array) => number>(
+  'int clock_gettime(int, void *)',
+);
+const timerfdCreate = libcFunction<(clock: number, flags: number) => number>('int timerfd_create(int, int)');
+const timerfdSettime = libcFunction<
+  (descriptor: number, flags: number, times: BigInt64Array, old: null) => number
+>('int timerfd_settime(int, int, const void *, void *)');
 
 /** A little-endian struct timespec. Reading its low halves makes no bigint. */
 const timespec = new Uint32Array(new ArrayBuffer(16));

@@ -15,8 +15,10 @@ const SLICE_NANOSECONDS = 100_000_000;
  */
 export function deferOtherThreads(): void {
   const number = SCHED_SETATTR[process.arch];
-  const policyOf = libcFunction('int sched_getscheduler(int)');
-  const setAttributes = libcFunction('long syscall(long, long, void *, long)');
+  const policyOf = libcFunction<(thread: number) => number>('int sched_getscheduler(int)');
+  const setAttributes = libcFunction<(call: number, thread: number, to: Int32Array, flags: number) => number>(
+    'long syscall(long, long, void *, long)',
+  );
   // A policy that the administrator chose stays.
   if (number === undefined || policyOf(0) !== SCHED_OTHER) return;
   try {

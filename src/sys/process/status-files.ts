@@ -9,13 +9,21 @@ import { systemClock, type Timer } from '../../base/clock.ts';
 import { ErrnoError } from '../../base/errors.ts';
 import { errno, lastError, libcFunction } from '../libc.ts';
 
-const openat = libcFunction('int openat(int, const char *, int)');
-const pread = libcFunction('long pread64(int, void *, size_t, int64_t)');
-const close = libcFunction('int close(int)');
-const kill = libcFunction('int kill(int, int)');
-const descriptorLimit = libcFunction('int getdtablesize()');
-const callWithName = libcFunction('long syscall(long, const char *, long)');
-const callWithNumbers = libcFunction('long syscall(long, long, long, long, long, long)');
+const openat = libcFunction<(directory: number, path: string, flags: number) => number>(
+  'int openat(int, const char *, int)',
+);
+const pread = libcFunction<(descriptor: number, into: Buffer, length: number, offset: number) => number>(
+  'long pread64(int, void *, size_t, int64_t)',
+);
+const close = libcFunction<(descriptor: number) => number>('int close(int)');
+const kill = libcFunction<(threadId: number, signal: number) => number>('int kill(int, int)');
+const descriptorLimit = libcFunction<() => number>('int getdtablesize()');
+const callWithName = libcFunction<(call: number, name: string, flags: number) => number>(
+  'long syscall(long, const char *, long)',
+);
+const callWithNumbers = libcFunction<(...callAndFive: number[]) => number>(
+  'long syscall(long, long, long, long, long, long)',
+);
 
 const { EACCES, EMFILE, ENFILE, ENOENT, EPERM, ESRCH } = constants.errno;
 const AT_FDCWD = -100;

@@ -7,7 +7,9 @@ const TCP_INFO = 11;
 /** Of tcpi_bytes_acked in struct tcp_info. */
 const BYTES_ACKED_AT = 120;
 
-const getsockopt = libcFunction('int getsockopt(int, int, int, void *, void *)');
+const getsockopt = libcFunction<
+  (descriptor: number, level: number, name: number, value: Buffer, size: Uint32Array) => number
+>('int getsockopt(int, int, int, void *, void *)');
 
 /** For each TCP socket of this process, by a name that a new socket does not reuse. */
 export function bytesAcknowledged(): Map<string, bigint> {

@@ -8,8 +8,11 @@ const MSG_DONTWAIT = 0x40;
 const SUN_PATH_AT = 2;
 const SUN_PATH_SIZE = 108;
 
-const socket = libcFunction('int socket(int, int, int)');
-const sendto = libcFunction('long sendto(int, const void *, size_t, int, const void *, unsigned int)');
+const socket =
+  libcFunction<(family: number, type: number, protocol: number) => number>('int socket(int, int, int)');
+const sendto = libcFunction<
+  (descriptor: number, bytes: Buffer, length: number, flags: number, address: Buffer, size: number) => number
+>('long sendto(int, const void *, size_t, int, const void *, unsigned int)');
 
 let descriptor = -1;
 
