@@ -1,6 +1,7 @@
 // For a peer: ways to move data in which the kernel asks the daemon for no size first.
 import fs from 'node:fs';
 import { bind, copyRange, map } from '../behaviour/system-calls.js';
+import { dataCalls } from '../differential/data-calls.js';
 
 const ROOM = 16 << 20;
 const [RWF_APPEND, RWF_NOAPPEND] = [0x10, 0x20];
@@ -83,3 +84,6 @@ export function fill(descriptor, byte, size, block) {
     return code;
   }
 }
+
+export const aioWrite = (descriptor, offset, length) =>
+  dataCalls.aioWrite(descriptor, [{ offset, length, stamp: 0 }])[0];

@@ -69,6 +69,32 @@ export function describeRefusedData(title: string, startServer) {
       expect((await mounted.run(`stat -c %s ${kind}`)).stdout).toBe(`${stored.length}\n`);
     });
 
+    // The kernel follows such a write with a truncate to the size that it has.
+    test('a refused asynchronous direct write adds no zeros, though a stat came meanwhile', async () => {
+      await mounted.run('echo first >watched');
+      await server.run(FILL_DISK);
+      const file = await openIn(program, mounted, 'watched', O_WRONLY | O_DIRECT);
+      const write = proxy.hold(writes);
+      const writing = file('aioWrite', MiB, 65536);
+      await write.arrived;
+      await mounted.run('stat --cached=never watched');
+      write.release();
+      expect(await writing).toBe('ENOSPC');
+      await file('closeSync');
+      expect((await onDisk(server, 'watched')).length).toBe(6);
+    });
+
+    test("a refused asynchronous direct write spares another client's append", async () => {
+      const other = await mount(server, { options: 'nodeleg' });
+      await mounted.run('echo first >shared');
+      const file = await openIn(program, mounted, 'shared', O_WRONLY | O_DIRECT);
+      await other.run('echo second >>shared');
+      await server.run(FILL_DISK);
+      expect(await file('aioWrite', MiB, 65536)).toBe('ENOSPC');
+      await file('closeSync');
+      expect(String(await onDisk(server, 'shared'))).toBe('first\nsecond\n');
+    });
+
     test('appended data that lands behind a refused WRITE leaves the file with it', async () => {
       const file = await openIn(program, mounted, 'overtaken', 'a');
       await server.run('head -c 8M /dev/zero >spare');

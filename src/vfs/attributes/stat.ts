@@ -23,7 +23,7 @@ export function statOf(caches: Caches, inode: Inode): Stat {
     uid: inode.uid,
     gid: inode.gid,
     rdev: inode.rdev,
-    size: inode.size,
+    size: inode.shownSize,
     blocks: (spaceUsed + 511n) >> 9n,
     blksize: inode.isRegular ? inode.volume.info.wsize : 32768,
     atime,

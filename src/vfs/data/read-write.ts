@@ -2,6 +2,7 @@
 
 import { constants } from 'node:fs';
 import type { Deliver } from '../../cache/cached-file.ts';
+import { greater } from '../../cache/range-map.ts';
 import type { Caches } from '../attributes/caches.ts';
 import { revalidate } from '../attributes/revalidate.ts';
 import { freshFor } from '../attributes/trust.ts';
@@ -73,6 +74,7 @@ function writeUnlessResizing(
   const writesThrough =
     (flags & (O_DIRECT | O_DSYNC)) !== 0 || caches.settings.sync || mayClearBits(file, flags);
   if (end > inode.size && writesThrough) caches.kernel.doubtSize(inode, inode.size);
+  const sizeBefore = inode.size;
   if (end > inode.size) inode.size = end;
   const quiet = !inode.freshness.changing && !state.data.unflushed;
   if (quiet || end > state.writtenEnd) state.writtenEnd = end;
@@ -85,7 +87,7 @@ function writeUnlessResizing(
   else if (offset < asked) caches.kernel.outdateForNextOpen(inode);
 
   let stored: Promise<void> | undefined;
-  if (flags & O_DIRECT) stored = writeDirect(caches, file, offset, data);
+  if (flags & O_DIRECT) stored = writeDirect(caches, file, offset, data, sizeBefore);
   else {
     if (!file.direct && flags !== 0) dropPagesBehindWriter(caches.kernel, file, offset, end);
     if (writesThrough) stored = writeThrough(file, offset, data);
@@ -107,21 +109,33 @@ function mayClearBits({ inode, bitsKept }: OpenFile, flags: number): boolean {
   return flags !== 0 && (inode.permissions & SET_ID_BITS & ~bitsKept) !== 0;
 }
 
-async function writeDirect(caches: Caches, file: OpenFile, offset: bigint, data: Buffer): Promise<void> {
-  const { state } = file;
+async function writeDirect(
+  caches: Caches,
+  file: OpenFile,
+  offset: bigint,
+  data: Buffer,
+  sizeBefore: bigint,
+): Promise<void> {
+  const { state, inode } = file;
+  const extending = inode.size > sizeBefore;
+  if (extending && state.extendingWrites++ === 0) state.sizeBeforeDirect = sizeBefore;
   // Counted from here, so that no reply takes the size back before the write has gone out.
-  state.inode.freshness.changeBegan();
+  inode.freshness.changeBegan();
   const writing = state.data.writeDirect(file, offset, data);
   state.directWrites = (state.directWrites ?? new Set<Promise<void>>()).add(writing);
-  try {
-    await writing;
-  } catch (error) {
+  const failed = await writing.then(
+    () => false,
+    () => true,
+  );
+  inode.freshness.changeEnded(false);
+  state.directWrites.delete(writing);
+  if (failed) {
     resizeSoon(caches, file);
-    throw error;
-  } finally {
-    state.inode.freshness.changeEnded(false);
-    state.directWrites?.delete(writing);
-  }
+    await state.resizing.busy;
+  } else if (extending)
+    state.sizeBeforeDirect = greater(state.sizeBeforeDirect ?? 0n, offset + BigInt(data.length));
+  if (extending && --state.extendingWrites === 0) state.sizeBeforeDirect = undefined;
+  if (failed) await caches.kernel.directWriteFailed(inode).then(() => writing);
 }
 
 async function writeThrough(file: OpenFile, offset: bigint, data: Buffer): Promise<void> {

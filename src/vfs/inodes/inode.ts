@@ -7,7 +7,7 @@ import type { Credential } from '../../base/credential.ts';
 import { ErrnoError } from '../../base/errors.ts';
 import { Mutex } from '../../base/mutex.ts';
 import type { CachedFile, Reader } from '../../cache/cached-file.ts';
-import type { Range } from '../../cache/range-map.ts';
+import { lesser, type Range } from '../../cache/range-map.ts';
 import type { IoTarget } from '../../client/data/data-calls.ts';
 import type { Request } from '../../protocol/operation.ts';
 import { ShareAccess } from '../../protocol/operations/state.ts';
@@ -117,6 +117,11 @@ export class Inode {
     return this.format === constants.S_IFREG;
   }
 
+  /** When an asynchronous direct write fails, the kernel truncates to the size that it has. That must not count it. */
+  get shownSize(): bigint {
+    return lesser(this.size, this.state?.sizeBeforeDirect ?? this.size);
+  }
+
   /** Itself, then the directories above it. Another client's renames can leave a loop, which ends it. */
   lineage(): Inode[] {
     const seen = new Set<Inode>();
@@ -184,6 +189,9 @@ export class FileState {
   /** Counts the writes that were answered before the server had their data. */
   deferredWrites = 0;
   directWrites: Set<Promise<void>> | undefined = undefined;
+  /** The size before the direct writes that extend the file, until they have all ended and any refusal is settled. */
+  sizeBeforeDirect: bigint | undefined = undefined;
+  extendingWrites = 0;
   readonly writeErrors = new WriteErrors();
   refusal: Refusal | undefined = undefined;
   /** After an exclusive create, who is to set the times (RFC 8881 section 18.16.4). */

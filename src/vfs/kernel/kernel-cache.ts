@@ -12,8 +12,8 @@ import { KernelSize } from '../inodes/kernel-size.ts';
 import { KeptNames } from './kept-names.ts';
 
 /**
- * Who may wait for the kernel's pages, and never while holding a file's `resizing` mutex. READ and WRITE are
- * missing since they hold pages locked, and a truncate since the kernel holds write-back until its reply.
+ * Who may wait for the kernel's pages, and never while holding a file's `resizing` mutex. READ and cached WRITE
+ * are missing since they hold pages locked, and a truncate since the kernel holds write-back until its reply.
  */
 export type PageWaiter =
   | 'open'
@@ -21,6 +21,7 @@ export type PageWaiter =
   | 'setattr without a size'
   | 'lock'
   | 'lseek'
+  | 'failed direct write'
   | 'new name'
   | 'delegation return'
   | 'background task';
@@ -41,6 +42,7 @@ function pagesOf(inode: Inode): KernelPages {
 export class KernelCache {
   readonly names = new KeptNames((parent, name) => void this.notifier.invalidateName(parent, name));
   private notifier = NO_KERNEL;
+  private directWriteWaits = false;
   private readonly clock: Clock;
 
   constructor(clock: Clock) {
@@ -130,6 +132,18 @@ export class KernelCache {
     if (!retriesStale) size?.walked(inode.size);
     if (!retriesStale || !size?.likelyAbove(inode.size)) return undefined;
     return this.refresh(inode, 'open').then(() => inode.kernelPages?.size?.walkAgain(inode.size));
+  }
+
+  /** The kernel is about to truncate to the size that it has, which would cut off what another client added. */
+  async directWriteFailed(inode: Inode): Promise<void> {
+    // Each holds one of the kernel's few background places, and the READ of a locked page needs one too.
+    if (this.directWriteWaits || !this.sizeMayBeShort(inode)) return;
+    this.directWriteWaits = true;
+    try {
+      await this.refresh(inode, 'failed direct write');
+    } finally {
+      this.directWriteWaits = false;
+    }
   }
 
   // Pages
@@ -226,7 +240,7 @@ export class KernelCache {
     await this.notifier.invalidateData(inode.node);
     // Only now: a larger size would bare the zeros behind the old end in the last page.
     if (this.sizeMayBeShort(inode)) {
-      const { size } = inode;
+      const size = inode.shownSize;
       await this.notifier.raiseSize?.(inode.node, size);
       // A truncate may have overtaken it.
       if (inode.size < size) this.doubtSize(inode, size)?.allow(inode.size);

@@ -113,6 +113,9 @@ export const dataSteps = {
   /** Calls that use and move the descriptor's position. */
   async stream({ file, actor, random }) {
     const descriptor = await file.currentDescriptor(actor, 'any', random);
+    // The position after an append counts from the kernel's size: see the differences in docs/semantics.md.
+    if (suits(descriptor, 'append') && file.shrunkBehind.has(actor.side))
+      await file.both(descriptor, 'fstat');
     await file.both(
       descriptor,
       'lseek',

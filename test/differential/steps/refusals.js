@@ -150,7 +150,10 @@ function judgeOverwrites({ before, attempts, vouchedFor }, after) {
   const stray = after.findIndex((byte, at) => byte !== (before[at] ?? 0) && !wasTried(at));
   if (stray >= 0) throw new Error(`nobody wrote the server's byte ${stray}`);
   if (after.length < before.length) throw new Error('the file has shrunk');
-  if (after.length > before.length && after.at(-1) === 0)
+  // The kernel writes a mapped page whole while the size reaches past it, as it does for its own NFS client.
+  const stored = attempts.some(({ line }) => line.includes(' store('));
+  const lastPageEnd = stored ? Math.ceil(before.length / 4096) * 4096 : before.length;
+  if (after.length > lastPageEnd && after.at(-1) === 0)
     throw new Error('refused data has left zeros at the end');
 }
 
