@@ -23,6 +23,9 @@ function collect(step) {
 
 export const bySendfile = (descriptor) => collect((sink, at) => sendfile(sink, descriptor, at, ROOM));
 
+export const sendFrom = (descriptor, offset) =>
+  sendfile(memoryFile('sink', 0), descriptor, BigInt64Array.of(BigInt(offset)), 4096);
+
 export function appendAndSend(descriptor, bytes) {
   fs.writeSync(descriptor, bytes);
   return bySendfile(descriptor);

@@ -4,7 +4,7 @@ import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { beforeAll, beforeEach, describe, expect, test } from 'vitest';
 import { MiB } from '../faults/tools.ts';
-import { mount, waitFor } from '../support/index.js';
+import { mount, startProxy, waitFor } from '../support/index.js';
 import { dataProgram, onDisk, openIn } from './data-tools.ts';
 
 const WAYS = ['bySendfile', 'bySplice', 'byCopyRange', 'byMapping'];
@@ -67,6 +67,30 @@ export function describeKernelSize(title: string, startServer, options = '') {
         await waitFor(() => sees(file, 'bySendfile', bytes, brief));
         expect(await sees(file, 'byMapping', bytes, brief)).toBe(true);
       }
+    });
+
+    test("sendfile finds the end of a file that B has shrunk, though a read past it overtook the last page's", async () => {
+      const proxy = await startProxy(server);
+      const asking = await mount(proxy, { options: [options, 'actimeo=0,nodeleg'] });
+      await rewriteOnB('overtaken', 200_000);
+      const past = await openIn(program, asking, 'overtaken', 'r+');
+      const last = await openIn(dataProgram(), asking, 'overtaken', 'r+');
+      await rewriteOnB('overtaken', 17 * 4096 + 100);
+      await past('lock', 'read');
+      const reads = [];
+      for (const [file, page] of [
+        [past, 18],
+        [last, 17],
+      ]) {
+        const hold = proxy.hold('ACCESS');
+        reads.push({ hold, done: file('sendFrom', page * 4096) });
+        await hold.arrived;
+      }
+      for (const { hold, done } of reads) {
+        hold.release();
+        await done;
+      }
+      await waitFor(async () => (await last('sendFrom', 17 * 4096)) === 100, { timeout: 10_000 });
     });
 
     test('a store past the old end of a file that B has grown is kept', async () => {

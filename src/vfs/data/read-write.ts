@@ -28,11 +28,9 @@ export function read(
   if (!file.direct) dropPagesBehind(caches.kernel, file, offset, length);
   file.reader ??= state.data.reader(file);
   const { reader } = file;
-  const serve = (): Promise<void> | undefined =>
-    inode.kernelPages?.size
-      ? inode.kernelPages.size.inOrder(offset, inode.size, () => reader.read(offset, length, deliver))
-      : reader.read(offset, length, deliver);
-  return freshFor(caches, inode) > 0 ? serve() : revalidate(caches, inode, file.credential).then(serve);
+  const serve = (): Promise<void> | undefined => reader.read(offset, length, deliver);
+  if (freshFor(caches, inode) > 0) return caches.kernel.serveRead(inode, offset, serve);
+  return revalidate(caches, inode, file.credential).then(() => caches.kernel.serveRead(inode, offset, serve));
 }
 
 export function write(

@@ -126,6 +126,15 @@ export class KernelCache {
     return inode.kernelPages?.size?.mayBe(offset, inode.size) ?? false;
   }
 
+  /** A READ past the end may have kept the last page's short READ from lowering the size, so that page is read again. */
+  serveRead(inode: Inode, offset: bigint, read: () => Promise<void> | undefined): Promise<void> | undefined {
+    const size = inode.kernelPages?.size;
+    if (!size) return read();
+    const reading = size.inOrder(offset, inode.size, read);
+    if (offset <= inode.size) return reading;
+    return Promise.resolve(reading).then(() => this.shedPages(inode, inode.size, 1n));
+  }
+
   /** For an open. Nothing but a reply with attributes lowers the kernel's size, and a second walk brings one. */
   needsSecondWalk(inode: Inode, retriesStale: boolean): Promise<void> | undefined {
     const size = inode.kernelPages?.size;
