@@ -90,3 +90,16 @@ export function fill(descriptor, byte, size, block) {
 
 export const aioWrite = (descriptor, offset, length) =>
   dataCalls.aioWrite(descriptor, [{ offset, length, stamp: 0 }])[0];
+
+/** Gives the error of the fsync, and the last byte, as a mapping shows it straight after it. */
+export function writeSyncAndLoad(descriptor, length) {
+  const mapping = map(descriptor, length);
+  fs.writeSync(descriptor, Buffer.alloc(length, 1), 0, length, 0);
+  try {
+    fs.fsyncSync(descriptor);
+  } catch ({ code }) {
+    return [code, mapping.read(length - 1, 1)[0]];
+  } finally {
+    mapping.unmap();
+  }
+}

@@ -69,6 +69,15 @@ export function describeRefusedData(title: string, startServer) {
       expect((await mounted.run(`stat -c %s ${kind}`)).stdout).toBe(`${stored.length}\n`);
     });
 
+    test('refused data cannot be read back once fsync has failed', async () => {
+      await mounted.run('truncate -s 1M sparse');
+      const file = await openIn(program, mounted, 'sparse', 'r+');
+      await server.run(FILL_DISK);
+      for (let round = 0; round < 40; round++)
+        expect(await file('writeSyncAndLoad', MiB / 2)).toEqual(['ENOSPC', 0]);
+      await file('closeSync');
+    });
+
     // The kernel follows such a write with a truncate to the size that it has.
     test('a refused asynchronous direct write adds no zeros, though a stat came meanwhile', async () => {
       await mounted.run('echo first >watched');

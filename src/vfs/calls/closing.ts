@@ -14,8 +14,14 @@ export async function store(mount: Mount, state: FileState): Promise<void> {
   if (state.refusal) await state.resizing.busy;
 }
 
+/** Once the program has heard of a refusal, it must not read the refused data back from the kernel's pages. */
+async function storeForProgram(mount: Mount, file: OpenFile): Promise<void> {
+  await store(mount, file.state);
+  if (file.writeErrors.pending) await mount.kernel.refresh(file.inode, 'fsync or close');
+}
+
 export function fsync(mount: Mount, file: OpenFile): Promise<void> {
-  return file.writeErrors.reportToFsync(store(mount, file.state));
+  return file.writeErrors.reportToFsync(storeForProgram(mount, file));
 }
 
 /** Each close(2) of a descriptor. */
@@ -25,7 +31,7 @@ export function flush(mount: Mount, file: OpenFile, lockOwner: bigint): Soon<voi
   const hasLocks = state.locks?.holders.has(lockOwner);
   if (!file.writable && !hasLocks && !state.timesOwed) return undefined;
   return (async (): Promise<void> => {
-    await store(mount, file.state);
+    await storeForProgram(mount, file);
     if (hasLocks) await endLockOwner(state, lockOwner);
     if (file.writable) file.writeErrors.reportToClose();
   })();

@@ -21,6 +21,7 @@ export type PageWaiter =
   | 'setattr without a size'
   | 'lock'
   | 'lseek'
+  | 'fsync or close'
   | 'failed direct write'
   | 'new name'
   | 'delegation return'
