@@ -215,6 +215,12 @@ describe('the fence', () => {
     expect(await granted({ minorVersion: 1, exchangeFlags: 4 })).toBe(4);
   });
 
+  it("accepts the flags that Linux's client sends with EXCHANGE_ID", async () => {
+    const peer = (await setUp()).newPeer({ exchangeFlags: 0x1 | 0x2 | 0x100 | 0x20000 | 0x40000 });
+    await peer.dial();
+    expect((await peer.exchangeId()).flags & ExchangeFlag.USE_NON_PNFS).not.toBe(0);
+  });
+
   it('makes DESTROY_SESSION, also a repeated one from another connection, wait for calls in progress', async () => {
     const { peer, expectToWait } = await withCallInProgress();
     const first = peer.send([DESTROY_SESSION(peer.sessionId)]);

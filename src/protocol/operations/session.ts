@@ -18,9 +18,14 @@ import { operation } from '../operation.ts';
 import { bitmap, Limit, sessionId, shortOpaque, time, verifier } from '../types.ts';
 
 export const ExchangeFlag = {
+  SUPP_MOVED_REFER: 0x1,
+  SUPP_MOVED_MIGR: 0x2,
   /** draft-eisler-nfsv4-enterprise-apps-01 section 8. */
   SUPP_FENCE_OPS: 0x4,
+  BIND_PRINC_STATEID: 0x100,
   USE_NON_PNFS: 0x10000,
+  USE_PNFS_MDS: 0x20000,
+  USE_PNFS_DS: 0x40000,
   UPD_CONFIRMED_REC_A: 0x40000000,
   CONFIRMED_R: 0x80000000,
 } as const;
@@ -32,6 +37,8 @@ export const ChannelDirection = { FORE: 1, BACK: 2, BOTH: 3, FORE_OR_BOTH: 3, BA
 
 export const SequenceFlag = {
   CB_PATH_DOWN: 0x1,
+  CB_GSS_CONTEXTS_EXPIRING: 0x2,
+  CB_GSS_CONTEXTS_EXPIRED: 0x4,
   EXPIRED_ALL_STATE_REVOKED: 0x8,
   EXPIRED_SOME_STATE_REVOKED: 0x10,
   ADMIN_STATE_REVOKED: 0x20,
