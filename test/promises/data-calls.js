@@ -62,6 +62,10 @@ export function storeMapped(descriptor, offset, text, { sync = false } = {}) {
   if (sync) mapping.sync();
 }
 
+const syncFileRange = bind('int sync_file_range(int, int64_t, int64_t, uint32_t)');
+const SYNC_FILE_RANGE_WRITE = 2;
+export const startWriteBack = (descriptor) => syncFileRange(descriptor, 0, 0, SYNC_FILE_RANGE_WRITE);
+
 function writeWith(flags, descriptor, offset, text) {
   const memory = map(-1, text.length);
   memory.write(0, text);

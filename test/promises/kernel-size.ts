@@ -177,6 +177,36 @@ export function describeKernelSize(title: string, startServer, options = '') {
       await Promise.all(appenders);
     });
 
+    test('O_TRUNC discards what a mapping has stored', async () => {
+      await rewriteOnB('emptied', 9000);
+      const file = await openIn(program, a, 'emptied', 'r+');
+      for (let round = 0; round < 20; round++) {
+        await file('writeSync', 'x'.repeat(9166), 0);
+        await file('storeMapped', 5000, 'stored');
+        await a.run(': >emptied');
+        await file('fsyncSync');
+        expect([round, (await onDisk(server, 'emptied')).length]).toEqual([round, 0]);
+      }
+      await file('closeSync');
+    });
+
+    test('a mapped page that is written while O_TRUNC waits for the server does not come back', async () => {
+      const proxy = await startProxy(server);
+      const mounted = await mount(proxy, { options });
+      await rewriteOnB('emptying', 9000);
+      const file = await openIn(program, mounted, 'emptying', 'r+');
+      await file('byMapping', 9000);
+      const truncate = proxy.hold('SETATTR');
+      const emptying = mounted.run(': >emptying');
+      await truncate.arrived;
+      await file('storeMapped', 5000, 'stored');
+      await file('startWriteBack');
+      truncate.release();
+      await emptying;
+      await file('closeSync');
+      expect((await onDisk(server, 'emptying')).length).toBe(0);
+    });
+
     test('RWF_NOAPPEND writes in place, and appends go on at the end', async () => {
       await a.run('printf 01234 >placed');
       await b.run('printf 56789 >>placed');

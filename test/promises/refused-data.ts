@@ -6,7 +6,7 @@ import { mount, startProxy, waitFor } from '../support/index.js';
 import { dataProgram, onDisk, openIn } from './data-tools.ts';
 
 const FILL_DISK = 'cat /dev/zero >filler || true; sync filler; cat /dev/zero >>filler || true';
-const { O_WRONLY, O_APPEND, O_DIRECT } = constants;
+const { O_WRONLY, O_RDWR, O_APPEND, O_DIRECT, O_DSYNC } = constants;
 
 export function describeRefusedData(title: string, startServer) {
   describe(title, () => {
@@ -40,6 +40,18 @@ export function describeRefusedData(title: string, startServer) {
       await server.run(FILL_DISK);
       expect(await file('fill', 1, 64 * MiB, 4096)).toBe('ENOSPC');
       expect(await outcome(program.call('closeSync', await file('dup')))).toBe('ENOSPC');
+      expect(await outcome(file('fsyncSync'))).toBe('ENOSPC');
+      await file('closeSync');
+    });
+
+    // The kernel ends such a write with an FSYNC of its own.
+    test('writes with O_DSYNC do not use up the refusal of a mapped page, and work again', async () => {
+      await mounted.run('echo first >synced; truncate -s 1M synced');
+      const file = await openIn(program, mounted, 'synced', O_RDWR | O_DSYNC);
+      await server.run(FILL_DISK);
+      await file('storeMapped', MiB / 4, 'x'.repeat(MiB / 2));
+      expect((await mounted.run('sync synced', { check: false })).stderr).toContain('No space left');
+      await waitFor(async () => (await outcome(file('writeSync', 'F', 0))) === 'ok');
       expect(await outcome(file('fsyncSync'))).toBe('ENOSPC');
       await file('closeSync');
     });

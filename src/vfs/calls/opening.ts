@@ -116,6 +116,7 @@ export async function open(
 async function truncateOpened(mount: Mount, file: OpenFile): Promise<void> {
   // O_TRUNC moves the times even of an empty file, which a SETATTR of the same size need not do.
   const touch = file.inode.size === 0n ? ({ atime: 'now', mtime: 'now' } as const) : undefined;
+  file.state.emptiedByOpen = true;
   await changeAttributes(
     mount,
     file.credential,

@@ -60,6 +60,8 @@ function writeUnlessResizing(
   const { state, inode } = file;
   const { busy } = state.resizing;
   if (busy) return busy.then(() => writeUnlessResizing(caches, file, asked, data, flags));
+  if (flags !== 0) state.emptiedByOpen = false;
+  else if (state.emptiedByOpen && inode.size === 0n) return undefined;
   file.checkLocks();
   caches.kernel.used(file);
   // Nobody would hear of the failure of a mapped page's write, so it is left for fsync or close.
@@ -88,7 +90,7 @@ function writeUnlessResizing(
   if (flags & O_DIRECT) stored = writeDirect(caches, file, offset, data, sizeBefore);
   else {
     if (!file.direct && flags !== 0) dropPagesBehindWriter(caches.kernel, file, offset, end);
-    if (writesThrough) stored = writeThrough(file, offset, data);
+    if (writesThrough) stored = writeThrough(file, offset, data, flags);
     else {
       state.deferredWrites++;
       stored = state.data.write(file, offset, data);
@@ -136,7 +138,7 @@ async function writeDirect(
   if (failed) await caches.kernel.directWriteFailed(inode).then(() => writing);
 }
 
-async function writeThrough(file: OpenFile, offset: bigint, data: Buffer): Promise<void> {
+async function writeThrough(file: OpenFile, offset: bigint, data: Buffer, flags: number): Promise<void> {
   const { state } = file;
   const { writeErrors, deferredWrites } = state;
   const { count } = writeErrors;
@@ -147,6 +149,7 @@ async function writeThrough(file: OpenFile, offset: bigint, data: Buffer): Promi
   if (writeErrors.count > count && alone && state.deferredWrites === deferredWrites)
     file.writeErrors.acknowledge();
   writeErrors.throwIfAfter(count);
+  if (flags & O_DSYNC && !file.direct) file.writeErrors.writeWillSync = true;
   file.bitsKept = state.inode.permissions & SET_ID_BITS;
 }
 

@@ -192,6 +192,8 @@ export class FileState {
   /** The size before the direct writes that extend the file, until they have all ended and any refusal is settled. */
   sizeBeforeDirect: bigint | undefined = undefined;
   extendingWrites = 0;
+  /** From an open with O_TRUNC to the next write(2). The kernel drops dirty pages only after that open's reply. */
+  emptiedByOpen = false;
   readonly writeErrors = new WriteErrors();
   refusal: Refusal | undefined = undefined;
   /** After an exclusive create, who is to set the times (RFC 8881 section 18.16.4). */

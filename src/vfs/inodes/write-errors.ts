@@ -28,6 +28,9 @@ export class WriteErrorCursor {
   private atWrite: number;
   private atClose: number;
   private atFsync: number;
+  private atSyncedWrite = 0;
+  /** The kernel ends a write with O_DSYNC by an FSYNC of its own, which is not the program's fsync. */
+  writeWillSync = false;
 
   constructor(errors: WriteErrors) {
     this.errors = errors;
@@ -56,9 +59,12 @@ export class WriteErrorCursor {
 
   /** Of two fsyncs that overlap, both report what `flush` lost. */
   async reportToFsync(flush: Promise<void>): Promise<void> {
-    const before = this.atFsync;
+    const endsWrite = this.writeWillSync;
+    this.writeWillSync = false;
+    const before = Math.max(this.atFsync, endsWrite ? this.atSyncedWrite : 0);
     await flush;
-    this.acknowledge();
+    if (endsWrite) this.atWrite = this.atSyncedWrite = this.errors.count;
+    else this.acknowledge();
     this.errors.throwIfAfter(before);
   }
 

@@ -203,6 +203,8 @@ export const dataSteps = {
     // What becomes of a store between the file's end and its page's end is left open by mmap(2).
     const [at, length] =
       offset < size ? [offset, Math.min(data.length, size - offset)] : [offset + 16 * PAGE, 1];
+    // Only a reply with attributes surely lowers the kernel's size: see the differences in docs/semantics.md.
+    if (at >= size && file.shrunkBehind.has(actor.side)) await file.both(descriptor, 'fstat');
     await compare.both(actor, 'store', await file.mapping(descriptor), at, { ...data, length });
     file.changed(descriptor);
   },

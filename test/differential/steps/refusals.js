@@ -52,10 +52,8 @@ class Episode {
   }
 
   async write(descriptor, offset, data, call) {
-    const { value = 0, error } = await this.call(descriptor, ...call);
+    const { value = 0 } = await this.call(descriptor, ...call);
     this.record(descriptor, offset, data, value);
-    // Such a write includes an fsync.
-    if (call.includes('RWF_DSYNC') && error) this.#heard(descriptor, error);
   }
 
   record(descriptor, offset, data, count) {
