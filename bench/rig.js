@@ -1,11 +1,14 @@
 // The server, the links and the clients that the sections measure.
 import { readdirSync, readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
-import { isMounted, mount, onCleanUp, run, start, temporaryDirectory } from '../test/support/index.js';
+import { bin, isMounted, mount, onCleanUp, run, start, temporaryDirectory } from '../test/support/index.js';
 import { exportAt } from '../test/support/server-process.js';
 
 export const DELAY_MILLISECONDS = 2;
 export const PEER = 'fuse-nfs';
+
+/** The mount command that is measured. */
+export const build = { program: bin('nfs41-mount') };
 
 export const script = (name) => [process.execPath, fileURLToPath(new URL(name, import.meta.url))];
 
@@ -74,7 +77,7 @@ export async function onMount(client, link, options, work) {
   const mounted =
     client === PEER
       ? await mountPeer(link)
-      : await mount(link, { options: [`driver=${client}`, ...options] });
+      : await mount(link, { options: [`driver=${client}`, ...options], program: build.program });
   if (!isMounted(mounted.path)) throw new Error(`${client} did not mount ${mounted.path}`);
   const result = await work(mounted);
   await mounted.unmount();

@@ -5,6 +5,7 @@ import { dirname, join } from 'node:path';
 import { Command, InvalidArgumentError } from 'commander';
 import { cleanUp, projectRoot, run, startGanesha } from '../test/support/index.js';
 import { chart } from './chart.js';
+import { compare, FIGURES } from './comparison.js';
 import { CLIENTS, LINKS } from './figures.js';
 import { MIB } from './fio.js';
 import { behindDelay, layOut, PEER } from './rig.js';
@@ -44,6 +45,7 @@ function parseSettings() {
     .option('--size <MiB>', 'of the large files; keep it at four times cachesize or more', atLeast(128), 1024)
     .option('--options <list>', 'more mount options for this client', (text) => text.split(','), [])
     .option('--quick', 'short for --sections speed --rounds 1')
+    .option('--baseline <directory>', 'compare with the built checkout there, and not with other clients')
     .option('--dir <directory>', 'only run the fio jobs, on a mount of your own')
     .option(
       '--out <file>',
@@ -85,7 +87,7 @@ function checkPeer(settings) {
 async function setUp(settings, fio) {
   if (process.getuid() !== 0)
     throw new Error('Ganesha needs root; run as root, or use --dir on a mount of your own');
-  checkPeer(settings);
+  if (!settings.baseline) checkPeer(settings);
   const machine = {
     processor: cpus()[0].model,
     cores: availableParallelism(),
@@ -112,18 +114,22 @@ async function main() {
   const results = { machine };
   mkdirSync(dirname(settings.out), { recursive: true });
   for (const name of settings.dir ? ['directory'] : settings.sections) {
+    // Counts of calls are exact, so they need no turns.
+    const compared = settings.baseline && name in FIGURES;
     const progress = (line) =>
       console.error(`${process.uptime().toFixed(0).padStart(4)} s  ${name}: ${line}`);
     try {
-      results[name] = await { ...SECTIONS, directory }[name]({ ...rig, settings, progress });
+      const [section, given] = [{ ...SECTIONS, directory }[name], { ...rig, settings, progress }];
+      results[name] = await (compared ? compare(name, section, given) : section(given));
     } catch (error) {
       // The other sections still have something to say.
       fail(error);
       continue;
     }
-    console.log(`\n${TABLES[name](results[name])}\n`);
+    console.log(`\n${TABLES[compared ? 'comparison' : name](results[name])}\n`);
     writeFileSync(settings.out, `${JSON.stringify(results, undefined, 1)}\n`);
-    if (name === 'speed') writeFileSync(`${settings.out.replace(/\.json$/, '')}.svg`, chart(results.speed));
+    if (name === 'speed' && !compared)
+      writeFileSync(`${settings.out.replace(/\.json$/, '')}.svg`, chart(results.speed));
   }
   if (Object.keys(results).length > 1) console.log(`The samples are in ${settings.out}.`);
 }

@@ -172,4 +172,14 @@ function machine({ processor, cores, memoryGib, kernel, node, fio, ganesha }) {
   return `Measured on ${cores} cores (${processor}) with ${memoryGib} GiB, Linux ${kernel}, Node ${node}, ${fio} and ${ganesha}.`;
 }
 
-export const TABLES = { machine, speed, hints, calls, scaling, latency, directory };
+function comparison({ samples }) {
+  const rows = distinct(samples, 'row').map((row) => {
+    const [now, before] = ['this', 'baseline'].map((build) => valuesOf(samples, { row, build }, 'value'));
+    const ratio = median(now) / median(before);
+    const { moreIsFaster } = samples.find((sample) => sample.row === row);
+    return [row, spread(now), spread(before), figure(moreIsFaster ? ratio : 1 / ratio, '×')];
+  });
+  return table(['', 'This build', 'Baseline', 'Above 1 is faster'], rows);
+}
+
+export const TABLES = { comparison, machine, speed, hints, calls, scaling, latency, directory };

@@ -1,8 +1,8 @@
 // How long the command takes, what an idle mount costs, and whether a large write holds up a listing.
 import { readdirSync, readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { bin, run, start, temporaryDirectory } from '../../test/support/index.js';
-import { behindDelay, DELAY_MILLISECONDS, freshName, onMount } from '../rig.js';
+import { run, start, temporaryDirectory } from '../../test/support/index.js';
+import { behindDelay, build, DELAY_MILLISECONDS, freshName, onMount } from '../rig.js';
 
 const IDLE_SECONDS = 30;
 const LISTINGS = 10;
@@ -46,7 +46,7 @@ export async function latency({ server, links, settings, progress }) {
   for (let round = 0; round < settings.rounds; round++) {
     const path = temporaryDirectory('mount');
     const options = [`port=${server.port}`, ...settings.options].join(',');
-    mountMilliseconds.push(await millisecondsOf([bin('nfs41-mount'), '-o', options, server.source, path]));
+    mountMilliseconds.push(await millisecondsOf([build.program, '-o', options, server.source, path]));
     await run(['umount', path]);
   }
   const idlePercent = await onMount('kernel', links.loopback, settings.options, async ({ pid }) => {
