@@ -1,4 +1,5 @@
 // Numbers and words as people type them. `what` names the place, as in "port=x".
+import { byteCountOf } from '../base/byte-count.ts';
 import { UsageError } from './usage-error.ts';
 
 export function parseInteger(what: string, text: string, least: number, most: number): number {
@@ -11,8 +12,7 @@ const UNITS = 'kmgt';
 
 /** Bytes, as 4096, 4k, 4K, 4KB or 4KiB. Every unit is a power of 1024. */
 export function parseSize(what: string, text: string, least: number, most: number): number {
-  const [, digits, unit] = /^(\d+)(?:([kmgt])(?:i?b)?|b)?$/.exec(text.toLowerCase()) ?? [];
-  const value = Number(digits) * 1024 ** (unit === undefined ? 0 : UNITS.indexOf(unit) + 1);
+  const value = Number(byteCountOf(text));
   if (value >= least && value <= most) return value;
   throw new UsageError(`${what} is not valid`, `give a size from ${sizeText(least)} to ${sizeText(most)}`);
 }

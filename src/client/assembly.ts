@@ -111,12 +111,8 @@ export class Assembly {
       mounting: () => this.failMount !== undefined,
     });
     this.calibration = new Calibration(paths, clock, capabilities);
-    this.options = new SessionOptions(
-      machine,
-      capabilities,
-      clientOptions.tag,
-      retuned(USUAL_TUNING, clientOptions),
-    );
+    const tuning = retuned(USUAL_TUNING, clientOptions);
+    this.options = new SessionOptions(machine, capabilities, clientOptions.tag, tuning);
     this.deferred = new Deferred(clock, log, (credential) =>
       this.sendOwn(credential, [], { carrier: true } as CallOptions),
     );

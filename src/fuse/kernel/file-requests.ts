@@ -111,12 +111,8 @@ export function fileHandlers(
     },
     FALLOCATE(request, body): void {
       const [offset, length] = [body.u64(FALLOCATE_IN.offset), body.u64(FALLOCATE_IN.length)];
-      const call = fileSystem.fallocate(
-        body.id(FALLOCATE_IN.fh),
-        body.u32(FALLOCATE_IN.mode),
-        offset,
-        length,
-      );
+      const mode = body.u32(FALLOCATE_IN.mode);
+      const call = fileSystem.fallocate(body.id(FALLOCATE_IN.fh), mode, offset, length);
       request.answer(call, noBody, () => fileSystem.unheard(request.node));
     },
     LSEEK(request, body): void {

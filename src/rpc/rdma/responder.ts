@@ -108,12 +108,8 @@ export class Responder {
       return;
     }
     const lists = { reads: [], writes, reply: isShort ? undefined : filled(replyChunk, restBytes) };
-    const header = encodeHeader(
-      xid,
-      this.credits,
-      isShort ? Procedure.RDMA_MSG : Procedure.RDMA_NOMSG,
-      lists,
-    );
+    const procedure = isShort ? Procedure.RDMA_MSG : Procedure.RDMA_NOMSG;
+    const header = encodeHeader(xid, this.credits, procedure, lists);
     const data = gather(payload);
     const wanted = [...data, ...(isShort ? [] : [Buffer.concat(rest)])].map(
       (part): Wanted => [part, 'local'],

@@ -168,11 +168,8 @@ function open(context: Context, args: OpenArgs): ResultOf<typeof OPEN> {
   if (opens.some((other) => other !== known && (other.deny & needed || other.access & deny))) {
     refuse(reclaims ? Status.RECLAIM_CONFLICT : Status.SHARE_DENIED);
   }
-  server.delegations.recallConflicting(
-    client,
-    file,
-    (needed & ShareAccess.WRITE) !== 0 || (deny & ShareDeny.READ) !== 0,
-  );
+  const excludesReaders = (needed & ShareAccess.WRITE) !== 0 || (deny & ShareDeny.READ) !== 0;
+  server.delegations.recallConflicting(client, file, excludesReaders);
   // A file that the server's own user cannot open fails here, not at the first READ or WRITE.
   void (access & ShareAccess.WRITE ? file.writer : file.reader);
   if (truncates) context.change(file, () => writeAttributes(caller, file, { size: 0n }));

@@ -26,11 +26,8 @@ function grantFore({ server }: Context, asked: ChannelAttrs, session?: ServerSes
   if (Math.min(asked.maxRequestSize, asked.maxResponseSize) < SMALLEST_MESSAGE) refuse(Status.TOOSMALL);
   if (asked.maxRequests === 0 || asked.maxOperations === 0) refuse(Status.INVAL);
   const maxResponseSizeCached = Math.min(asked.maxResponseSizeCached, asked.maxResponseSize, cachedReply);
-  const maxRequests = Math.min(
-    asked.maxRequests,
-    slots,
-    server.clients.slotsAvailable(maxResponseSizeCached, session),
-  );
+  const available = server.clients.slotsAvailable(maxResponseSizeCached, session);
+  const maxRequests = Math.min(asked.maxRequests, slots, available);
   if (maxRequests < 1) refuse(Status.NOSPC);
   return {
     headerPadSize: 0,

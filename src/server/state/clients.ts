@@ -73,12 +73,8 @@ export class Clients {
     const sessionId = bytesOf(Buffer.concat([this.server.boot, random(8)]));
     const { minorVersion } = client.identity;
     const timeout = (leaseSeconds * 1000) / 2;
-    return new ServerSession(
-      sessionId,
-      client,
-      fore,
-      new CallbackChannel({ sessionId, minorVersion, attrs: back, clock, timeout }),
-    );
+    const backchannel = new CallbackChannel({ sessionId, minorVersion, attrs: back, clock, timeout });
+    return new ServerSession(sessionId, client, fore, backchannel);
   }
 
   addSession(session: ServerSession): void {

@@ -240,11 +240,8 @@ export class DeviceQueuePair implements QueuePair {
   /** One poll has room for the whole queue, and whatever completes later raises a new event. */
   private deliverCompletions(): void {
     const { completions } = this;
-    const count = this.operations.poll(
-      this.completionQueue,
-      completions.length / COMPLETION.sizeof,
-      completions,
-    );
+    const room = completions.length / COMPLETION.sizeof;
+    const count = this.operations.poll(this.completionQueue, room, completions);
     if (count < 0) this.listener?.broken(new ErrnoError('EIO', 'ibv_poll_cq failed'));
     for (let at = 0; at < count * COMPLETION.sizeof && this.listener; at += COMPLETION.sizeof) {
       const status = completions.readUInt32LE(at + COMPLETION.status);

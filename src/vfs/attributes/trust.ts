@@ -55,9 +55,6 @@ export function sendAbout<const T extends readonly Request[]>(
   requests: T,
   options?: SendOptions,
 ): Promise<Results<[Request, ...T]>> {
-  return noticingStale(
-    caches,
-    inode,
-    inode.server.client.send(credential, [PUTFH(inode.fileHandle), ...requests], options),
-  );
+  const call = inode.server.client.send(credential, [PUTFH(inode.fileHandle), ...requests], options);
+  return noticingStale(caches, inode, call);
 }

@@ -115,15 +115,10 @@ export async function open(
 
 async function truncateOpened(mount: Mount, file: OpenFile): Promise<void> {
   // O_TRUNC moves the times even of an empty file, which a SETATTR of the same size need not do.
-  const touch = file.inode.size === 0n ? ({ atime: 'now', mtime: 'now' } as const) : undefined;
+  const empty = file.inode.size === 0n && !file.state.data.unflushed;
+  const changes = empty ? ({ atime: 'now', mtime: 'now' } as const) : { size: 0n };
   file.state.emptiedByOpen = true;
-  await changeAttributes(
-    mount,
-    file.credential,
-    file.inode,
-    touch && !file.state.data.unflushed ? touch : { size: 0n },
-    file,
-  );
+  await changeAttributes(mount, file.credential, file.inode, changes, file);
   // The kernel sets its size to 0 by itself.
   mount.kernel.sizeSet(file.inode);
 }
@@ -239,6 +234,7 @@ export async function create(
   const { server } = directory;
   const how = createHow(mount, directory, handle, flags, mode, umask);
   const inDirectory = PUTFH(directory.fileHandle);
+  const claim = { kind: 'null', name } as const;
   const sent = stamp(mount.clock);
   const call = changeName(mount, directory, name, undefined, async () => {
     const undo = ([, opened, fileHandle]: Partial<[unknown, OpenResult, FileHandle, ...unknown[]]>): void =>
@@ -247,14 +243,7 @@ export async function create(
       credential,
       () => [
         inDirectory,
-        openRequest(
-          server,
-          handle,
-          shareAccessOf(flags),
-          { kind: 'null', name },
-          wantsDelegation(mount, server),
-          how,
-        ),
+        openRequest(server, handle, shareAccessOf(flags), claim, wantsDelegation(mount, server), how),
         GETFH(),
         ASK_ATTRIBUTES,
         THEN_ACCESS,

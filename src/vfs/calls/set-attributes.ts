@@ -133,13 +133,10 @@ async function setFileAttributes(
         THEN_ATTRIBUTES,
       ]);
     try {
-      const results = await noticingStale(
-        caches,
-        inode,
-        changeFile(caches, inode, send, (each) => each[2]),
-      );
-      if (!results[2]) inode.freshness.expire();
-      if (size !== undefined) inode.size = results[2]?.size ?? size;
+      const changing = changeFile(caches, inode, send, (each) => each[2]);
+      const [, , after] = await noticingStale(caches, inode, changing);
+      if (!after) inode.freshness.expire();
+      if (size !== undefined) inode.size = after?.size ?? size;
     } finally {
       if (size !== undefined) data.invalidate(size);
     }

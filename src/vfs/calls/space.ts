@@ -39,11 +39,8 @@ export async function changeOnServer<T>(
   return state.resizing.run(async () => {
     await flushAndResize(caches, state);
     try {
-      return await noticingStale(
-        caches,
-        inode,
-        changeFile(caches, inode, change, () => undefined),
-      );
+      const changing = changeFile(caches, inode, change, () => undefined);
+      return await noticingStale(caches, inode, changing);
     } finally {
       state.data.invalidate(offset, length);
       inode.freshness.expire();
@@ -115,13 +112,10 @@ export async function copyFileRange(
   caches.kernel.used(target);
   await source.state.data.flush();
   target.writeErrors.reportToWrite();
+  const from = { file: source, offset: sourceOffset };
+  const to = { file: target, offset: targetOffset };
   const copied = await changeOnServer(caches, target, targetOffset, count, () =>
-    copyOnServer(
-      dataCalls,
-      { file: source, offset: sourceOffset },
-      { file: target, offset: targetOffset },
-      count,
-    ),
+    copyOnServer(dataCalls, from, to, count),
   );
   if (copied === undefined) throw new ErrnoError('ENOTSUP');
   if (copied > 0) caches.kernel.extended(target.inode, targetOffset + BigInt(copied));

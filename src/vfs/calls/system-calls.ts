@@ -45,12 +45,8 @@ export function systemCalls(mount: Mount): FileSystem {
     attributes: Attributes,
   ): Promise<Entry> => {
     const directory = toChange(parent);
-    return entryOf(
-      mount,
-      directory,
-      name,
-      await createObject(mount, caller.credential(), directory, name, type, attributes),
-    );
+    const inode = await createObject(mount, caller.credential(), directory, name, type, attributes);
+    return entryOf(mount, directory, name, inode);
   };
   const openedBy = (caller: Caller, opened: Opened): Opened => {
     fileOf(mount, opened.handle).openerPid = caller.pid;
@@ -95,15 +91,8 @@ export function systemCalls(mount: Mount): FileSystem {
       if ((mode & S_IFMT || S_IFREG) !== S_IFREG)
         return make(caller, parent, name, specialType(mode, rdev), modeOf(mode, umask));
       const directory = toChange(parent);
-      const { inode, opened } = await create(
-        mount,
-        caller.credential(),
-        directory,
-        name,
-        O_WRONLY | O_EXCL,
-        mode,
-        umask,
-      );
+      const flags = O_WRONLY | O_EXCL;
+      const { inode, opened } = await create(mount, caller.credential(), directory, name, flags, mode, umask);
       const entry = entryOf(mount, directory, name, inode);
       await release(mount, fileOf(mount, opened.handle));
       return entry;
@@ -114,12 +103,8 @@ export function systemCalls(mount: Mount): FileSystem {
       make(caller, parent, name, { kind: 'symlink', target }, { mode: 0o777 }),
     async link(caller, node, parent, name) {
       const directory = toChange(parent);
-      return entryOf(
-        mount,
-        directory,
-        name,
-        await link(mount, caller.credential(), inodes.get(node), directory, name),
-      );
+      const inode = await link(mount, caller.credential(), inodes.get(node), directory, name);
+      return entryOf(mount, directory, name, inode);
     },
     unlink: async (caller, parent, name) => unlink(mount, caller.credential(), toChange(parent), name),
     rmdir: async (caller, parent, name) => rmdir(mount, caller.credential(), toChange(parent), name),

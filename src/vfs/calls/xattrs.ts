@@ -52,13 +52,8 @@ async function ask<R>(caches: Caches, credential: Credential, inode: Inode, requ
 async function change(caches: Caches, credential: Credential, inode: Inode, request: Request): Promise<void> {
   await yieldDelegation(caches, inode.state, true);
   const sent = stamp(caches.clock);
-  const call = sendAfterReleases(
-    inode.server,
-    inode.state,
-    credential,
-    () => [PUTFH(inode.fileHandle), request, THEN_ATTRIBUTES],
-    3,
-  );
+  const requests = [PUTFH(inode.fileHandle), request, THEN_ATTRIBUTES] as const;
+  const call = sendAfterReleases(inode.server, inode.state, credential, requests);
   applyOwnChange(caches, inode, (await noticingStale(caches, inode, call))[2], sent);
 }
 

@@ -75,13 +75,8 @@ export class InodeTable {
     if (known?.format === format) return known;
     const volume = this.volumeOf(attributes.fsid);
     const node = this.nextNode++;
-    const inode = new Inode(
-      volume,
-      node,
-      fileHandle,
-      this.numbers.of(attributes.fsid, attributes.fileid ?? BigInt(node)),
-      format,
-    );
+    const number = this.numbers.of(attributes.fsid, attributes.fileid ?? BigInt(node));
+    const inode = new Inode(volume, node, fileHandle, number, format);
     this.byNode.set(node, inode);
     this.byHandle.set(fileHandle, inode);
     volume.inodeCount++;

@@ -194,11 +194,7 @@ export async function link(
     THEN_ATTRIBUTES,
   ] as const;
   const results = await changeName(caches, directory, name, Status.EXIST, (options) =>
-    noticingStale(
-      caches,
-      inode,
-      sendAfterReleases(directory.server, inode.state, credential, () => requests, requests.length, options),
-    ),
+    noticingStale(caches, inode, sendAfterReleases(inode.server, inode.state, credential, requests, options)),
   );
   if (!results) {
     if ((await findMade(caches, credential, directory, name)) !== inode) throw new ErrnoError('EEXIST');

@@ -87,7 +87,7 @@ async function removeName(
   const sent = stamp(mount.clock);
   const requests = [PUTFH(directory.fileHandle), REMOVE(name), THEN_ATTRIBUTES] as const;
   const call = changeName(mount, directory, name, Status.NOENT, (options) =>
-    sendAfterReleases(directory.server, inode?.state, credential, () => requests, requests.length, options),
+    sendAfterReleases(directory.server, inode?.state, credential, requests, options),
   );
   const results = await droppingLink(mount, inode, directory, name, call);
   if (results) directoryChanged(mount, directory, results[1], results[2], sent);
@@ -155,7 +155,7 @@ async function moveName(
   const requests = [...move, optional(RESTOREFH()), THEN_ATTRIBUTES] as const;
   const results = await changeName(mount, newDirectory, newName, undefined, () =>
     changeName(mount, directory, name, Status.NOENT, (options) =>
-      sendAfterReleases(directory.server, inode?.state, credential, () => requests, requests.length, options),
+      sendAfterReleases(directory.server, inode?.state, credential, requests, options),
     ),
   );
   if (results) {

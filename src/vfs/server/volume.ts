@@ -43,11 +43,8 @@ export class Volume<File> {
 
   /** Another file system below this one. It is taken to be alike, and the server refuses what it cannot do. */
   below(): Volume<File> {
-    return new Volume(
-      this.server,
-      { ...this.info, mayHaveAcls: true, maxFileSize: LARGEST_OFFSET },
-      this.dataCalls,
-    );
+    const info = { ...this.info, mayHaveAcls: true, maxFileSize: LARGEST_OFFSET };
+    return new Volume(this.server, info, this.dataCalls);
   }
 
   checkName(name: ByteString): void {

@@ -62,34 +62,31 @@ export async function finishReleases(state: FileState | undefined): Promise<void
 }
 
 /**
- * Sends a COMPOUND of `size` requests that must come after the file's deferred releases: a REMOVE would make
+ * Sends a COMPOUND that must come after the file's deferred releases: a REMOVE would make
  * their file handle stale, and a change would have our own delegation recalled. They lead it if they can.
  */
 export async function sendAfterReleases<const T extends readonly Request[]>(
   server: ServerState<FileState>,
   state: FileState | undefined,
   credential: Credential,
-  requests: () => T,
-  size: number,
+  requests: T,
   options: SendOptions = {},
 ): Promise<Results<T>> {
   const { client, epoch } = server;
   const pending = state?.releases.filter((each) => each.phase !== 'taken' && each.epoch === epoch) ?? [];
-  if (!state || pending.length === 0) return client.send(credential, requests, options);
+  if (!state || pending.length === 0) return client.send(credential, () => requests, options);
   const canLead = pending.every((each) => each.phase === 'waiting' && each.credential.key === credential.key);
-  if (!canLead || 1 + pending.length + size > client.limits.operations) {
+  if (!canLead || 1 + pending.length + requests.length > client.limits.operations) {
     await finishReleases(state);
-    return client.send(credential, requests, options);
+    return client.send(credential, () => requests, options);
   }
   for (const release of pending) release.phase = 'taken';
   const lead = [PUTFH(state.inode.fileHandle), ...pending.map(({ request }) => request)];
   // A plain list, so that a stateid which the server no longer knows is only reported.
-  const outcome = await client.trySend<readonly Request[]>(credential, [...lead, ...requests()], options);
+  const outcome = await client.trySend<readonly Request[]>(credential, [...lead, ...requests], options);
   if (outcome.ok) return outcome.results.slice(lead.length) as Results<T>;
-  const {
-    error,
-    results: { length: reached },
-  } = outcome;
+  const { error } = outcome;
+  const reached = outcome.results.length;
   const sameEpoch = server.epoch === epoch;
   // Whatever is not known to have run goes again, also after a timeout or a lapsed ticket. That does no harm.
   if (sameEpoch) {
@@ -98,5 +95,5 @@ export async function sendAfterReleases<const T extends readonly Request[]>(
   }
   if (!(error instanceof NfsError) || (reached >= lead.length && sameEpoch)) throw error;
   await finishReleases(state);
-  return client.send(credential, requests, options);
+  return client.send(credential, () => requests, options);
 }
