@@ -1,3 +1,5 @@
+import type { DropCounts } from './drops.ts';
+
 /** What the cache has done since the mount began, and what it holds now. */
 export class Counters {
   /** Buffered reads that needed no READ of their own, and those that did. */
@@ -14,6 +16,8 @@ export class Counters {
   writerWaits = 0;
   /** Bytes sent again because the server's write verifier changed. */
   rewrittenBytes = 0;
+  /** Bytes dropped to make room. */
+  evictedBytes = 0;
   /** Now: all data held, and the part of it that is not stable on the server. */
   cachedBytes = 0;
   dirtyBytes = 0;
@@ -24,4 +28,5 @@ export interface CacheStats extends Readonly<Counters> {
   readonly capacityBytes: number;
   /** Segments of memory that were emptied to make room. */
   readonly evictions: number;
+  readonly drops: DropCounts;
 }

@@ -84,7 +84,7 @@ export async function writeDirect<Who>(
     }
     await (writes.length === 1 ? writes[0] : allOf(writes));
   } finally {
-    file.extents.dropClean(range.start, range.end);
+    file.resources.drops.because('direct_write', () => file.extents.dropClean(range.start, range.end));
     behind.wire.release(range);
   }
 }

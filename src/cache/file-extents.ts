@@ -65,7 +65,7 @@ export class Extent implements Tenant {
   }
 
   evict(): void {
-    this.owner.drop(this);
+    this.owner.evict(this);
   }
 }
 
@@ -98,6 +98,11 @@ export class FileExtents extends RangeMap<Extent> {
     this.counters.readAheadWastedBytes += extent.unread;
     extent.unread = 0;
     this.pool.removeTenant(extent.segment, extent);
+  }
+
+  evict(extent: Extent): void {
+    this.counters.evictedBytes += lengthOf(extent);
+    this.drop(extent);
   }
 
   setState(extent: Extent, state: State): void {

@@ -2,6 +2,7 @@ import type { Clock } from '../base/clock.ts';
 import { type Log, silentLog } from '../base/log.ts';
 import type { CachedFile, FileIo } from './cached-file.ts';
 import type { CacheStats } from './counters.ts';
+import type { Drops } from './drops.ts';
 import { FileCache } from './file-cache.ts';
 import { Resources } from './resources.ts';
 
@@ -22,12 +23,17 @@ export class PageCache {
     this.resources = new Resources(bytes, clock, log);
   }
 
+  get drops(): Drops {
+    return this.resources.drops;
+  }
+
   file<Who>(io: FileIo<Who>): CachedFile<Who> {
     return new FileCache(this.resources, io);
   }
 
   stats(): CacheStats {
-    const { counters, pool } = this.resources;
-    return { ...counters, capacityBytes: pool.capacity, evictions: pool.evictions };
+    const { counters, drops, pool } = this.resources;
+    const { capacity, evictions } = pool;
+    return { ...counters, capacityBytes: capacity, evictions, drops: drops.snapshot(evictions) };
   }
 }

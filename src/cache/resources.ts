@@ -3,6 +3,7 @@ import type { Log } from '../base/log.ts';
 import type { AdviceMap } from './advice-map.ts';
 import type { FileIo } from './cached-file.ts';
 import { Counters } from './counters.ts';
+import { Drops } from './drops.ts';
 import type { FileExtents } from './file-extents.ts';
 import { LinkWindow } from './link-window.ts';
 import { OutOfMemory, SegmentPool } from './segment-pool.ts';
@@ -19,6 +20,7 @@ export class Resources {
   readonly clock: Clock;
   readonly pool: SegmentPool;
   readonly counters: Counters = new Counters();
+  readonly drops: Drops = new Drops(this.counters);
   readonly readWindow: LinkWindow;
   readonly writeWindow: LinkWindow;
   /** Writes and reads that wait for memory, and files that wait for the write window. */

@@ -24,6 +24,8 @@ export interface SendOptions<T extends readonly Request[] = readonly Request[]> 
   readonly late?: ((results: Partial<Results<T>>) => void) | undefined;
   /** The function yields the same stateids each time, so a rejected one is only reported, as for a list. */
   readonly fixedStateids?: boolean | undefined;
+  /** The call only asks what the server can do, so a refusal is not counted as an error. */
+  readonly probe?: boolean | undefined;
 }
 
 /**

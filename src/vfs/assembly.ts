@@ -90,6 +90,6 @@ export async function mountFileSystem({
 function evicted(mount: Caches, inode: Inode): void {
   mount.kernel.names.evicted(inode);
   mount.names.evicted(inode);
-  inode.state?.data.discard();
+  mount.data.drops.because('inode_forgotten', () => inode.state?.data.discard());
   void yieldDelegation(mount, inode.state);
 }

@@ -23,7 +23,7 @@ export const FAULTS = {
     definition: 'function resizeSoon(',
     patch: `resizeSoon = (caches, { inode }) => {
       inode.freshness.expire();
-      dropData(caches, inode);
+      dropData(caches, inode, 'refused_write');
       return {};
     };`,
     symptom: /refused data has left zeros/,

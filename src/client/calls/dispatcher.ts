@@ -264,7 +264,14 @@ export class Dispatcher {
     const start = reader.position;
     try {
       const reply = decodeReply(reader, requests);
-      this.statistics.record(requests, reply, elapsed, call.credential.uid, attempt.slot.id);
+      this.statistics.record(
+        requests,
+        reply,
+        elapsed,
+        call.credential.uid,
+        attempt.slot.id,
+        call.options.probe,
+      );
       return reply;
     } catch (error) {
       reader.position = start;

@@ -169,7 +169,7 @@ export class DataCapabilities {
     const at: StartOfFile = (writing) => ({ stateid: target.stateid(writing), offset: 0n });
     try {
       await this.using(operation, () =>
-        this.client.send(target.credential, () => [PUTFH(target.fileHandle), request(at)]),
+        this.client.send(target.credential, () => [PUTFH(target.fileHandle), request(at)], { probe: true }),
       );
     } catch (error) {
       if (hasStatus(error, ...UNDERSTOOD)) this.rule(operation, true);

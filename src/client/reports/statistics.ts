@@ -3,25 +3,21 @@ import type { Reply } from '../../protocol/compound.ts';
 import type { Description, Request } from '../../protocol/operation.ts';
 import { READ, WRITE } from '../../protocol/operations/data.ts';
 import { READ_WITH_ADVICE, WRITE_WITH_ADVICE } from '../../protocol/operations/drafts.ts';
-import { Status, statusName } from '../../protocol/status.ts';
+import { type NfsError, Status, statusName } from '../../protocol/status.ts';
 import type { TransportCounters } from '../../rpc/transport.ts';
 import { totalLength } from '../../xdr/writer.ts';
-
-/** In milliseconds, from sending a COMPOUND to its reply. Percentiles are at most 19% too high. */
-export interface Latency {
-  readonly p50: number;
-  readonly p90: number;
-  readonly p99: number;
-  readonly max: number;
-  readonly total: number;
-}
+import { BUCKETS, bucketOf, type Histogram, histogramOf, type Latency, latencyOf } from './histogram.ts';
 
 export interface OperationStats {
   readonly count: number;
   /** File data read or written. */
   readonly bytes: number;
   readonly errors: number;
+  /** Refusals that only showed what the server can do. They are in none of the other figures. */
+  readonly probes: number;
   readonly latency: Latency;
+  /** Only when asked for. */
+  readonly histogram?: Histogram;
 }
 
 export interface Counters {
@@ -50,18 +46,27 @@ export interface ClientStats extends Readonly<Counters>, Readonly<TransportCount
   readonly operations: Readonly<Record<string, OperationStats>>;
 }
 
-const BUCKETS_PER_DOUBLING = 4;
-const BUCKETS = 32 * BUCKETS_PER_DOUBLING;
+/** Hears of each COMPOUND that was answered. */
+export type ReplyListener = (
+  requests: readonly Request[],
+  reply: Reply,
+  milliseconds: number,
+  uid: number,
+) => void;
 
-function bucketOf(milliseconds: number): number {
-  const bucket = Math.ceil(Math.log2(Math.max(milliseconds * 1000, 1)) * BUCKETS_PER_DOUBLING);
-  return Math.min(bucket, BUCKETS - 1);
+/** The operations of NFS 4.1 end here (RFC 8881 section 16.2.1). A server may lack any of the later ones. */
+const LAST_BASIC_OPCODE = 58;
+
+/** The first use of an optional operation is also a probe for it. */
+function isProbeAnswer({ code }: Description, { status }: NfsError, probing: boolean): boolean {
+  return code > LAST_BASIC_OPCODE && (probing || status === Status.NOTSUPP || status === Status.OP_ILLEGAL);
 }
 
 class Tally {
   count = 0;
   bytes = 0;
   errors = 0;
+  probes = 0;
   private total = 0;
   private max = 0;
   private readonly buckets = new Float64Array(BUCKETS);
@@ -73,19 +78,11 @@ class Tally {
     this.buckets[bucket] = (this.buckets[bucket] as number) + 1;
   }
 
-  summary(): OperationStats {
-    const { count, bytes, errors, max, total } = this;
-    const [p50, p90, p99] = [this.percentile(0.5), this.percentile(0.9), this.percentile(0.99)];
-    return { count, bytes, errors, latency: { p50, p90, p99, max, total } };
-  }
-
-  private percentile(share: number): number {
-    let seen = 0;
-    const bucket = this.buckets.findIndex((count) => {
-      seen += count;
-      return seen >= this.count * share;
-    });
-    return Math.min(2 ** (bucket / BUCKETS_PER_DOUBLING) / 1000, this.max);
+  summary(withHistogram: boolean): OperationStats {
+    const { count, bytes, errors, probes, max, total } = this;
+    const histogram = histogramOf(this.buckets);
+    const latency = latencyOf(histogram, max, total);
+    return { count, bytes, errors, probes, latency, ...(withHistogram && { histogram }) };
   }
 }
 
@@ -120,8 +117,9 @@ export class Statistics {
     slotsRetired: 0,
     fences: 0,
   };
+  /** Set while the mount is traced. */
+  listener: ReplyListener | undefined = undefined;
   private readonly tallies = new Map<string, Tally>();
-
   private readonly log: Log;
 
   constructor(log: Log) {
@@ -131,11 +129,14 @@ export class Statistics {
   /** Each operation that the server reached is given the latency of the whole COMPOUND. */
   record(
     requests: readonly Request[],
-    { results, failure }: Reply,
+    reply: Reply,
     milliseconds: number,
     uid: number,
     slotid?: number,
+    probe = false,
   ): void {
+    const { results, failure } = reply;
+    this.listener?.(requests, reply, milliseconds, uid);
     this.log.debug?.(
       `uid ${uid}${slotid === undefined ? '' : ` slot ${slotid}`}: ${namesOf(requests)} -> ${failure?.message ?? 'NFS4_OK'} in ${milliseconds.toFixed(1)} ms`,
     );
@@ -145,8 +146,13 @@ export class Statistics {
     for (let index = 0; index < reached; index++) {
       const { operation } = requests[index] as Request;
       const tally = this.tally(operation.opName);
+      const refusal = index === results.length ? failure : undefined;
+      if (refusal && isProbeAnswer(operation, refusal, probe)) {
+        tally.probes++;
+        break;
+      }
       tally.add(milliseconds, bucket);
-      if (index === results.length) tally.errors++;
+      if (refusal) tally.errors++;
       else tally.bytes += dataBytes(operation, results[index]);
     }
   }
@@ -158,8 +164,8 @@ export class Statistics {
     if (status !== Status.OK) tally.errors++;
   }
 
-  snapshot(paths: readonly TransportCounters[]): ClientStats {
-    const rows = [...this.tallies].map(([name, tally]) => [name, tally.summary()] as const);
+  snapshot(paths: readonly TransportCounters[], withHistograms = false): ClientStats {
+    const rows = [...this.tallies].map(([name, tally]) => [name, tally.summary(withHistograms)] as const);
     return {
       ...this.counters,
       inlineBytes: paths.reduce((sum, path) => sum + path.inlineBytes, 0),

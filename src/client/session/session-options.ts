@@ -53,7 +53,9 @@ export class SessionOptions {
 
   /** Asks for what the session already has. It must be the first call, to get slot 0. */
   async probeSessionCtl(send: Send, { terms }: Session): Promise<void> {
-    this.capabilities.sessionCtl ??= await accepted(send(this.machine, [SESSION_CTL(terms)]));
+    this.capabilities.sessionCtl ??= await accepted(
+      send(this.machine, [SESSION_CTL(terms)], { probe: true }),
+    );
   }
 
   /** No other call may be in flight. False if it takes a new session. */

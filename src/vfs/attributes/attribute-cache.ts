@@ -97,7 +97,7 @@ export function changedElsewhere(caches: Caches, inode: Inode): void {
   inode.grants = undefined;
   doubtAcl(inode);
   inode.linkText = undefined;
-  dropData(caches, inode);
+  dropData(caches, inode, 'remote_change');
   if (!inode.isDirectory) return;
   caches.names.clear(inode);
   // Before Linux 6.2, invalidating a directory's name detaches it from under the processes in it.

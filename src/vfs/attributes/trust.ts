@@ -1,6 +1,7 @@
 // For how long the cached attributes are believed, and what ends that early.
 import type { Credential } from '../../base/credential.ts';
 import { hasErrno } from '../../base/errors.ts';
+import type { DropReason } from '../../cache/drops.ts';
 import type { SendOptions } from '../../client/compound-sender.ts';
 import type { Request, Results } from '../../protocol/operation.ts';
 import { PUTFH } from '../../protocol/operations/names.ts';
@@ -20,10 +21,11 @@ export function freshFor(caches: Caches, inode: Inode): number {
 }
 
 /** Forgets the file's clean data here, and soon in the kernel. */
-export function dropData(caches: Caches, inode: Inode): void {
-  if (!inode.state) return;
+export function dropData(caches: Caches, inode: Inode, reason: DropReason): void {
+  const { state } = inode;
+  if (!state) return;
   inode.freshness.dataDropped();
-  inode.state.data.invalidate();
+  caches.data.drops.because(reason, () => state.data.invalidate());
   caches.kernel.outdatePages(inode);
 }
 

@@ -186,7 +186,7 @@ async function openOnServer(
     !attributes ||
     (freshness.unverified && (mount.settings.closeToOpen || opened.delegation.kind !== 'noneExt'))
   )
-    dropData(mount, inode);
+    dropData(mount, inode, attributes ? 'open_after_write' : 'lost_state');
   const undisturbed = attributes?.change === inode.change && !freshness.overtook(sent) && !freshness.changing;
   const file = register(mount, handle, state, credential, flags, opened);
   if (first && undisturbed && first.data.length <= inode.size) {
@@ -266,7 +266,7 @@ export async function create(
   const inode = admit(mount, directory, name, fileHandle, attributes, sent, true);
   rememberAccess(inode, credential, access, sent);
   const state = stateOf(mount, inode);
-  if (inode.freshness.unverified) dropData(mount, inode);
+  if (inode.freshness.unverified) dropData(mount, inode, 'open_after_write');
   const file = register(mount, handle, state, credential, flags, result);
   acceptDelegation(mount, state, credential, result.delegation);
   if (how.kind === 'exclusive41') {

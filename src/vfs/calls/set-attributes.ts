@@ -138,7 +138,7 @@ async function setFileAttributes(
       if (!after) inode.freshness.expire();
       if (size !== undefined) inode.size = after?.size ?? size;
     } finally {
-      if (size !== undefined) data.invalidate(size);
+      if (size !== undefined) caches.data.drops.because('truncate_or_allocate', () => data.invalidate(size));
     }
   }
   if (paysTimes || (wanted.timeAccessSet && wanted.timeModifySet)) state.timesOwed = undefined;

@@ -42,7 +42,7 @@ export async function changeOnServer<T>(
       const changing = changeFile(caches, inode, change, () => undefined);
       return await noticingStale(caches, inode, changing);
     } finally {
-      state.data.invalidate(offset, length);
+      caches.data.drops.because('truncate_or_allocate', () => state.data.invalidate(offset, length));
       inode.freshness.expire();
       // An append goes by the size, so that must be right before the next write goes ahead.
       await revalidate(caches, inode, credential).catch(() => {});

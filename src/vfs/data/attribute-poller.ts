@@ -118,7 +118,7 @@ async function fetchAttributes(caches: Caches, files: readonly OpenFile[]): Prom
       // The file is gone, which the next access must find out from the server.
       first.state.polledAt = Infinity;
       first.inode.freshness.expire();
-      dropData(caches, first.inode);
+      dropData(caches, first.inode, 'remote_change');
     }
   }
 }

@@ -27,7 +27,7 @@ export function noteRefusal(caches: Caches, writer: OpenFile, range: Range, erro
 /** Writes wait meanwhile, since an append goes by the size. */
 export function resizeSoon(caches: Caches, writer: OpenFile): Refusal {
   const { state, inode } = writer;
-  dropData(caches, inode);
+  dropData(caches, inode, 'refused_write');
   if (state.refusal) return state.refusal;
   state.refusal = { writer, gap: undefined };
   // Not at once: the cache is in the middle of the failed WRITE.
@@ -58,7 +58,7 @@ export async function flushAndResize(
     caches.log.warning(`could not take refused data out of the size of ${inode.path}: ${messageOf(error)}`);
   } finally {
     state.refusal = undefined;
-    dropData(caches, inode);
+    dropData(caches, inode, 'refused_write');
   }
 }
 

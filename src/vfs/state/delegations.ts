@@ -1,5 +1,6 @@
 // Taking and returning delegations (RFC 8881 section 10.4).
 import type { Credential } from '../../base/credential.ts';
+import type { DropReason } from '../../cache/drops.ts';
 import { PUTFH } from '../../protocol/operations/names.ts';
 import { DELEGRETURN, type OpenDelegation } from '../../protocol/operations/state.ts';
 import type { FileHandle, Stateid } from '../../protocol/types.ts';
@@ -115,7 +116,7 @@ export async function returnDelegation(
   await delegation.returned;
   if (why === 'ours') return;
   state.inode.server.client.flushDeferred();
-  distrust(caches, state);
+  distrust(caches, state, 'delegation_ended');
 }
 
 /** False if it was gone already. */
@@ -126,9 +127,9 @@ export function forgetDelegation(delegation: Delegation<FileState>): boolean {
 }
 
 /** Another client is about to change the file, or may have. */
-export function distrust(caches: Caches, state: FileState): void {
+export function distrust(caches: Caches, state: FileState, reason: DropReason = 'lost_state'): void {
   state.inode.freshness.expire();
-  dropData(caches, state.inode);
+  dropData(caches, state.inode, reason);
   caches.kernel.dropAttributes(state.inode);
 }
 

@@ -200,7 +200,7 @@ async function lockOnServer(
     return { lock: error.detail ? deniedBy(error.detail as LockDenied) : lock };
   }
   // Whatever the change attribute says: a coarse one misses two writes within one tick.
-  dropData(caches, inode);
+  dropData(caches, inode, 'lock');
   return undefined;
 }
 

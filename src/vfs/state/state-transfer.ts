@@ -164,6 +164,6 @@ export function loseLocks(caches: Caches, holder: LockHolder<OpenFile>): void {
   state.locks?.holders.markLost(holder);
   for (const file of holder.files) file.lostLocks++;
   caches.log.error(`lost a lock on ${inode.path}; its holder gets EIO until it unlocks or closes the file`);
-  dropData(caches, inode);
+  dropData(caches, inode, 'lost_state');
   state.locks?.waiters.wakeOwner(holder.kernelOwner);
 }
