@@ -10,7 +10,8 @@ Options go after \`-o\`, in the fourth field of \`fstab\`, or in \`OPTIONS=\` of
 Commas separate them, and double quotes keep a comma inside a value. Where two disagree, the later wins.
 A size is written as \`4096\`, \`4k\`, \`4K\` or \`4KiB\`. Options that nfs(5) has keep its meanings and defaults.
 
-An unknown or refused option fails the mount with status 1. To check a line without mounting:
+An unknown or refused option fails the mount with status 1, and the message names every such option. \`-f\` checks a line
+without mounting:
 
 \`\`\`sh
 nfs41-mount -f -o nfsvers=4.1,hard,timeo=600,noresvport,_netdev nas:/data /srv/data

@@ -11,7 +11,11 @@ export function fstabOptions(source: string, mountPoint: string): string[] | und
       .trim()
       .split(/[ \t]+/)
       .map(unescapeField);
-    if (what === source && type === 'nfs41' && resolve(where) === resolve(mountPoint)) {
+    if (
+      what === source &&
+      (type === 'nfs41' || type === 'fuse.nfs41') &&
+      resolve(where) === resolve(mountPoint)
+    ) {
       return options.split(',');
     }
   }

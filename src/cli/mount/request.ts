@@ -2,9 +2,23 @@ import { type ParsedOptions, parseOptions } from '../options/parse.ts';
 import { UsageError } from '../usage-error.ts';
 import { parseSource, type Source } from './source.ts';
 
-/** One mount that was asked for, checked as far as can be without touching anything. */
-export interface MountRequest extends ParsedOptions {
+export interface ExportRequest extends ParsedOptions {
   readonly source: Source;
+}
+
+/** A source and its options, each completed by the other: `addr=` gives a server, and a URL a port. */
+export function parseExport(sourceText: string, optionText: string): ExportRequest {
+  const { options, warnings } = parseOptions(optionText);
+  const source = parseSource(sourceText, options.address);
+  options.port ??= source.port;
+  if (source.port !== undefined && source.port !== options.port) {
+    throw new UsageError(`${sourceText} and port=${options.port} name two ports`, 'remove one of them');
+  }
+  return { source, options, warnings };
+}
+
+/** One mount that was asked for, checked as far as can be without touching anything. */
+export interface MountRequest extends ExportRequest {
   readonly mountPoint: string;
   /** What `options` was read from. The launcher hands it to the daemon. */
   readonly optionText: string;
@@ -26,13 +40,7 @@ export function parseRequest(
     );
   }
   if (mountPoint === '') throw new UsageError('the mount point is empty', 'name a directory');
-  const request = {
-    source: parseSource(source),
-    mountPoint,
-    optionText,
-    verbose,
-    ...parseOptions(optionText),
-  };
+  const request = { ...parseExport(source, optionText), mountPoint, optionText, verbose };
   const privilege = (['suid', 'dev'] as const).find((name) => request.options[name]);
   if (privilege !== undefined && process.geteuid?.() !== 0) {
     throw new UsageError(`the option ${privilege} needs root`, 'remove it, or mount as root');

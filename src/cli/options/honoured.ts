@@ -83,6 +83,11 @@ const connection: readonly OptionRow[] = [
     },
   ),
   row(
+    'addr=ADDRESS',
+    "The server's address, for a source that is written as `:/EXPORT`. A source that names its server goes by that name.",
+    set('address', ({ value }) => value),
+  ),
+  row(
     'port=N',
     "The server's port. The default, also for `0`, is 2049, or 20049 for RDMA.",
     set('port', (given) => integer(given, 0, 65535) || undefined),
@@ -150,9 +155,11 @@ const waiting: readonly OptionRow[] = [
 const security: readonly OptionRow[] = [
   row(
     'sec=FLAVOUR[:FLAVOUR...]',
-    'The flavours that may be used, of which the server picks: `sys`, `krb5`, `krb5i`, `krb5p`, `none`. By default all may.',
+    'The flavours that may be used, of which the server picks: `sys`, `krb5`, `krb5i`, `krb5p`, and `none` or `null`. By default all may.',
     set('flavours', (given) =>
-      given.value.split(':').map((value) => choice({ ...given, value }, ...FLAVOURS)),
+      given.value
+        .split(':')
+        .map((value) => (value === 'null' ? 'none' : choice({ ...given, value }, ...FLAVOURS))),
     ),
   ),
   row(
@@ -191,6 +198,7 @@ const security: readonly OptionRow[] = [
     "With `kernel`, this machine checks modes and ACLs before the server does, which also guards FIFOs, sockets and devices. With `server`, only the server checks. The default is `kernel` on root's mounts, unless the server knows users by other identities, as under Kerberos. `nfs41ctl status` shows the choice.",
     oneOf('permissions', 'kernel', 'server'),
   ),
+  row('default_permissions', "FUSE's name for `permissions=kernel`.", always('permissions', 'kernel')),
 ];
 
 const caching: readonly OptionRow[] = [
@@ -295,7 +303,11 @@ const local: readonly OptionRow[] = [
     'Append the log to this file, in place of syslog or the journal.',
     set('logFile', ({ value }) => resolve(value)),
   ),
-  row('sloppy', 'Like `-s`: warn of an unknown option, and mount all the same.', always('sloppy', true)),
+  row(
+    'sloppy',
+    'Like `-s`: ignore, with a warning, an option that is unknown or refused but only tunes. One that seems to ask for protection, such as `tls` or a misspelt `sec`, still fails the mount.',
+    always('sloppy', true),
+  ),
 ];
 
 export const HONOURED: readonly OptionGroup[] = [

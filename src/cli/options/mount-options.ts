@@ -13,6 +13,7 @@ export class MountOptions {
   minorVersion: 1 | 2 | undefined;
   transport: 'tcp' | 'rdma' = 'tcp';
   family: 4 | 6 | undefined;
+  address: string | undefined;
   port: number | undefined;
   privilegedPort: boolean | undefined;
   connections = 1;

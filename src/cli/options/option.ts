@@ -20,6 +20,8 @@ export interface OptionRow {
 export interface OptionGroup {
   readonly title: string;
   readonly treatment: 'honoured' | 'without effect' | 'refused';
+  /** Whether `-s` turns the refusal into a warning. */
+  readonly onlyTunes?: boolean;
   readonly rows: readonly OptionRow[];
 }
 

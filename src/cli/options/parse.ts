@@ -1,7 +1,9 @@
 // From the text after -o to MountOptions. Where two options disagree the later wins, as in mount(8).
 import { UsageError } from '../usage-error.ts';
+import { conflictsIn } from './conflicts.ts';
 import { MountOptions } from './mount-options.ts';
 import { type GivenOption, nameOf, type OptionGroup, type OptionRow } from './option.ts';
+import { asksForProtection, hidesProtection } from './protection.ts';
 import { closestWord } from './spelling.ts';
 import { OPTION_TABLE } from './table.ts';
 
@@ -10,10 +12,11 @@ interface Spelling {
   readonly name: string;
   readonly row: OptionRow;
   readonly treatment: OptionGroup['treatment'];
+  readonly onlyTunes: boolean;
 }
 
-const SPELLINGS: readonly Spelling[] = OPTION_TABLE.flatMap(({ rows, treatment }) =>
-  rows.flatMap((row) => row.forms.map((form) => ({ form, name: nameOf(form), row, treatment }))),
+const SPELLINGS: readonly Spelling[] = OPTION_TABLE.flatMap(({ rows, treatment, onlyTunes = false }) =>
+  rows.flatMap((row) => row.forms.map((form) => ({ form, name: nameOf(form), row, treatment, onlyTunes }))),
 );
 
 export interface ParsedOptions {
@@ -21,18 +24,52 @@ export interface ParsedOptions {
   readonly warnings: readonly string[];
 }
 
+interface Fault {
+  readonly error: UsageError;
+  /** What `-s` says in its place, if it forgives it. */
+  readonly warning?: string | undefined;
+}
+
 export function parseOptions(text: string): ParsedOptions {
   const options = new MountOptions();
-  const unknown: GivenOption[] = [];
-  for (const given of splitOptions(text)) {
-    const spelling = spellingOf(given);
-    if (spelling === undefined) unknown.push(given);
-    else take(options, given, spelling);
-  }
-  const [first] = unknown;
-  if (first !== undefined && !options.sloppy) throw unknownOption(first);
+  const faults = splitOptions(text).flatMap((given) => faultOf(options, given) ?? []);
   settle(options);
-  return { options, warnings: unknown.map(({ text }) => `the unknown option ${text} is ignored`) };
+  const errors = faults.filter(({ warning }) => !(options.sloppy && warning)).map(({ error }) => error);
+  errors.push(...conflictsIn(options));
+  if (errors.length > 0) throw allAtOnce(errors);
+  return { options, warnings: faults.flatMap(({ warning }) => warning ?? []) };
+}
+
+/** Applies an option, or says why not. */
+function faultOf(options: MountOptions, given: GivenOption): Fault | undefined {
+  const spelling = spellingOf(given);
+  if (spelling?.treatment !== 'honoured' && hidesProtection(given)) {
+    return { error: new UsageError(`${given.text} is several options`, 'separate them with commas') };
+  }
+  if (spelling === undefined) {
+    const warning = asksForProtection(given) ? undefined : `the unknown option ${given.text} is ignored`;
+    return { error: unknownOption(given), warning };
+  }
+  if (spelling.treatment === 'refused') {
+    const [reason, remedy = ''] = spelling.row.description.replaceAll('`', '').split('; ');
+    const warning = spelling.onlyTunes ? `${given.text} is ignored: ${reason}` : undefined;
+    return { error: new UsageError(`${given.text} is refused: ${reason}`, remedy), warning };
+  }
+  try {
+    take(options, given, spelling);
+    return undefined;
+  } catch (error) {
+    if (error instanceof UsageError) return { error };
+    throw error;
+  }
+}
+
+function allAtOnce(errors: readonly UsageError[]): UsageError {
+  const messages = [...new Set(errors.map(({ message }) => message))];
+  const numbered = messages.map((message, index) => `(${index + 1}) ${message}`).join(' ');
+  const message =
+    messages.length === 1 ? messages[0] : `the options have ${messages.length} faults: ${numbered}`;
+  return Object.assign(new UsageError('', ''), { message });
 }
 
 /** Commas separate the options, except between double quotes. */
@@ -58,11 +95,7 @@ function spellingOf({ name, value }: GivenOption): Spelling | undefined {
   return exact ?? named.find(({ treatment }) => treatment !== 'without effect') ?? named[0];
 }
 
-function take(options: MountOptions, given: GivenOption, { form, row, treatment }: Spelling): void {
-  if (treatment === 'refused') {
-    const [reason, remedy = ''] = row.description.replaceAll('`', '').split('; ');
-    throw new UsageError(`${given.text} is refused: ${reason}`, remedy);
-  }
+function take(options: MountOptions, given: GivenOption, { form, row }: Spelling): void {
   const mark = form.charAt(nameOf(form).length);
   if (mark === '=' && given.value === '') {
     throw new UsageError(`the option ${given.name} needs a value`, `write it as ${form}`);
@@ -85,31 +118,4 @@ function settle(options: MountOptions): void {
   if (!options.attributeCache) Object.assign(options, { acregmax: 0, acdirmax: 0, sync: true });
   options.acregmin = Math.min(options.acregmin, options.acregmax);
   options.acdirmin = Math.min(options.acdirmin, options.acdirmax);
-
-  const { tls, transportSecurity } = options;
-  const [tlsOption] = Object.keys(tls);
-  if (transportSecurity === 'none' && tlsOption !== undefined) {
-    throw new UsageError(
-      `tls_${tlsOption} is given, but the connection would be clear text`,
-      'add xprtsec=tls',
-    );
-  }
-  if (transportSecurity !== 'none' && options.transport === 'rdma') {
-    throw new UsageError(
-      `xprtsec=${transportSecurity} does not work over RDMA`,
-      'use proto=tcp, or sec=krb5p',
-    );
-  }
-  if (transportSecurity === 'mtls' && (tls.cert === undefined || tls.key === undefined)) {
-    throw new UsageError(
-      "xprtsec=mtls needs this machine's certificate",
-      'add tls_cert=FILE and tls_key=FILE',
-    );
-  }
-  if (transportSecurity === 'tls' && (tls.cert ?? tls.key) !== undefined) {
-    throw new UsageError(
-      'xprtsec=tls shows the server no certificate',
-      'use xprtsec=mtls with tls_cert and tls_key',
-    );
-  }
 }

@@ -20,18 +20,38 @@ const WITHOUT_EFFECT: OptionGroup = {
       'lock nolock acl noacl posix noposix namlen=N bsize=N',
       'These belong to NFS 2 and 3. Locks always reach the server unless `local_lock` says otherwise.',
     ),
-    row('rdirplus[=MODE] nordirplus', 'A listing always brings the attributes along.'),
+    row('rdirplus[=MODE] nordirplus forcerdirplus', 'A listing always brings the attributes along.'),
     row('sharecache nosharecache', 'Each mount has its own cache and its own state on the server.'),
     row(
-      'addr=ADDRESS clientaddr=ADDRESS',
-      "The server's name is resolved, and callbacks use our own connection.",
+      'mountport=N mountproto=NETID mounthost=NAME mountvers=N mountaddr=ADDRESS mountprog=N nfsprog=N',
+      'Only NFS 2 and 3 have a separate mount service.',
     ),
+    row('clientaddr=ADDRESS', 'Callbacks use our own connection.'),
+    row('softreval nosoftreval', 'Expired attributes are never served, even while the server is silent.'),
+    row(
+      'fatal_neterrors=ERRORS',
+      'A network that is down counts as a silent server. `soft` limits the wait.',
+    ),
+    row(
+      'seclabel user_id=N group_id=N max_read=N',
+      'The kernel sets these itself, and shows them in `/proc/mounts`.',
+    ),
+    row('nobrowse browse', 'These are for autofs and for macOS.'),
     row('max_connect=N notrunkdiscovery', 'The only further addresses that are used are those in `trunk`.'),
     row('alignwrite noalignwrite', 'Only the bytes that a program wrote are ever sent.'),
-    row(
-      'nofsc nomigration nosoftreval nomand write=lazy fatal_neterrors=default|none silent loud',
-      'This is how the mount behaves anyway.',
-    ),
+    row('nofsc nomigration nomand write=lazy silent loud', 'This is how the mount behaves anyway.'),
+  ],
+};
+
+const REFUSED_TUNING: OptionGroup = {
+  title: 'Refused, or ignored under -s',
+  treatment: 'refused',
+  onlyTunes: true,
+  rows: [
+    row('fsc[=TAG]', 'there is no cache on the local disk; remove it, and raise `cachesize`'),
+    row('migration', 'an export that moves to another server is not followed; remove it'),
+    row('trunkdiscovery', 'the server is not asked for its other addresses; name them with `trunk`'),
+    row('write=eager|wait', 'writes are either gathered or made stable one by one; remove it, or use `sync`'),
   ],
 };
 
@@ -41,19 +61,8 @@ const REFUSED: OptionGroup = {
   rows: [
     row('v2 v3 v4.0', "this client speaks NFS 4.1 and 4.2 only; use `vers=4.1`, or the kernel's client"),
     row('udp proto=udp|udp6', 'NFS 4.1 does not run over UDP; use `proto=tcp`'),
-    row(
-      'mountport=N mountproto=NETID mounthost=NAME mountvers=N mountaddr=ADDRESS mountprog=N nfsprog=N',
-      'only NFS 2 and 3 have a separate mount service; remove it',
-    ),
-    row('fsc[=TAG]', 'there is no cache on the local disk; remove it, and raise `cachesize`'),
-    row('softreval', 'expired attributes are never served; remove it, or raise `actimeo`'),
-    row('migration', 'an export that moves to another server is not followed; remove it'),
-    row('trunkdiscovery', 'the server is not asked for its other addresses; name them with `trunk`'),
-    row('write=eager|wait', 'writes are either gathered or made stable one by one; remove it, or use `sync`'),
-    row(
-      'fatal_neterrors=ERRORS',
-      'a network that is down counts as a silent server; use `soft` to limit the wait',
-    ),
+    row('tls ssl mtls', 'TLS has another option here; use `xprtsec=tls` or `xprtsec=mtls`'),
+    row('krb5 krb5i krb5p', 'a flavour is a value of `sec`; write it as in `sec=krb5p`'),
     row('cert_serial=N privkey_serial=N', 'kernel keyrings are not read; use `tls_cert` and `tls_key`'),
     row('mand', 'NFS has no mandatory locks; remove it'),
     row(
@@ -69,14 +78,10 @@ const REFUSED: OptionGroup = {
       'only mount(8) itself acts on it; give it to `mount`',
     ),
     row(
-      'default_permissions',
-      'the mount chooses who checks permissions; remove it, or use `permissions=kernel`',
-    ),
-    row(
       'allow_other allow_root uid=N gid=N umask=MODE',
       "the server decides owners and rights, and only root's mounts are open to other users; remove it",
     ),
   ],
 };
 
-export const OPTION_TABLE: readonly OptionGroup[] = [...HONOURED, WITHOUT_EFFECT, REFUSED];
+export const OPTION_TABLE: readonly OptionGroup[] = [...HONOURED, WITHOUT_EFFECT, REFUSED_TUNING, REFUSED];

@@ -37,8 +37,13 @@ describe('mount options', () => {
     ['rw,_netdev,nofail,x-systemd.automount', {}],
     [
       'rw,relatime,vers=4.2,rsize=524288,namlen=255,hard,proto=tcp,port=0,clientaddr=10.0.0.2,local_lock=none,addr=10.0.0.1',
-      { minorVersion: 2, rsize: 524288 },
+      { minorVersion: 2, rsize: 524288, address: '10.0.0.1' },
     ],
+    [
+      'rw,seclabel,softerr,softreval,fatal_neterrors=ENETDOWN:ENETUNREACH,sec=null,mountproto=tcp,nobrowse',
+      { recovery: 'softerr', flavours: ['none'] },
+    ],
+    ['user_id=0,group_id=0,default_permissions,max_read=1048576', { permissions: 'kernel' }],
     ['minorversion=1,vers=4', { minorVersion: 1 }],
     ['v4.1', { minorVersion: 1 }],
     ['proto=rdma6', { transport: 'rdma', family: 6 }],
@@ -105,6 +110,36 @@ describe('mount options', () => {
   test('sloppy turns an unknown option into a warning, but does not excuse a refused one', () => {
     expect(parseOptions('frob,sloppy').warnings).toEqual(['the unknown option frob is ignored']);
     expect(() => parse('sloppy,vers=3')).toThrow('refused');
+  });
+
+  test('sloppy forgives the refused options that only tune, and no other', () => {
+    const { options, warnings } = parseOptions('fsc,migration,trunkdiscovery,write=eager,sloppy');
+    expect(options).toEqual({ ...defaultOptions(), sloppy: true });
+    expect(warnings).toHaveLength(4);
+    const others = OPTION_TABLE.filter(({ treatment, onlyTunes }) => treatment === 'refused' && !onlyTunes);
+    for (const form of others.flatMap(({ rows }) => rows.flatMap(({ forms }) => forms)))
+      expect(() => parse(`sloppy,${sampleOf(form)}`), form).toThrow('is refused');
+  });
+
+  test.each([
+    ...['tls', 'TLS', 'tls=1', 'ssl', 'starttls', 'krb5p', 'kerberos', 'encrypt', 'seal', 'sign', 'iam'],
+    ...['xprtsex=tls', 'xprtsec:tls', 'XPRTSEC=tls', 'xprtsec=tsl', 'transport=tls', 'tls_cafile=/ca.pem'],
+    ...['sex=krb5p', 'security=krb5', 'sec =krb5i', 'accesspoint=fsap-1', 'cert_serial=1', 'contxt=a_t'],
+    ...['RO', 'readonly', 'read-only', 'noexce', 'no_suid', 'udi=7', 'umask=077', 'file_mode=0600'],
+    ...['hard ro', 'hard;sec=krb5p', 'x-systemd.automount xprtsec=tls', 'fsc=a sec=krb5p'],
+  ])('sloppy does not forgive %s, which asks for protection', (text) => {
+    expect(() => parse(`sloppy,${text}`)).toThrow(UsageError);
+  });
+
+  test.each(['readahead=16', 'noquota', 'nconect=4', 'locallocks', 'rwsize=65536', 'nonempty'])(
+    'sloppy forgives %s',
+    (text) => expect(parseOptions(`sloppy,${text}`).warnings).toHaveLength(1),
+  );
+
+  test('one error names every bad option', () => {
+    expect(() => parse('frob,hard,vers=3,port=x,fsc,tls_ca=/ca')).toThrow(
+      /^the options have 5 faults: \(1\) .*frob.*\(2\) vers=3.*\(3\) port=x.*\(4\) fsc.*\(5\) tls_ca.*$/,
+    );
   });
 
   test('each option that is listed as without effect is accepted and changes nothing', () => {
