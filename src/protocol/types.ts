@@ -88,10 +88,15 @@ export function splitTime(nanoseconds: bigint): { seconds: bigint; nseconds: num
   return { seconds: (nanoseconds - fraction) / BILLION, nseconds: Number(fraction) };
 }
 
+/** A time that is encoded as given, even out of range. Only for playing a server that sends such. */
+export function uncheckedTime(seconds: bigint, nseconds: number): bigint {
+  return { seconds, nseconds } as unknown as bigint;
+}
+
 /** nfstime4, as nanoseconds since 1970. */
 export const time: Codec<bigint> = {
   write(writer: XdrWriter, value: bigint): void {
-    const { seconds, nseconds } = splitTime(value);
+    const { seconds, nseconds } = typeof value === 'bigint' ? splitTime(value) : value;
     writer.i64(seconds);
     writer.u32(nseconds);
   },

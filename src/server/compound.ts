@@ -138,7 +138,8 @@ export async function answer(
   if (call.procedure === Procedure.NULL) return whole(Buffer.alloc(0));
   if (call.procedure !== Procedure.COMPOUND) throw new RpcError('PROC_UNAVAIL');
   const { tag, minorVersion, count } = readCallHeader('fore', call.args);
-  if (minorVersion !== 1 && minorVersion !== 2) return encodeReply(Status.MINOR_VERS_MISMATCH, tag, []);
+  if ((minorVersion !== 1 && minorVersion !== 2) || minorVersion > server.settings.highestMinorVersion)
+    return encodeReply(Status.MINOR_VERS_MISMATCH, tag, []);
   const steps = decodeSteps(call.args, minorVersion, Math.min(count, server.settings.limits.operations));
   const context = new Context(server, call, minorVersion, steps, count);
   const reply = await hooks.aroundCall(context, () => runCompound(context, tag, hooks));

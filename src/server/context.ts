@@ -1,5 +1,6 @@
 import { bytesOf } from '../base/byte-string.ts';
 import type { Credential } from '../base/credential.ts';
+import type { Attributes } from '../protocol/attributes.ts';
 import type { Description } from '../protocol/operation.ts';
 import { Status } from '../protocol/status.ts';
 import { type ChangeInfo, CURRENT_STATEID, type MinorVersion, type Stateid } from '../protocol/types.ts';
@@ -70,6 +71,8 @@ export class Context {
   readonly work: WorkCounts = { operations: 0, bytesRead: 0, bytesWritten: 0 };
   /** To be put on stable storage before the operation's result counts. */
   readonly unsynced = new Set<ExportFile>();
+  /** Set by quirks, to change what is said of a file. */
+  show: ((values: Attributes, file: ExportFile) => void) | undefined;
   private readonly held: ExportFile[] = [];
 
   constructor(

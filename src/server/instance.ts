@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto';
 import { type ByteString, bytesOf } from '../base/byte-string.ts';
+import { Status } from '../protocol/status.ts';
 import { Changes } from './files/changes.ts';
 import { Export } from './files/export.ts';
 import { Listings } from './files/listing.ts';
@@ -46,7 +47,9 @@ export class Instance {
     const { secret, starts } = this.grace;
     this.owner =
       `nfs41-serve ${createHash('sha256').update(secret).digest('hex').slice(0, 32)}` as ByteString;
-    this.files = new Export(settings.directory, secret);
+    this.files = settings.volatileHandles
+      ? new Export(settings.directory, Buffer.concat([secret, this.boot]), Status.FHEXPIRED)
+      : new Export(settings.directory, secret, Status.STALE);
     this.changes = new Changes(starts);
     const { boot, grace, persistentReplies, files, changes } = this;
     this.states = new States({ limits: settings.limits, boot, files, grace });

@@ -12,6 +12,8 @@ export const LIMITS = {
   transfer: MIB,
   /** A call or a reply, with its headers. */
   record: MIB + 16 * 1024,
+  /** The most of that which a session is granted. */
+  message: Number.POSITIVE_INFINITY,
   cachedReply: 8 * 1024,
   /** The reply caches of all sessions, when full. */
   replyCaches: 256 * MIB,

@@ -14,11 +14,14 @@ import { ServerFaults } from './faults/faults.ts';
 import { realDisk } from './files/disk.ts';
 import { Instance } from './instance.ts';
 import { LIMITS, type ServerLimits } from './limits.ts';
+import { type QuirkChoice, Quirks } from './quirks/quirks.ts';
 import type { ServerSettings } from './settings.ts';
 import { directoryStore, memoryStore, type Store } from './state/store.ts';
 import type { WorkCounts } from './tag-counts.ts';
 
-export interface ServerOptions extends Partial<Omit<ServerSettings, 'limits'>> {
+export interface ServerOptions
+  extends Partial<Omit<ServerSettings, 'limits' | 'highestMinorVersion' | 'volatileHandles'>>,
+    QuirkChoice {
   readonly directory: string;
   /** Without it, what a restart needs is kept in memory: enough for `restart()`, not for a new process. */
   readonly stateDirectory?: string | undefined;
@@ -68,15 +71,16 @@ export class Server {
   private instance: Instance | undefined;
   private closed = false;
 
-  constructor(settings: ServerSettings, store: Store) {
+  constructor(settings: ServerSettings, store: Store, quirks: Quirks) {
     this.settings = settings;
     this.store = store;
     this.faults = new ServerFaults(
       () => this.running(),
       () => this.cutConnections(),
     );
+    const hooks = quirks.inside(this.faults);
     this.acceptor = acceptor(
-      async (call) => this.instance && answer(this.instance, call, this.faults),
+      async (call) => this.instance && answer(this.instance, call, hooks),
       (channel) => this.admit(channel),
       settings.random,
     );
@@ -163,20 +167,23 @@ export class Server {
 
 export async function startServer(options: ServerOptions): Promise<Server> {
   if (!existsSync('/proc/self/fd')) throw new RemedyError('ENOENT', '/proc is not mounted', 'mount it first');
-  const settings: ServerSettings = {
+  const quirks = new Quirks(options);
+  const settings = quirks.adjust({
     directory: exportedDirectory(options.directory),
     readOnly: options.readOnly ?? false,
     rootSquash: options.rootSquash ?? true,
     leaseSeconds: options.leaseSeconds ?? 90,
     delegations: options.delegations ?? true,
     persist: options.persist ?? false,
+    highestMinorVersion: 2,
+    volatileHandles: false,
     limits: { ...LIMITS, ...options.limits },
     clock: options.clock ?? systemClock,
     random: options.random ?? randomBytes,
     log: options.log ?? silentLog,
     disk: options.disk ?? realDisk,
-  };
-  const server = new Server(settings, openStore(settings.directory, options.stateDirectory));
+  });
+  const server = new Server(settings, openStore(settings.directory, options.stateDirectory), quirks);
   try {
     await server.start();
   } catch (error) {

@@ -1,5 +1,6 @@
 import type { Clock, RandomBytes } from '../base/clock.ts';
 import type { Log } from '../base/log.ts';
+import type { MinorVersion } from '../protocol/types.ts';
 import type { Disk } from './files/disk.ts';
 import type { ServerLimits } from './limits.ts';
 
@@ -13,6 +14,9 @@ export interface ServerSettings {
   readonly delegations: boolean;
   /** Grants CREATE_SESSION4_FLAG_PERSIST. */
   readonly persist: boolean;
+  readonly highestMinorVersion: MinorVersion;
+  /** File handles last only until the next restart. */
+  readonly volatileHandles: boolean;
   readonly limits: ServerLimits;
   readonly clock: Clock;
   readonly random: RandomBytes;

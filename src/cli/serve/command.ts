@@ -1,11 +1,19 @@
 import { Command } from 'commander';
+import { PERSONALITIES, type Personality, QUIRKS, type QuirkName } from '../../server/quirks/catalogue.ts';
 import { withExamples } from '../command-line.ts';
 import { packageVersion } from '../package-files.ts';
-import { parseInteger } from '../values.ts';
+import { parseChoice, parseInteger } from '../values.ts';
 import type { ServeFlags } from './serve.ts';
 
 function integer(flag: string, least: number, most: number): (text: string) => number {
   return (text) => parseInteger(`${flag} ${text}`, text, least, most);
+}
+
+const PERSONALITY_NAMES = Object.keys(PERSONALITIES) as Personality[];
+const QUIRK_NAMES = Object.keys(QUIRKS) as QuirkName[];
+
+function addQuirks(text: string, earlier: readonly QuirkName[] = []): QuirkName[] {
+  return [...earlier, ...text.split(',').map((name) => parseChoice(`--quirk ${name}`, name, QUIRK_NAMES))];
 }
 
 export function serveCommand(): Command {
@@ -30,6 +38,10 @@ export function serveCommand(): Command {
     )
     .option('--no-delegations', 'grant no delegations; use this if programs also change DIR directly')
     .option('--persist', 'keep reply caches across a restart, for the clients that ask')
+    .option('--like <SERVER>', `play another server: ${PERSONALITY_NAMES.join(', ')}`, (text) =>
+      parseChoice(`--like ${text}`, text, PERSONALITY_NAMES),
+    )
+    .option('--quirk <NAME,...>', `differ as some other server does: ${QUIRK_NAMES.join(', ')}`, addQuirks)
     .option(
       '--state <DIRECTORY>',
       'where to keep what a restart needs (default: below ~/.local/state/nfs41-serve)',
@@ -51,6 +63,7 @@ export function serveCommand(): Command {
   return withExamples(command, [
     ['nfs41-serve ~/shared --port 20490', 'Export a directory to this machine'],
     ['nfs41-mount -o port=20490 127.0.0.1:/ ~/mnt', 'Mount it'],
+    ['nfs41-serve ~/trial --port 20490 --like efs', 'Try a program on what Amazon EFS lacks'],
     ['nfs41-serve /srv/data --listen 192.0.2.7 --read-only', 'Let other machines read a directory'],
   ]);
 }

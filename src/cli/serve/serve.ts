@@ -6,6 +6,7 @@ import { oneLine } from '../../base/byte-string.ts';
 import { hostAndPort } from '../../rpc/network-errors.ts';
 import { listenRdma } from '../../rpc/rdma/index.ts';
 import type { TcpListenOptions } from '../../rpc/stream/tcp.ts';
+import type { Personality, QuirkName } from '../../server/quirks/catalogue.ts';
 import { exportedDirectory, startServer } from '../../server/server.ts';
 import { streamLog } from '../stream-log.ts';
 import { UsageError } from '../usage-error.ts';
@@ -18,6 +19,8 @@ export interface ServeFlags {
   readonly lease: number;
   readonly delegations: boolean;
   readonly persist?: boolean;
+  readonly like?: Personality;
+  readonly quirk?: readonly QuirkName[];
   readonly state?: string;
   readonly rdma?: number;
   readonly tlsCert?: string;
@@ -67,6 +70,8 @@ export async function serve(given: string, flags: ServeFlags): Promise<void> {
     leaseSeconds: flags.lease,
     delegations: flags.delegations,
     persist: flags.persist,
+    like: flags.like,
+    quirks: flags.quirk,
     log,
   });
   try {

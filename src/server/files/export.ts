@@ -15,6 +15,7 @@ import { ExportFile, type FileKey } from './export-file.ts';
 const HANDLE_VERSION = '\x01';
 const KEY_SIZE = 24;
 const SEAL_SIZE = 15;
+export const HANDLE_SIZE = 1 + KEY_SIZE + SEAL_SIZE;
 const DEEPEST = 4096;
 const NOT_THERE = [Status.NOENT, Status.NOTDIR, Status.ACCESS];
 
@@ -41,15 +42,17 @@ export class Export {
   readonly root: ExportFile;
   private readonly rootDevice: bigint;
   private readonly secret: Buffer;
+  private readonly unsigned: number;
   private readonly pinned = new Map<FileKey, ExportFile>();
   private readonly places = new LRUCache<FileKey, ParentLink | 'gone'>(upTo(LIMITS.knownPlaces));
   private readonly handles = new LRUCache<FileKey, FileHandle>(upTo(LIMITS.states));
 
-  /** `secret` signs the handles, so that a made-up one is refused without a search. */
-  constructor(directory: string, secret: Buffer) {
+  /** `secret` signs the handles, so that a made-up one is refused without a search, with `unsigned`. */
+  constructor(directory: string, secret: Buffer, unsigned: number) {
     const descriptor = openSync(directory, O_PATH | constants.O_DIRECTORY);
     this.rootDevice = fstatSync(descriptor, { bigint: true }).dev;
     this.secret = secret;
+    this.unsigned = unsigned;
     this.root = this.pin(descriptor);
   }
 
@@ -69,9 +72,9 @@ export class Export {
   }
 
   byHandle(handle: FileHandle): ExportFile {
-    if (handle.length !== 1 + KEY_SIZE + SEAL_SIZE || handle[0] !== HANDLE_VERSION) refuse(Status.BADHANDLE);
+    if (handle.length !== HANDLE_SIZE || handle[0] !== HANDLE_VERSION) refuse(Status.BADHANDLE);
     const key = handle.slice(1, 1 + KEY_SIZE) as FileKey;
-    if (!timingSafeEqual(bufferOf(handle), bufferOf(this.handleOf(key)))) refuse(Status.STALE);
+    if (!timingSafeEqual(bufferOf(handle), bufferOf(this.handleOf(key)))) refuse(this.unsigned);
     // An open file stays reachable without a name. A directory must still be inside the export.
     const pinned = this.pinned.get(key);
     return pinned?.type === FileType.REG ? pinned.retain() : this.find(key);

@@ -51,6 +51,7 @@ async function attributesOf(
     if (values.timeModify !== undefined) values.timeModify = now;
     if (values.timeMetadata !== undefined) values.timeMetadata = now;
   }
+  context.show?.(values, file);
   if (held?.client === client && values.change !== undefined) held.knownChange = values.change;
   return values;
 }

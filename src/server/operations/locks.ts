@@ -22,7 +22,7 @@ import { stateOf } from './io-admission.ts';
 
 const PAST_THE_END = MAX_UINT64 + 1n;
 
-function rangeOf({ lockType, offset, length }: Omit<ArgsOf<typeof LOCKT>, 'owner'>): LockRange {
+export function rangeOf({ lockType, offset, length }: Omit<ArgsOf<typeof LOCKT>, 'owner'>): LockRange {
   if (lockType < LockType.READ || lockType > LockType.WRITEW) refuse(Status.INVAL);
   if (length === 0n || (length !== MAX_UINT64 && offset + length > MAX_UINT64)) refuse(Status.INVAL);
   return {

@@ -54,7 +54,7 @@ const UNTOUCHED: Target = {
 const NO_PERMISSIONS = { type: 0, flag: 0, accessMask: 0, who: '' as ByteString };
 
 /** The verifier of an exclusive create is kept in the file's times, in whole seconds that any disk can hold. */
-function verifierTimes(verifier: ByteString): [bigint, bigint] {
+export function verifierTimes(verifier: ByteString): [bigint, bigint] {
   const secondsAt = (at: number): bigint => BigInt(bufferOf(verifier).readUInt32BE(at) & 0x7fffffff);
   return [secondsAt(0) * 1_000_000_000n, secondsAt(4) * 1_000_000_000n];
 }

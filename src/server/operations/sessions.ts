@@ -22,17 +22,22 @@ const KNOWN_FLAGS = SessionFlag.PERSIST | SessionFlag.CONN_BACK_CHAN | SessionFl
 const SMALLEST_MESSAGE = 256;
 
 function grantFore({ server }: Context, asked: ChannelAttrs, session?: ServerSession): ChannelAttrs {
-  const { record, cachedReply, operations, slots } = server.settings.limits;
+  const { record, message, cachedReply, operations, slots } = server.settings.limits;
   if (Math.min(asked.maxRequestSize, asked.maxResponseSize) < SMALLEST_MESSAGE) refuse(Status.TOOSMALL);
   if (asked.maxRequests === 0 || asked.maxOperations === 0) refuse(Status.INVAL);
-  const maxResponseSizeCached = Math.min(asked.maxResponseSizeCached, asked.maxResponseSize, cachedReply);
+  const maxResponseSizeCached = Math.min(
+    asked.maxResponseSizeCached,
+    asked.maxResponseSize,
+    message,
+    cachedReply,
+  );
   const available = server.clients.slotsAvailable(maxResponseSizeCached, session);
   const maxRequests = Math.min(asked.maxRequests, slots, available);
   if (maxRequests < 1) refuse(Status.NOSPC);
   return {
     headerPadSize: 0,
-    maxRequestSize: Math.min(asked.maxRequestSize, record),
-    maxResponseSize: Math.min(asked.maxResponseSize, record),
+    maxRequestSize: Math.min(asked.maxRequestSize, record, message),
+    maxResponseSize: Math.min(asked.maxResponseSize, record, message),
     maxResponseSizeCached,
     maxOperations: Math.min(asked.maxOperations, operations),
     maxRequests,
