@@ -128,6 +128,7 @@ export class Assembly {
       slotInDoubt: (of, slot, trouble) => void this.repairSlot(of, slot, trouble),
       fence: (of) => this.fence(of),
     });
+    if (clientOptions.gather) this.dispatcher.mergeCalls(clientOptions.gather);
     this.recovery = new SessionRecovery(this);
     this.watchdog = new Watchdog(this);
   }

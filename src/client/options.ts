@@ -43,12 +43,16 @@ export interface ClientOptions extends Tuning {
   readonly timeout?: number | undefined;
   /** Default 2. A soft call is given up on after `timeout * (retrans + 1)`. */
   readonly retrans?: number | undefined;
+  /** Calls `send` once the program's present turn is over. With it, the calls of one turn share COMPOUNDs. */
+  readonly gather?: ((send: () => void) => void) | undefined;
   /** Ends `Client.connect` early. It has no effect afterwards. */
   readonly signal?: AbortSignal | undefined;
 }
 
 export type Settled<T> = { readonly [K in keyof T]-?: Exclude<T[K], undefined> };
-export type Settings = Settled<Omit<ClientOptions, keyof Tuning | 'minorVersion' | 'tag' | 'signal'>>;
+export type Settings = Settled<
+  Omit<ClientOptions, keyof Tuning | 'minorVersion' | 'tag' | 'gather' | 'signal'>
+>;
 
 const MOST_SLOTS = 1024;
 export const SMALLEST_MESSAGE = 8192;

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { PUTROOTFH } from '../../src/protocol/operations/names.ts';
+import { GETFH, PUTFH, PUTROOTFH } from '../../src/protocol/operations/names.ts';
 import { Status } from '../../src/protocol/status.ts';
 import { mkdir, size, startRig, user, watch } from './rig.ts';
 
@@ -33,18 +33,18 @@ const STEPS = {
   tune: ({ client, calls }, n) => calls.push(watch(client.tune({ slots: 1 + (n % 8) }).catch(() => {}))),
   wait: ({ clock }, n) => clock.advance(n * 20),
   defer: ({ client, calls }) => calls.push(watch(client.defer(user, () => [PUTROOTFH(), size]))),
-  work({ client, calls, made }, n) {
+  work({ client, calls, made, root }, n) {
     for (let left = 1 + (n % 6); left > 0; left--) {
       const name = `${calls.length}`;
       let inDoubt = false;
       const options = {
-        priority: ['normal', 'bulk', 'idle'][left % 3],
+        priority: ['normal', 'bulk', 'normal', 'idle'][left % 4],
         mayHaveRun: () => {
           inDoubt = true;
         },
       };
       const call = client
-        .send(user, () => [PUTROOTFH(), mkdir(name), size], options)
+        .send(user, () => [root, mkdir(name), size], options)
         .then(
           () => made.push(name),
           (error) => {
@@ -61,6 +61,7 @@ const settings = fc.record({
   connections: fc.integer({ min: 1, max: 3 }),
   extensions: fc.boolean(),
   persist: fc.boolean(),
+  gather: fc.constantFrom(undefined, queueMicrotask),
   persistence: fc.constantFrom('hard', 'softerr'),
   backchannel: fc.constantFrom('shared', 'dedicated'),
 });
@@ -73,7 +74,8 @@ test('under any mix of faults each call ends, no change runs twice unannounced, 
       const rig = await startRig({ leaseSeconds: 20, persist: chosen.persist });
       const paths = Array.from({ length: chosen.connections }, () => rig.newPath());
       const { client } = await rig.connect({ ...chosen, paths, timeout: 2000, retrans: 1 });
-      const world = { ...rig, client, calls: [], made: [] };
+      const root = PUTFH((await client.send(user, [PUTROOTFH(), GETFH()]))[1]);
+      const world = { ...rig, client, root, calls: [], made: [] };
       for (const [name, n] of steps) await STEPS[name](world, n);
       await rig.clock.advance(10_000);
       rig.faults.clear();

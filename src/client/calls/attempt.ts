@@ -13,6 +13,7 @@ import { RPC_OVERHEAD, type Session } from '../session/session.ts';
 import { nextSequenceid, type Slot } from '../session/slot-table.ts';
 import type { Call } from './call.ts';
 import type { Deferred, Piggyback } from './deferred.ts';
+import { type Merger, type Part, replyBytes } from './merging.ts';
 import { changesAnything } from './progress.ts';
 import { bytesAsked, resultBytes, shortened } from './sizes.ts';
 
@@ -20,19 +21,25 @@ const USUAL_RESULTS = 2048;
 /** The RPC header, the COMPOUND's own and SEQUENCE's result. */
 const REPLY_OVERHEAD = 256;
 const NO_PIGGYBACKS: readonly Piggyback[] = [];
+const NO_COMPANIONS: readonly Part[] = [];
+/** The room that merged calls leave to deferred requests, so that CLOSEs keep up with OPENs. */
+const DEFERRED_SHARE = 1 / 4;
 /** A second run of these finds nothing to do, so they need no cached reply. */
 const HARMLESS_TWICE: ReadonlySet<Description> = new Set<Description>([CLOSE, DELEGRETURN]);
 
 /** A call on one slot under one sequence number. A replay sends the same bytes. */
-export class Attempt {
+export class Attempt implements Part {
   readonly call: Call;
   readonly session: Session;
   readonly slot: Slot;
   readonly sequenceid: number;
-  /** The part of the call's requests that is sent. */
   readonly own: readonly Request[];
+  /** Other calls that share the COMPOUND. */
+  readonly companions: readonly Part[] = NO_COMPANIONS;
+  /** `own`, and the requests of the companions. */
+  readonly carried: readonly Request[];
   readonly piggybacks: readonly Piggyback[] = NO_PIGGYBACKS;
-  /** SEQUENCE, `own`, and the piggybacked ones. */
+  /** SEQUENCE, `carried`, and the piggybacked ones. */
   readonly requests: readonly Request[];
   readonly changes: boolean;
   /** Roughly its bytes on the link, both ways. */
@@ -53,7 +60,14 @@ export class Attempt {
   givenUp: Error | undefined = undefined;
 
   /** Throws if the call cannot be sent in this session. */
-  constructor(call: Call, session: Session, slot: Slot, tag: ByteString, deferred: Deferred | undefined) {
+  constructor(
+    call: Call,
+    session: Session,
+    slot: Slot,
+    tag: ByteString,
+    deferred: Deferred | undefined,
+    merger?: Merger,
+  ) {
     const { limits, terms, minorVersion } = session;
     const { options, progress } = call;
     this.call = call;
@@ -74,14 +88,15 @@ export class Attempt {
     }
     this.changes = changesAnything(own);
     const longResults = Math.max(asked, options.resultsLimit ?? 0);
-    const cacheThis = options.carrier === true || (this.changes && this.mustCache(own, longResults));
-    const sequence = SEQUENCE({
+    // Companions may yet turn `cacheThis` on.
+    const header = {
       sessionId: session.id,
       sequenceid: this.sequenceid,
       slotid: slot.id,
       highestSlotid: session.slots.highestBusy,
-      cacheThis,
-    });
+      cacheThis: options.carrier === true || (this.changes && this.mustCache(own, longResults)),
+    };
+    const sequence = SEQUENCE(header);
 
     const largestArgs = terms.fore.maxRequestSize - RPC_OVERHEAD;
     let requests: Request[] = [sequence, ...own];
@@ -93,12 +108,34 @@ export class Attempt {
       if (writer.length > largestArgs) throw new NfsError(Status.REQ_TOO_BIG);
     }
 
-    if (deferred?.has(call.credential)) {
-      const replySize = cacheThis ? terms.fore.maxResponseSizeCached : terms.fore.maxResponseSize;
-      const room = {
-        operations: limits.operations - own.length,
+    let carried = own;
+    let replied = deferred ? REPLY_OVERHEAD + tag.length + resultBytes(own) + longResults : 0;
+    if (merger && deferred) {
+      const share = deferred.has(call.credential) ? 1 - DEFERRED_SHARE : 1;
+      const vacancy = {
+        operations: limits.operations * share - own.length,
         requestBytes: largestArgs - writer.length,
-        resultBytes: replySize - REPLY_OVERHEAD - tag.length - resultBytes(own) - longResults,
+        resultBytes: limits.readBytes - replied,
+        cachedBytes: limits.cachedReplyBytes * share - replied,
+        mustCache: header.cacheThis,
+      };
+      this.companions = merger.companionsOf({ call, own }, vacancy);
+      if (this.companions.length > 0) {
+        carried = own.concat(this.companions.flatMap((part) => part.own));
+        for (const part of this.companions) replied += replyBytes(part);
+        this.changes = changesAnything(carried);
+        header.cacheThis = vacancy.mustCache;
+        requests = [sequence, ...carried];
+        writer = new CallWriter('fore', tag, minorVersion).add(requests);
+      }
+    }
+
+    if (deferred?.has(call.credential)) {
+      const replySize = header.cacheThis ? terms.fore.maxResponseSizeCached : terms.fore.maxResponseSize;
+      const room = {
+        operations: limits.operations - carried.length,
+        requestBytes: largestArgs - writer.length,
+        resultBytes: replySize - replied,
       };
       this.piggybacks = deferred.take(call.credential, room, options.carrier === true);
       for (const { sent } of this.piggybacks) {
@@ -109,12 +146,18 @@ export class Attempt {
 
     const args = writer.finish();
     this.own = own;
+    this.carried = carried;
     this.requests = requests;
     this.weight = args.length + asked;
     // The sink is for the first READ, which an earlier attempt may have done.
     const sinkIsSpent =
       progress !== undefined && indexOfRead(progress.requests, progress.results.length) >= 0;
     this.message = this.messageOf(args, sinkIsSpent ? undefined : options.sink, asked);
+  }
+
+  /** Each call's share, in the order of the requests. */
+  get parts(): readonly Part[] {
+    return [this, ...this.companions];
   }
 
   /** Lets go of the caller's memory. No transport may hold the message. */
@@ -137,7 +180,8 @@ export class Attempt {
       buffer && read >= 0 ? { buffer, seek: (reader) => seekData(reader, requests, read) } : undefined;
     const unplaced = Math.max(asked - (sink?.buffer.length ?? 0), 0);
     const stated = Math.max(call.options.resultsLimit ?? 0, USUAL_RESULTS + unplaced);
-    const extra = this.piggybacks.length > 0 ? resultBytes(requests.slice(1 + this.own.length)) : 0;
+    let extra = this.piggybacks.length > 0 ? resultBytes(requests.slice(1 + this.carried.length)) : 0;
+    for (const part of this.companions) extra += replyBytes(part);
     return {
       program: NFS_PROGRAM,
       version: NFS_VERSION,

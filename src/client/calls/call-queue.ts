@@ -27,6 +27,13 @@ export class CallQueue {
     return call;
   }
 
+  /** For a COMPOUND that has its slot already. */
+  nextNormal(): Call | undefined {
+    const call = this.lines.normal.shift();
+    if (call) this.length--;
+    return call;
+  }
+
   remove(unwanted: (call: Call) => boolean): Call[] {
     const removed: Call[] = [];
     for (const line of Object.values(this.lines)) {

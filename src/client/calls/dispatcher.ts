@@ -24,6 +24,8 @@ import { BulkWindow } from './bulk-window.ts';
 import { Call } from './call.ts';
 import { CallQueue } from './call-queue.ts';
 import type { Deferred } from './deferred.ts';
+import { leavesCrowd, Merger, type Part } from './merging.ts';
+import { changesAnything } from './progress.ts';
 import {
   afterError,
   afterFailedOperation,
@@ -64,6 +66,9 @@ export class Dispatcher {
   private readonly sleepers: Sleepers<Call | Attempt>;
   private drainWaiters: (() => void)[] = [];
   private pumping = false;
+  private merger: Merger | undefined = undefined;
+  /** While calls are merged: has the queue served at the end of the turn. */
+  private pumpLater: (() => void) | undefined = undefined;
   private answeredAt = 0;
   private stoppedBy: Error | undefined = undefined;
   session: Session | undefined = undefined;
@@ -95,8 +100,28 @@ export class Dispatcher {
     }
   }
 
+  /** From now on calls wait until `gather` lets them go, and then share COMPOUNDs. */
+  mergeCalls(gather: (send: () => void) => void): void {
+    let due = false;
+    const send = (): void => {
+      this.startCalls(this.clock.now());
+      due = false;
+    };
+    this.merger = new Merger(this.queue, this.writeFence);
+    this.pumpLater = (): void => {
+      if (due || this.queue.length === 0) return;
+      due = true;
+      gather(send);
+    };
+  }
+
   /** Starts every call that can start. */
   pump(now: number = this.clock.now()): void {
+    if (this.pumpLater) this.pumpLater();
+    else this.startCalls(now);
+  }
+
+  private startCalls(now: number): void {
     // A caller's function may send in its turn.
     if (this.pumping) return;
     this.pumping = true;
@@ -125,7 +150,9 @@ export class Dispatcher {
 
   /** Whether a call with this operation waits for its reply. */
   isRunning(operation: Description): boolean {
-    return this.attempts.some((attempt) => attempt?.own.some((request) => request.operation === operation));
+    return this.attempts.some((attempt) =>
+      attempt?.carried.some((request) => request.operation === operation),
+    );
   }
 
   /** Rejects recovery's calls, since their session is ending. */
@@ -188,7 +215,14 @@ export class Dispatcher {
       const requests = call.prepare();
       if (!(this.writeFence.active && this.writeFence.holds(call, requests))) {
         const takesMore = !options.within && !call.alone && options.priority !== 'idle';
-        attempt = new Attempt(call, session, slot, this.tag, takesMore ? this.deferred : undefined);
+        attempt = new Attempt(
+          call,
+          session,
+          slot,
+          this.tag,
+          takesMore ? this.deferred : undefined,
+          this.merger,
+        );
       }
     } catch (error) {
       call.reject(error);
@@ -253,7 +287,7 @@ export class Dispatcher {
       else if (reply) this.sequenceSucceeded(attempt, reply, now);
     } catch (error) {
       // Only the caller's own hooks throw.
-      attempt.call.reject(error);
+      this.rejectAll(attempt, error);
     }
     this.pump(now);
   }
@@ -283,7 +317,7 @@ export class Dispatcher {
       try {
         // The damage may lie in the piggybacked results only.
         reader.position = start;
-        return readLeading(reader, requests, 1 + attempt.own.length);
+        return readLeading(reader, requests, 1 + attempt.carried.length);
       } catch {
         this.fail(attempt, error, true);
         return undefined;
@@ -292,7 +326,7 @@ export class Dispatcher {
   }
 
   private sequenceSucceeded(attempt: Attempt, { results, failure }: Reply, now: number): void {
-    const { call, session, slot, own, piggybacks, startedAt } = attempt;
+    const { call, session, slot, carried, piggybacks, startedAt } = attempt;
     const sequence = results.shift() as SequenceResult;
     slot.sequenceid = attempt.sequenceid;
     session.slots.follow(sequence.targetHighestSlotid, sequence.highestSlotid);
@@ -304,27 +338,50 @@ export class Dispatcher {
       return;
     }
     if (piggybacks.length > 0) {
-      const unread = !failure && results.length === own.length;
+      const unread = !failure && results.length === carried.length;
       if (unread) this.deferred.refused(piggybacks);
-      else this.deferred.arrived(piggybacks, results, own.length, failure);
-      results.length = Math.min(results.length, own.length);
+      else this.deferred.arrived(piggybacks, results, carried.length, failure);
+      results.length = Math.min(results.length, carried.length);
     }
     this.finish(attempt);
-    if (attempt.givenUp) call.options.late?.(resultsSoFar(attempt, results));
-    else if (!failure || results.length === own.length) call.resolve(resultsSoFar(attempt, results));
-    else this.carryOut(afterFailedOperation(attempt, results, failure), attempt, failure.status);
+    if (attempt.companions.length === 0) this.settle(attempt, attempt, results, failure);
+    else this.settleEach(attempt, results, failure);
+  }
+
+  private settleEach(attempt: Attempt, results: unknown[], failure: NfsError | undefined): void {
+    const unrun: Call[] = [];
+    let at = 0;
+    for (const part of attempt.parts) {
+      try {
+        if (at > results.length) unrun.push(part.call);
+        else this.settle(attempt, part, results.slice(at, at + part.own.length), failure);
+      } catch (error) {
+        part.call.reject(error);
+      }
+      at += part.own.length;
+    }
+    if (!attempt.givenUp) for (const call of unrun.reverse()) this.submit(call, 'first');
+  }
+
+  /** `results` are the part's own. `failure` concerns it only if they are incomplete. */
+  private settle(attempt: Attempt, part: Part, results: unknown[], failure: NfsError | undefined): void {
+    const { call, own } = part;
+    if (attempt.givenUp) call.options.late?.(resultsSoFar(part, results));
+    else if (!failure || results.length === own.length) call.resolve(resultsSoFar(part, results));
+    else if (attempt.companions.length > 0 && leavesCrowd(part, results, failure.status))
+      this.submit(call, 'first');
+    else this.carryOut(afterFailedOperation(part, results, failure), attempt, call, failure.status);
   }
 
   /** The attempt is off its slot by now, so no wait holds one. */
-  private carryOut(decision: Decision, attempt: Attempt, status?: number): void {
-    const { call } = attempt;
+  private carryOut(decision: Decision, attempt: Attempt, call: Call, status?: number): void {
     const { kind } = decision;
     if (kind === 'succeed') call.resolve(decision.results);
     else if (kind === 'fail') call.reject(decision.error);
     else if (kind === 'wait') this.sleepers.add(call, () => this.submit(call, 'first'));
     else if (kind === 'waitForTicket')
       this.sleepers.addFor(TICKET_POLL_MILLISECONDS, call, () => this.submit(call));
-    else if (kind === 'askFlavors') this.askFlavors(attempt);
+    else if (kind === 'askFlavors') this.askFlavors(attempt, call);
     else {
       if (kind === 'checkState') this.faults.stateRejected(attempt.startedAt);
       if (kind === 'newSession') this.faults.sessionLost(attempt.session, status);
@@ -333,12 +390,11 @@ export class Dispatcher {
   }
 
   /** The call waits for a SECINFO, and shares its fate if that is timed out or interrupted. */
-  private askFlavors(attempt: Attempt): void {
-    const { call } = attempt;
+  private askFlavors(attempt: Attempt, call: Call): void {
     const query = secinfoQuery(call.requests, call.reached.length);
     const answered = (results: unknown[]): void =>
-      this.carryOut(afterSecinfo(call, results.at(-1) as Secinfo[] | undefined), attempt);
-    const failed = (error: unknown): void => this.carryOut(afterFailedSecinfo(call, error), attempt);
+      this.carryOut(afterSecinfo(call, results.at(-1) as Secinfo[] | undefined), attempt, call);
+    const failed = (error: unknown): void => this.carryOut(afterFailedSecinfo(call, error), attempt, call);
     const options = { within: call.options.within };
     if (query) this.submit(new Call(call.credential, query, options, undefined, answered, failed));
     else answered([]);
@@ -373,29 +429,38 @@ export class Dispatcher {
 
   /** The attempt came to nothing that we can know of, and the call needs a fresh one. */
   private startOver(attempt: Attempt, trouble?: 'unsure' | 'misordered'): void {
-    const { call } = attempt;
     this.deferred.requeue(attempt.piggybacks);
     this.finish(attempt, trouble);
     if (attempt.givenUp) return;
-    if (attempt.replayed && attempt.changes) call.options.mayHaveRun?.();
-    this.submit(call, 'first');
+    this.noteReplay(attempt);
+    for (const { call } of attempt.parts.toReversed()) this.submit(call, 'first');
+  }
+
+  private noteReplay({ replayed, parts }: Attempt): void {
+    for (const { call, own } of replayed ? parts : []) if (changesAnything(own)) call.options.mayHaveRun?.();
+  }
+
+  private rejectAll({ parts }: Attempt, error: unknown): void {
+    for (const { call } of parts) call.reject(error);
   }
 
   private fail(attempt: Attempt, error: unknown, reached: boolean): void {
-    const { call, piggybacks } = attempt;
+    const { piggybacks, parts } = attempt;
     this.deferred.refused(piggybacks);
     this.finish(attempt, reached ? 'unsure' : undefined);
-    // A piggyback may be what was refused. If nothing can have changed, the call tries without any.
+    // A piggyback or a companion may be what was refused. A call that can have changed nothing tries without any.
     const unrun =
       error instanceof NfsError || (error instanceof RpcError && error.refusal === 'GARBAGE_ARGS');
-    const harmless = !attempt.changes || (unrun && !attempt.replayed);
-    if (piggybacks.length > 0 && harmless && !attempt.givenUp && !call.options.carrier) {
-      call.alone = true;
-      this.submit(call, 'first');
-      return;
+    const shared = piggybacks.length > 0 || parts.length > 1;
+    this.noteReplay(attempt);
+    if (attempt.givenUp) return;
+    for (const { call, own } of parts.toReversed()) {
+      const harmless = !changesAnything(own) || (unrun && !attempt.replayed);
+      if (shared && harmless && !call.options.carrier) {
+        call.alone = true;
+        this.submit(call, 'first');
+      } else this.carryOut(afterError(call, error), attempt, call);
     }
-    if (attempt.replayed && attempt.changes) call.options.mayHaveRun?.();
-    if (!attempt.givenUp) this.carryOut(afterError(call, error), attempt);
   }
 
   /** Takes the attempt off its slot. */
@@ -406,7 +471,7 @@ export class Dispatcher {
     if (trouble) this.faults.slotInDoubt(session, slot, trouble);
     else session.slots.release(slot);
     if (attempt.givenUp) {
-      call.reject(attempt.givenUp);
+      this.rejectAll(attempt, attempt.givenUp);
       for (const held of this.writeFence.answered(attempt).reverse()) this.queue.add(held, 'first');
     }
     if (--this.inFlight > 0 || this.drainWaiters.length === 0) return;
@@ -423,9 +488,9 @@ export class Dispatcher {
 
   /** Frees the caller of an attempt that no transport holds. Whether the attempt is still to be replayed. */
   private letGo(attempt: Attempt, error: Error): boolean {
-    const { call, session } = attempt;
+    const { parts, session } = attempt;
     const fenced = !this.stoppedBy && attempt.changes && this.faults.fence(session);
-    if (this.stoppedBy || (fenced && !call.options.late)) {
+    if (this.stoppedBy || (fenced && !parts.some(({ call }) => call.options.late))) {
       this.stranded.delete(attempt);
       this.sleepers.cancel(attempt);
       this.deferred.requeue(attempt.piggybacks);
@@ -433,7 +498,7 @@ export class Dispatcher {
       return false;
     }
     attempt.detach();
-    call.reject(error);
+    this.rejectAll(attempt, error);
     return true;
   }
 }

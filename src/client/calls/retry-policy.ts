@@ -8,8 +8,8 @@ import { CallTimeout } from '../compound-sender.ts';
 import type { FlavorSearch } from '../security/negotiation.ts';
 import { flavorsOf } from '../security/secinfo.ts';
 import { LOST_SESSION } from '../session/session.ts';
-import type { Attempt } from './attempt.ts';
 import type { Call, CallSecurity } from './call.ts';
+import type { Part } from './merging.ts';
 import { changesAnything, keep } from './progress.ts';
 
 /** What a status calls for. All but `fail` end in a fresh attempt. */
@@ -30,13 +30,13 @@ export const REJECTED_STATEID: ReadonlySet<number> = new Set([
   Status.DELEG_REVOKED,
 ]);
 
-/** All that the caller has so far, given the results of `attempt.own`. */
-export function resultsSoFar({ call: { progress } }: Attempt, results: unknown[]): unknown[] {
+/** All that the caller has so far, given the results of `part.own`. */
+export function resultsSoFar({ call: { progress } }: Part, results: unknown[]): unknown[] {
   return progress ? progress.results.concat(results.slice(progress.leadIn)) : results;
 }
 
-function remedyFor(attempt: Attempt, failedAt: number, status: number): Remedy {
-  const { call, own } = attempt;
+function remedyFor(part: Part, failedAt: number, status: number): Remedy {
+  const { call, own } = part;
   if (TRY_LATER.has(status)) return 'wait';
   if (++call.retries > MOST_RETRIES) return 'fail';
   if (LOST_SESSION.has(status)) return 'newSession';
@@ -53,17 +53,17 @@ function remedyFor(attempt: Attempt, failedAt: number, status: number): Remedy {
   return call.retries === 1 && status === Status.BAD_STATEID ? 'again' : 'checkState';
 }
 
-/** `results` are those of `attempt.own` before `failure`. Notes in the call what must not run again. */
-export function afterFailedOperation(attempt: Attempt, results: unknown[], failure: NfsError): Decision {
-  const { call, own } = attempt;
-  call.reached = resultsSoFar(attempt, results);
+/** `results` are those of `part.own` before `failure`. Notes in the call what must not run again. */
+export function afterFailedOperation(part: Part, results: unknown[], failure: NfsError): Decision {
+  const { call, own } = part;
+  call.reached = resultsSoFar(part, results);
   call.options.onFailedReply?.(call.reached);
   if ((call.progress?.requests ?? call.requests)[call.reached.length]?.optional) {
     const progress = keep(call, results);
     progress.skipOptional();
     return progress.finished ? { kind: 'succeed', results: progress.results } : { kind: 'again' };
   }
-  const kind = remedyFor(attempt, results.length, failure.status);
+  const kind = remedyFor(part, results.length, failure.status);
   if (kind === 'fail') return afterError(call, failure);
   if (changesAnything(own, results.length)) keep(call, results);
   return { kind };

@@ -21,7 +21,7 @@ export class WriteFence {
   }
 
   doubt(attempt: Attempt): void {
-    if (attempt.changes) this.doubtful.set(attempt, targetsOf(attempt.own));
+    if (attempt.changes) this.doubtful.set(attempt, targetsOf(attempt.carried));
   }
 
   /** Keeps the call if it has to wait. */
