@@ -5,6 +5,7 @@ import type { CacheStats } from './counters.ts';
 import type { Drops } from './drops.ts';
 import { FileCache } from './file-cache.ts';
 import { Resources } from './resources.ts';
+import type { SystemMemory } from './segment-pool.ts';
 
 export type { CacheStats };
 
@@ -13,14 +14,15 @@ export interface PageCacheOptions {
   readonly bytes: number;
   readonly clock: Clock;
   readonly log?: Log;
+  readonly memory?: SystemMemory | undefined;
 }
 
 /** The file data of one mount. It knows no protocol: each file brings its own I/O functions. */
 export class PageCache {
   private readonly resources: Resources;
 
-  constructor({ bytes, clock, log = silentLog }: PageCacheOptions) {
-    this.resources = new Resources(bytes, clock, log);
+  constructor({ bytes, clock, log = silentLog, memory }: PageCacheOptions) {
+    this.resources = new Resources(bytes, clock, log, memory);
   }
 
   get drops(): Drops {

@@ -6,7 +6,7 @@ import { Counters } from './counters.ts';
 import { Drops } from './drops.ts';
 import type { FileExtents } from './file-extents.ts';
 import { LinkWindow } from './link-window.ts';
-import { OutOfMemory, SegmentPool } from './segment-pool.ts';
+import { OutOfMemory, SegmentPool, type SystemMemory } from './segment-pool.ts';
 import { WaitLine } from './wait-line.ts';
 
 /** With this share of memory unflushed, all of it is sent and committed while the writers go on. */
@@ -33,14 +33,14 @@ export class Resources {
   private readsInFlight = 0;
   private shortageLogged = false;
 
-  constructor(bytes: number, clock: Clock, log: Log) {
+  constructor(bytes: number, clock: Clock, log: Log, system?: SystemMemory) {
     this.clock = clock;
     this.log = log;
     const released = (): void => {
       this.readers.wake();
       this.writers.wake();
     };
-    this.pool = new SegmentPool(bytes, released, () => queueMicrotask(() => this.noteShortage()));
+    this.pool = new SegmentPool(bytes, released, () => queueMicrotask(() => this.noteShortage()), system);
     this.readWindow = new LinkWindow(this.pool.capacity / 4, clock);
     this.writeWindow = new LinkWindow(this.pool.capacity / 4, clock);
   }

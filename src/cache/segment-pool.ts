@@ -2,9 +2,6 @@
 // back and evicted as a whole. So there is always room in one piece for a READ to land in, however
 // small the reads and writes before it were, and nothing is left for the garbage collector.
 
-import { abandon, preferHugePages } from '../sys/memory.ts';
-import { couldAllocate } from '../sys/process/address-space.ts';
-
 const MIB = 1 << 20;
 const SMALLEST_SLAB = 32 * MIB;
 const LARGEST_SLAB = 1024 * MIB;
@@ -24,6 +21,13 @@ export type Use = 'read' | 'write' | 'once' | 'unwanted' | 'kept' | 'scratch';
 /** Lower ranks are evicted first. */
 export const Rank = { unwanted: 0, normal: 1, kept: 2 } as const;
 export type Rank = (typeof Rank)[keyof typeof Rank];
+
+/** What the kernel can be asked or told about memory. That takes native code, so it is passed in. */
+export interface SystemMemory {
+  couldAllocate(bytes: number): boolean;
+  preferHugePages(buffer: Buffer): void;
+  abandon(buffer: Buffer): void;
+}
 
 export interface Tenant {
   evict(): void;
@@ -100,13 +104,14 @@ export class SegmentPool {
   private readonly filling: Map<Use, Segment> = new Map();
   private readonly released: () => void;
   private readonly shrunk: () => void;
+  private readonly system: SystemMemory | undefined;
   private heldSegments = 0;
   private keptSegments = 0;
   private ticks = 0;
   private hand = 0;
 
   /** `released` hears of each segment that could be taken again. `shrunk` hears of a lower capacity. Neither may call back at once. */
-  constructor(bytes: number, released: () => void, shrunk: () => void) {
+  constructor(bytes: number, released: () => void, shrunk: () => void, system?: SystemMemory) {
     const usable = bytes * (1 - BOOKKEEPING_SHARE);
     const fitting = 2 ** Math.floor(Math.log2(usable / FEWEST_SEGMENTS));
     this.segmentBytes = Math.max(PAGE, Math.min(MIB, fitting));
@@ -114,6 +119,7 @@ export class SegmentPool {
     this.allocationsPerSegment = Math.max(16, this.segmentBytes / PAGE);
     this.released = released;
     this.shrunk = shrunk;
+    this.system = system;
     // The first slab is never given back, so there is always one to work with. Untouched pages cost nothing.
     if (!this.grow()) this.addSlab(Buffer.allocUnsafeSlow(FEWEST_SEGMENTS * this.segmentBytes));
   }
@@ -189,7 +195,7 @@ export class SegmentPool {
     this.slabs = this.slabs.filter((slab) => !surplus.includes(slab));
     this.segments = this.segments.filter(stays);
     this.free = this.free.filter(stays);
-    for (const slab of surplus) abandon(slab.memory);
+    for (const slab of surplus) this.system?.abandon(slab.memory);
   }
 
   private roomIn(segment: Segment): number {
@@ -231,7 +237,7 @@ export class SegmentPool {
     let count = Math.min(Math.ceil(slabBytes / this.segmentBytes), missing);
     do {
       const bytes = count * this.segmentBytes;
-      const memory = couldAllocate(bytes + HEADROOM) ? allocate(bytes) : undefined;
+      const memory = this.system?.couldAllocate(bytes + HEADROOM) === false ? undefined : allocate(bytes);
       if (memory !== undefined) {
         this.addSlab(memory);
         return true;
@@ -243,7 +249,7 @@ export class SegmentPool {
 
   private addSlab(memory: Buffer): void {
     const slab = { memory, segmentsInUse: 0 };
-    preferHugePages(slab.memory);
+    this.system?.preferHugePages(slab.memory);
     this.slabs.push(slab);
     for (let end = slab.memory.length; end > 0; end -= this.segmentBytes) {
       const segment = new Segment(slab.memory.subarray(end - this.segmentBytes, end), slab);

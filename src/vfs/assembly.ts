@@ -4,7 +4,8 @@ import type { Log } from '../base/log.ts';
 import type { PageCache } from '../cache/page-cache.ts';
 import type { CompoundSender } from '../client/compound-sender.ts';
 import { DataCalls } from '../client/data/data-calls.ts';
-import { systemGroups, systemUsers } from '../sys/process/accounts.ts';
+import { groupsFile, usersFile } from '../sys/process/account-files.ts';
+import type { AccountNames } from '../sys/process/accounts.ts';
 import { AclTable } from './acls/acl-table.ts';
 import { applyAttributes } from './attributes/attribute-cache.ts';
 import type { Caches } from './attributes/caches.ts';
@@ -25,7 +26,7 @@ import { choosePermissions } from './rights/choice.ts';
 import { addKernelChecks } from './rights/kernel-checks.ts';
 import { BackgroundTasks } from './server/background-tasks.ts';
 import { findExport } from './server/export.ts';
-import { Owners } from './server/owners.ts';
+import { type OwnerKind, Owners } from './server/owners.ts';
 import { ServerState } from './server/server-state.ts';
 import { Volume } from './server/volume.ts';
 import type { FileSystemSettings } from './settings.ts';
@@ -40,6 +41,8 @@ export interface FileSystemParts {
   readonly clock: Clock;
   readonly random: RandomBytes;
   readonly log: Log;
+  /** By default, those in /etc/passwd and /etc/group. */
+  readonly accounts?: Record<OwnerKind, () => AccountNames> | undefined;
   /** Without them the mount has no system.nfs41.* commands. */
   readonly controls?: Controls;
 }
@@ -51,10 +54,11 @@ export async function mountFileSystem({
   clock,
   random,
   log,
+  accounts = { user: usersFile, group: groupsFile },
   controls,
 }: FileSystemParts): Promise<FileSystem> {
   const found = await findExport(client, settings);
-  const owners = new Owners(settings.domain, { user: systemUsers, group: systemGroups });
+  const owners = new Owners(settings.domain, accounts);
   const permissions = await choosePermissions(client, settings, found, owners);
   const server = new ServerState<FileState>(client, owners, new BackgroundTasks(log));
   const volume = new Volume(server, found.volume, new DataCalls(client, settings));

@@ -135,6 +135,8 @@ export interface FileSystem {
 
   /** A missing name yields the milliseconds for which the kernel may remember that. */
   lookup(caller: Caller, parent: number, name: ByteString): Soon<Entry | number>;
+  /** Whether the cache has a file under that name, however old that knowledge is. */
+  remembers(parent: number, name: ByteString): boolean;
   forget(node: number, count: number): void;
   /** The caller of a change to this file was let go, so the kernel never heard of the outcome. */
   unheard(node: number): void;

@@ -1,14 +1,17 @@
 // From the options to the connections that the client keeps.
-import { systemClock as clock } from '../../base/clock.ts';
+import { type Clock, systemClock } from '../../base/clock.ts';
 import type { ConnectOptions } from '../../client/connect.ts';
 import { hostAndPort } from '../../rpc/network-errors.ts';
 import { type TcpDialOptions, tcpDialer } from '../../rpc/stream/tcp.ts';
 import type { Dialer } from '../../rpc/transport.ts';
 import { portOf } from '../options/mount-options.ts';
-import type { MountRequest } from './request.ts';
+import type { ExportRequest } from './request.ts';
 
 /** The named server first. Each address comes `nconnect` times. */
-export async function pathsOf(request: MountRequest): Promise<ConnectOptions['paths']> {
+export async function pathsOf(
+  request: ExportRequest,
+  clock: Clock = systemClock,
+): Promise<ConnectOptions['paths']> {
   const { source, options } = request;
   const dialerOf = await transportOf(request);
   const privilegedPort = options.privilegedPort ?? 'if-permitted';
@@ -21,7 +24,7 @@ export async function pathsOf(request: MountRequest): Promise<ConnectOptions['pa
 }
 
 /** TLS and RDMA are loaded only when asked for, which keeps the usual mount quick. */
-async function transportOf({ source, options }: MountRequest): Promise<(target: TcpDialOptions) => Dialer> {
+async function transportOf({ source, options }: ExportRequest): Promise<(target: TcpDialOptions) => Dialer> {
   if (options.transport === 'rdma') return (await import('../../rpc/rdma/index.ts')).rdmaDialer;
   if (options.transportSecurity === 'none') return tcpDialer;
   const { tlsDialer } = await import('../../rpc/tls/tls.ts');

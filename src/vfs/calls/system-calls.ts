@@ -11,7 +11,7 @@ import { outdatedPages, read, write } from '../data/read-write.ts';
 import type { Caller, Entry, FileSystem, Opened } from '../file-system.ts';
 import type { FileState, Inode } from '../inodes/inode.ts';
 import { createObject, creationMode, link, specialType } from '../names/directory-changes.ts';
-import { entryOf, lookup } from '../names/lookup.ts';
+import { entryOf, knownChild, lookup } from '../names/lookup.ts';
 import { OpenDirectories } from '../names/open-directories.ts';
 import { readlink } from '../names/readlink.ts';
 import { rename, rmdir, unlink } from '../names/removal.ts';
@@ -61,6 +61,7 @@ export function systemCalls(mount: Mount): FileSystem {
     },
 
     lookup: (caller, parent, name) => lookup(mount, caller.credential(), inodes.get(parent), name),
+    remembers: (parent, name) => knownChild(mount, inodes.get(parent), name) !== undefined,
     forget(node, count) {
       const inode = inodes.find(node);
       if (inode) inodes.forget(inode, count);

@@ -1,0 +1,107 @@
+// Puts together all that lies below a driver. The mount, the library and the model test each run this in an
+// environment of their own. It loads no native code.
+import { machineCredential } from '../../base/credential.ts';
+import { RemedyError } from '../../base/errors.ts';
+import { PageCache, type PageCacheOptions } from '../../cache/page-cache.ts';
+import { type ConnectOptions, connectSecurely, type SecureClient } from '../../client/connect.ts';
+import { FUSE_NATIVE_LIMITS } from '../../fuse/driver.ts';
+import { type FileSystemParts, mountFileSystem } from '../../vfs/assembly.ts';
+import type { FileSystem } from '../../vfs/file-system.ts';
+import type { FileSystemSettings } from '../../vfs/settings.ts';
+import type { MountOptions } from '../options/mount-options.ts';
+import type { ExportRequest } from './request.ts';
+
+export interface Layers extends SecureClient {
+  readonly cache: PageCache;
+  readonly fileSystem: FileSystem;
+}
+
+export type Environment = Pick<ConnectOptions, 'paths' | 'hostname' | 'clock' | 'random' | 'log' | 'gather'> &
+  Pick<PageCacheOptions, 'memory'> &
+  Pick<FileSystemParts, 'accounts'>;
+
+const owner = machineCredential(process.geteuid?.() ?? 0, process.getegid?.() ?? 0, process.getgroups?.());
+
+export async function connectLayers(
+  request: ExportRequest,
+  environment: Environment,
+  stop: AbortSignal,
+): Promise<Layers> {
+  const { source, options } = request;
+  const { clock, random, log, memory, accounts } = environment;
+  const secured = await connectSecurely({
+    ...environment,
+    flavors: options.flavours,
+    host: source.host,
+    exportPath: source.exportPath,
+    machine: owner,
+    minorVersion: options.minorVersion,
+    backchannel: options.backchannel,
+    extensions: options.extensions,
+    tag: options.tag,
+    persistence: options.recovery,
+    timeout: options.timeout,
+    retrans: options.retransmissions,
+    slots: options.slots,
+    signal: stop,
+  });
+  const abort = (): void => void secured.client.abort();
+  stop.addEventListener('abort', abort);
+  try {
+    const cache = new PageCache({ bytes: options.cacheSize, clock, log, memory });
+    const settings = settingsOf(request, secured.security);
+    const fileSystem = await mountFileSystem({
+      client: secured.client,
+      cache,
+      settings,
+      clock,
+      random,
+      log,
+      accounts,
+      controls: {
+        client: secured.client,
+        security: secured.security,
+        source: source.text,
+        driver: options.driver,
+        driverLimits: options.driver === 'kernel' ? [] : FUSE_NATIVE_LIMITS,
+      },
+    });
+    return { ...secured, cache, fileSystem };
+  } catch (error) {
+    await secured.client.close();
+    throw withPortAdvice(error, options);
+  } finally {
+    stop.removeEventListener('abort', abort);
+  }
+}
+
+/** NFS-Ganesha hides a secure export from an ordinary port, so that it seems not to exist. */
+function withPortAdvice(
+  error: unknown,
+  { privilegedPort = owner.uid === 0, transport }: MountOptions,
+): unknown {
+  if (!(error instanceof RemedyError) || error.code !== 'ENOENT' || privilegedPort || transport === 'rdma')
+    return error;
+  const remedy =
+    'if it wants a privileged port (below 1024), mount as root without noresvport, or export it with "insecure"';
+  return new RemedyError(error.code, error.message, remedy);
+}
+
+function settingsOf({ source, options }: ExportRequest, security: Layers['security']): FileSystemSettings {
+  return {
+    ...options,
+    exportPath: source.exportPath,
+    ownerUid: owner.uid,
+    shared: isShared(options),
+    anonymous: security.flavor === 'none',
+    // It turns true when a Kerberos export below the root is entered.
+    get kerberos(): boolean {
+      return security.kerberos;
+    },
+  };
+}
+
+/** fuse-native does not say who calls, so it cannot serve more than one user. */
+export function isShared({ driver }: MountOptions): boolean {
+  return owner.uid === 0 && driver === 'kernel';
+}
