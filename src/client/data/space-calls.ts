@@ -81,8 +81,9 @@ export async function copyOnServer(
     ]);
     return [result, verifier];
   };
-  /** The server has the operation, but not for these files or offsets. */
+  /** The server has the operation, but not for these files or offsets, or not in a COMPOUND this long. */
   const declined = (error: unknown): undefined => {
+    if (hasStatus(error, Status.TOO_MANY_OPS)) return undefined;
     if (hasStatus(error, Status.INVAL, Status.XDEV, Status.OFFLOAD_NO_REQS, Status.OFFLOAD_DENIED))
       return undefined;
     throw error;

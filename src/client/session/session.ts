@@ -13,8 +13,10 @@ export const RPC_OVERHEAD = 1024;
 /** That, and the small operations around a READ or a WRITE. */
 const DATA_OVERHEAD = 2048;
 const PAGE = 4096;
-/** SEQUENCE, and the five of a RENAME with the attributes of one directory. */
-const FEWEST_OPERATIONS = 6;
+/** What is left of the smallest session beside the RPC header, the longest file handle and a SETATTR. */
+const LEAST_DATA = 640;
+/** SEQUENCE, and the four of a RENAME. */
+const FEWEST_OPERATIONS = 5;
 
 export const LOST_SESSION: ReadonlySet<number> = new Set([
   Status.BADSESSION,
@@ -29,14 +31,14 @@ export interface Terms {
 }
 
 function dataRoom(messageSize: number): number {
-  const room = Math.min(messageSize, LARGEST_MESSAGE) - DATA_OVERHEAD;
+  const room = Math.max(Math.min(messageSize, LARGEST_MESSAGE) - DATA_OVERHEAD, LEAST_DATA);
   return room < PAGE ? room & ~3 : room - (room % PAGE);
 }
 
 function limitsOf(channel: ChannelAttrs): Limits {
   const { maxOperations, maxRequests, maxRequestSize, maxResponseSize, maxResponseSizeCached } = channel;
   const size = Math.min(maxRequestSize, maxResponseSize);
-  if (maxRequests < 1 || maxOperations < FEWEST_OPERATIONS || size < DATA_OVERHEAD + 512) {
+  if (maxRequests < 1 || maxOperations < FEWEST_OPERATIONS || size < DATA_OVERHEAD) {
     throw new XdrError(
       `a session of ${maxRequests} slots, ${maxOperations} operations and ${size} bytes is too small to use`,
     );

@@ -18,8 +18,6 @@ export interface ExportInfo {
   readonly volume: VolumeInfo;
 }
 
-/** The longest COMPOUND that the file system cannot split. */
-const OPERATIONS_NEEDED = 6;
 const MAX_SYMLINKS = 40;
 /** Programs size their buffers by Linux's limit, whatever the server allows. */
 const NAME_MAX = 255;
@@ -34,13 +32,6 @@ const LIMITS = attributeMask(
 );
 
 export async function findExport(client: CompoundSender, settings: FileSystemSettings): Promise<ExportInfo> {
-  if (client.limits.operations < OPERATIONS_NEEDED) {
-    throw new RemedyError(
-      'EPROTO',
-      `the server allows only ${client.limits.operations + 1} operations in a COMPOUND`,
-      `raise its limit to ${OPERATIONS_NEEDED + 1} or more`,
-    );
-  }
   const path = `/${settings.exportPath.map(printable).join('/')}`;
   const [rootHandle, rootAttributes] = await walk(client, settings.exportPath).catch((error: unknown) => {
     throw explain(error, path);
