@@ -11,6 +11,7 @@ import { type CompoundStep, Context } from './context.ts';
 import { decodeSteps } from './decode-steps.ts';
 import type { Instance } from './instance.ts';
 import { refuse, statusOf } from './refusal.ts';
+import { cachedReply } from './state/cached-reply.ts';
 
 /** The two hooks through which tests make the server misbehave. */
 export interface FaultHooks {
@@ -53,12 +54,8 @@ function checkPosition(
   }
 }
 
-/** Section 2.10.6.4. */
 function checkLength({ sequenced }: Context, length: number): void {
-  if (!sequenced) return;
-  const { maxResponseSize, maxResponseSizeCached } = sequenced.session.fore;
-  if (length > maxResponseSize) refuse(Status.REP_TOO_BIG);
-  if (sequenced.cacheThis && length > maxResponseSizeCached) refuse(Status.REP_TOO_BIG_TO_CACHE);
+  sequenced?.session.checkReplyLength(length, sequenced.cacheThis);
 }
 
 function failureStatus({ server }: Context, { operation }: CompoundStep, error: unknown): number {
@@ -81,11 +78,11 @@ async function runSteps(context: Context, tag: ByteString, hooks: FaultHooks): P
       checkPosition(context, step);
       if (!step.undecodable && step.operation.changes(step.args))
         checkLength(context, length + ROOM_FOR_A_CHANGE);
-      context.room = (context.sequenced?.session.fore.maxResponseSize ?? 0) - length;
+      context.replyLength = length;
       let result = hooks.aroundStep(context, step);
       if (result instanceof Promise) result = await result;
       if (context.unsynced.size > 0) await context.sync();
-      if (context.replay instanceof Buffer) return whole(context.replay);
+      if (typeof context.replay === 'object') return context.replay;
       const encoded = encodeSuccess(step.operation, result);
       length += encoded.length;
       if (step.operation !== SEQUENCE) checkLength(context, length);
@@ -114,7 +111,7 @@ async function runCompound(context: Context, tag: ByteString, hooks: FaultHooks)
     if (!context.sequenced || server.stopped) return reply;
     const { session, slot, slotid, cacheThis, workflowTag } = context.sequenced;
     // A lone SEQUENCE is always answered again in full (section 2.10.6.1.3).
-    if (cacheThis || context.count === 1) slot.reply = Buffer.concat(reply.parts);
+    if (cacheThis || context.count === 1) slot.reply = cachedReply(reply);
     if (cacheThis && session.persistent) server.persistentReplies.save(session.id, slotid, slot);
     if (workflowTag !== undefined) server.tags.add(workflowTag, context.work);
     server.clients.renew(session.client);

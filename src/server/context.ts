@@ -5,6 +5,7 @@ import type { Description } from '../protocol/operation.ts';
 import { Status } from '../protocol/status.ts';
 import { type ChangeInfo, CURRENT_STATEID, type MinorVersion, type Stateid } from '../protocol/types.ts';
 import type { IncomingCall } from '../rpc/channel.ts';
+import type { Encoded } from '../xdr/writer.ts';
 import type { ExportFile } from './files/export-file.ts';
 import { callerOf } from './files/permissions.ts';
 import type { Instance } from './instance.ts';
@@ -63,11 +64,11 @@ export class Context {
   index = 0;
   sequenced: Sequenced | undefined;
   /** Set by SEQUENCE for a retry: the reply that the first run got, if it was kept. */
-  replay: Buffer | 'uncached' | undefined;
+  replay: Encoded | 'uncached' | undefined;
   current: Cursor | undefined;
   saved: Cursor | undefined;
-  /** Bytes left in the reply. */
-  room = 0;
+  /** Bytes of the reply so far. */
+  replyLength = 0;
   readonly work: WorkCounts = { operations: 0, bytesRead: 0, bytesWritten: 0 };
   /** To be put on stable storage before the operation's result counts. */
   readonly unsynced = new Set<ExportFile>();
@@ -96,6 +97,11 @@ export class Context {
 
   get client(): ClientRecord {
     return this.sequence.session.client;
+  }
+
+  /** Bytes left in the reply. */
+  get room(): number {
+    return this.sequence.session.fore.maxResponseSize - this.replyLength;
   }
 
   get file(): ExportFile {

@@ -1,4 +1,5 @@
 // An in-process server on a manual clock, and a client that sends exactly the operations it is given.
+import assert from 'node:assert/strict';
 import { chmodSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -24,7 +25,7 @@ import {
   SessionFlag,
 } from '../../src/protocol/operations/session.ts';
 import { LOCK, LockType, OPEN, ShareAccess, Want } from '../../src/protocol/operations/state.ts';
-import { NfsError, Status, statusName } from '../../src/protocol/status.ts';
+import { hasStatus, NfsError, Status, statusName } from '../../src/protocol/status.ts';
 import { CALLBACK_PROGRAM, MAX_UINT64, NFS_PROGRAM } from '../../src/protocol/types.ts';
 import { authSys } from '../../src/rpc/auth/auth-sys.ts';
 import type { Channel, IncomingCall } from '../../src/rpc/channel.ts';
@@ -94,6 +95,7 @@ export class Peer {
   exchangeFlags = 0;
   sessionFlags: number = SessionFlag.CONN_BACK_CHAN;
   attrs = CHANNEL;
+  backAttrs = CHANNEL;
   user = root;
   channel!: Channel;
   clientid = 0n;
@@ -169,7 +171,7 @@ export class Peer {
         sequenceid,
         flags: this.sessionFlags,
         fore: this.attrs,
-        back: CHANNEL,
+        back: this.backAttrs,
         callbackProgram: CALLBACK_PROGRAM,
         callbackSecurity: [{ kind: 'none' }],
       }),
@@ -184,7 +186,8 @@ export class Peer {
   async connect({ reclaiming = false } = {}) {
     await this.dial();
     const session = await this.createSession((await this.exchangeId()).sequenceid);
-    if (!reclaiming) await this.finishReclaim();
+    if (!reclaiming)
+      await this.finishReclaim().catch((error) => assert(hasStatus(error, Status.NOTSUPP), error));
     return session;
   }
 
@@ -302,8 +305,9 @@ export async function setUp(options: Partial<ServerOptions> = {}) {
     await server.close();
     expect(errors).toEqual([]);
   });
+  const minorVersion = options.quirks?.includes('no-4.2') ? 1 : 2;
   const newPeer = (settings: Partial<Peer> = {}) =>
-    Object.assign(new Peer(memoryDialer(server.acceptor)), settings);
+    Object.assign(new Peer(memoryDialer(server.acceptor)), { minorVersion }, settings);
   const connect = async (settings: Partial<Peer> = {}) => {
     const peer = newPeer(settings);
     await peer.connect();

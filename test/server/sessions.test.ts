@@ -281,6 +281,23 @@ describe.each([1, 2] as const)('SEQUENCE_QUERY in minor version %i', (minorVersi
   });
 });
 
+describe('small channels', () => {
+  it('refuses a lone SEQUENCE that cannot be cached, and leaves its slot as it was', async () => {
+    const { newPeer } = await setUp();
+    const peer = newPeer({ attrs: { ...CHANNEL, maxResponseSizeCached: 10 } });
+    await peer.connect({ reclaiming: true });
+    expect(await outcome(peer.send([numbered(peer, { cacheThis: true })]))).toBe('REP_TOO_BIG_TO_CACHE');
+    expect(await outcome(peer.send([numbered(peer, {}), PUTROOTFH()]))).toBe('OK');
+  });
+
+  it.each(['maxRequestSize', 'maxResponseSize'])('refuses a backchannel whose %s is 10', async (field) => {
+    const { peer, connect } = await setUp();
+    const back = { ...CHANNEL, [field]: 10 };
+    expect(await outcome(connect({ backAttrs: back }))).toBe('TOOSMALL');
+    expect(await outcome(peer.call([], SESSION_CTL({ flags: 0, fore: CHANNEL, back })))).toBe('TOOSMALL');
+  });
+});
+
 describe('SESSION_CTL', () => {
   const resize = (fore: number, back = 8, flags = 0) =>
     SESSION_CTL({ flags, fore: { ...CHANNEL, maxRequests: fore }, back: { ...CHANNEL, maxRequests: back } });
@@ -304,6 +321,17 @@ describe('SESSION_CTL', () => {
     expect(await outcome(peer.call([], resize(4)))).toBe('FORE_CHAN_BUSY');
     expect(await outcome(peer.call([], resize(8, 1)))).toBe('BACK_CHAN_BUSY');
     expect(await outcome(peer.call([], resize(9)))).toBe('OK');
+  });
+
+  it('returns no flag that was neither asked for nor returned before', async () => {
+    const { connect } = await setUp();
+    const peer = await connect({ sessionFlags: 0 });
+    await peer.send([BIND_CONN_TO_SESSION({ sessionId: peer.sessionId, direction: 3, useRdma: false })]);
+    expect((await peer.call([], resize(8))).flags).toBe(0);
+    expect((await peer.call([], resize(8, 8, SessionFlag.CONN_BACK_CHAN))).flags).toBe(
+      SessionFlag.CONN_BACK_CHAN,
+    );
+    expect((await peer.call([], resize(8))).flags).toBe(SessionFlag.CONN_BACK_CHAN);
   });
 
   it('adds a backchannel and persistence to a session that had neither', async () => {

@@ -4,10 +4,12 @@ import { SEQUENCE, type SequenceArgs, type SequenceResult } from '../../protocol
 import { Status } from '../../protocol/status.ts';
 import { type Context, type Handler, handler } from '../context.ts';
 import { refuse } from '../refusal.ts';
+import { replayOf } from '../state/cached-reply.ts';
 import type { ReplySlot } from '../state/session.ts';
 import { principalOf } from './client-id.ts';
 
 const BYTES_COMPARED = 1024;
+const SEQUENCE_RESULT_SIZE = 44;
 
 /** Of the user and the start of what follows SEQUENCE, whose own arguments may differ in a retry. */
 function digestOf(context: Context): number {
@@ -23,7 +25,7 @@ function replay(context: Context, slot: ReplySlot): void {
   if (slot.running) refuse(Status.DELAY);
   if (slot.digest === undefined) refuse(Status.SEQ_MISORDERED);
   if (slot.digest !== digestOf(context)) refuse(Status.SEQ_FALSE_RETRY);
-  context.replay = slot.reply ?? 'uncached';
+  context.replay = slot.reply ? replayOf(slot.reply) : 'uncached';
 }
 
 function sequence(context: Context, args: SequenceArgs): SequenceResult {
@@ -45,6 +47,8 @@ function sequence(context: Context, args: SequenceArgs): SequenceResult {
   else if (sequenceid !== (slot.sequenceid + 1) >>> 0) refuse(Status.SEQ_MISORDERED);
   else if (slot.running) refuse(Status.DELAY);
   else {
+    // A SEQUENCE that fails must leave its slot as it was.
+    session.checkReplyLength(context.replyLength + SEQUENCE_RESULT_SIZE, cacheThis);
     const digest = digestOf(context);
     if (cacheThis && session.persistent) {
       persistentReplies.save(sessionId, slotid, { sequenceid, digest, reply: undefined, running: true });

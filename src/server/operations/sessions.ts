@@ -21,9 +21,13 @@ const KNOWN_FLAGS = SessionFlag.PERSIST | SessionFlag.CONN_BACK_CHAN | SessionFl
 /** Room for the RPC header, SEQUENCE and one small operation. */
 const SMALLEST_MESSAGE = 256;
 
+function requireUsable({ maxRequestSize, maxResponseSize }: ChannelAttrs): void {
+  if (Math.min(maxRequestSize, maxResponseSize) < SMALLEST_MESSAGE) refuse(Status.TOOSMALL);
+}
+
 function grantFore({ server }: Context, asked: ChannelAttrs, session?: ServerSession): ChannelAttrs {
   const { record, message, cachedReply, operations, slots } = server.settings.limits;
-  if (Math.min(asked.maxRequestSize, asked.maxResponseSize) < SMALLEST_MESSAGE) refuse(Status.TOOSMALL);
+  requireUsable(asked);
   if (asked.maxRequests === 0 || asked.maxOperations === 0) refuse(Status.INVAL);
   const maxResponseSizeCached = Math.min(
     asked.maxResponseSizeCached,
@@ -46,6 +50,7 @@ function grantFore({ server }: Context, asked: ChannelAttrs, session?: ServerSes
 }
 
 function grantBack({ server }: Context, asked: ChannelAttrs): ChannelAttrs {
+  requireUsable(asked);
   const maxRequests = Math.min(asked.maxRequests, server.settings.limits.callbackSlots);
   return { ...asked, headerPadSize: 0, maxRequests, rdmaIrd: undefined };
 }
@@ -65,11 +70,13 @@ function applyFlags(context: Context, session: ServerSession, asked: number): nu
   if (session.persistent && !persistent) server.persistentReplies.forget(session.id);
   session.persistent = persistent;
   if (asked & SessionFlag.CONN_BACK_CHAN) bindBack(context, session);
-  return (
+  const granted =
     (persistent ? SessionFlag.PERSIST : 0) |
     (session.backchannel.has(call.channel) ? SessionFlag.CONN_BACK_CHAN : 0) |
-    (call.channel.connection.kind === 'rdma' ? asked & SessionFlag.CONN_RDMA : 0)
-  );
+    (call.channel.connection.kind === 'rdma' ? asked & SessionFlag.CONN_RDMA : 0);
+  // Each bit is the one asked for or the one returned before (section 7 of the draft).
+  session.flags = (granted & (asked | session.flags)) | (asked & session.flags);
+  return session.flags;
 }
 
 export const sessionHandlers: readonly Handler[] = [

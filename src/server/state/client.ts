@@ -71,6 +71,8 @@ export class ServerSession extends SessionSlots {
   readonly client: ClientRecord;
   readonly backchannel: CallbackChannel;
   persistent = false;
+  /** As the last CREATE_SESSION or SESSION_CTL returned them. */
+  flags = 0;
   workflowTag: bigint | undefined;
 
   constructor(id: ByteString, client: ClientRecord, fore: ChannelAttrs, backchannel: CallbackChannel) {

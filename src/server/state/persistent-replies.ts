@@ -3,6 +3,7 @@
 import { type ByteString, bufferOf } from '../../base/byte-string.ts';
 import type { Timer } from '../../base/clock.ts';
 import type { ServerSettings } from '../settings.ts';
+import type { CachedReply } from './cached-reply.ts';
 import type { ReplySlot } from './session.ts';
 import type { Store } from './store.ts';
 
@@ -11,6 +12,7 @@ interface SlotRecord {
   digest: number;
   /** Base 64. Absent while the call runs: a crash then leaves its outcome unknown. */
   reply: string | undefined;
+  payload: CachedReply['payload'];
 }
 
 const LEASES_KEPT = 10;
@@ -29,14 +31,17 @@ export class PersistentReplies {
     for (const name of store.names()) {
       const [, prefix, slotid] = /^(session-[\da-f]{32}-)(\d+)$/.exec(name) ?? [];
       if (!prefix) continue;
-      const { sequenceid, digest, reply } = store.read<SlotRecord>(
+      const { sequenceid, digest, reply, payload } = store.read<SlotRecord>(
         name,
-        (record) => Number.isInteger(record.sequenceid) && typeof (record.reply ?? '') === 'string',
+        (record) =>
+          Number.isInteger(record.sequenceid) &&
+          typeof (record.reply ?? '') === 'string' &&
+          (!record.payload || [record.payload.position, record.payload.length].every(Number.isInteger)),
       ) as SlotRecord;
       const slot = {
         sequenceid,
         digest,
-        reply: reply ? Buffer.from(reply, 'base64') : undefined,
+        reply: reply ? { bytes: Buffer.from(reply, 'base64'), payload } : undefined,
         running: false,
       };
       this.dead.set(prefix, (this.dead.get(prefix) ?? new Map()).set(Number(slotid), slot));
@@ -52,7 +57,12 @@ export class PersistentReplies {
   }
 
   save(sessionId: ByteString, slotid: number, { sequenceid, digest, reply }: ReplySlot): void {
-    this.store.write(prefixOf(sessionId) + slotid, { sequenceid, digest, reply: reply?.toString('base64') });
+    this.store.write(prefixOf(sessionId) + slotid, {
+      sequenceid,
+      digest,
+      reply: reply?.bytes.toString('base64'),
+      payload: reply?.payload,
+    });
   }
 
   forget(sessionId: ByteString): void {

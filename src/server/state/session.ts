@@ -1,11 +1,14 @@
 // A session's slots and reply cache (RFC 8881 section 2.10.6).
 import type { ChannelAttrs } from '../../protocol/operations/session.ts';
+import { Status } from '../../protocol/status.ts';
+import { refuse } from '../refusal.ts';
+import type { CachedReply } from './cached-reply.ts';
 
 export interface ReplySlot {
   sequenceid: number;
   /** Of the last request, to tell a retry from a false one. Absent on a slot that was never used. */
   digest: number | undefined;
-  reply: Buffer | undefined;
+  reply: CachedReply | undefined;
   running: boolean;
 }
 
@@ -35,6 +38,12 @@ export class SessionSlots {
     while (this.slots.length < fore.maxRequests) {
       this.slots.push({ sequenceid: 0, digest: undefined, reply: undefined, running: false });
     }
+  }
+
+  /** Section 2.10.6.4. */
+  checkReplyLength(length: number, cacheThis: boolean): void {
+    if (length > this.fore.maxResponseSize) refuse(Status.REP_TOO_BIG);
+    if (cacheThis && length > this.fore.maxResponseSizeCached) refuse(Status.REP_TOO_BIG_TO_CACHE);
   }
 
   begin(slot: ReplySlot, sequenceid: number, digest: number): void {
