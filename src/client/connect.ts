@@ -2,6 +2,7 @@
 import type { ByteString } from '../base/byte-string.ts';
 import type { Credential } from '../base/credential.ts';
 import { RemedyError } from '../base/errors.ts';
+import type { IdMap } from '../base/id-map.ts';
 import {
   LOOKUP,
   PUTROOTFH,
@@ -35,6 +36,7 @@ export interface ConnectOptions extends Omit<ClientOptions, 'paths' | 'protectSt
   readonly host: string;
   readonly hostname: string;
   readonly machine: Credential;
+  readonly ids?: IdMap;
   readonly exportPath: readonly ByteString[];
 }
 
@@ -47,7 +49,7 @@ export async function connectSecurely(options: ConnectOptions): Promise<SecureCl
   const { clock, random, log, machine } = options;
   const allowed = options.flavors ?? EVERY_FLAVOR;
   const kerberos = new Kerberos({ ...options, ownerUid: machine.uid });
-  const sys = authSys(options.hostname);
+  const sys = authSys(options.hostname, options.ids);
   // Servers grant SP4_MACH_CRED only under integrity, which the lease gets wherever `sec=` allows.
   const strong = (['krb5i', 'krb5p', 'krb5'] as const).find((flavor) => allowed.includes(flavor));
   const weak = (['sys', 'none'] as const).find((flavor) => allowed.includes(flavor));

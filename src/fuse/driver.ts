@@ -22,11 +22,16 @@ export const FUSE_NATIVE_LIMITS: readonly string[] = [
 export interface DriverOptions {
   /** What `findmnt` and `df` show: `server:/export`. */
   readonly source: string;
+  /** A directory, or `/dev/fd/N`, whose mounter has chosen the flags. */
   readonly mountPoint: string;
   /** Exactly these are set, so the defaults `nosuid` and `nodev` must be among them. */
   readonly flags: readonly MountFlag[];
+  /** SELinux labels by option, such as `context`. */
+  readonly labels?: Readonly<Record<string, string>>;
   /** Whether other users may enter. The fuse-native driver never lets them. */
   readonly allowOther: boolean;
+  /** Set if all others must be kept out, whatever the mounter of `/dev/fd/N` allowed. */
+  readonly onlyUser?: number | undefined;
   readonly permissions: Permissions;
   /** The locks that stay on this machine, as nfs(5)'s `local_lock`. Under fuse-native all do. */
   readonly localLock: 'none' | 'flock' | 'posix' | 'all';
@@ -50,3 +55,8 @@ export interface Mounted {
 
 /** Resolves once the mount is usable. Rejects with a RemedyError, and then leaves no mount. */
 export type Driver = (fileSystem: FileSystem, options: DriverOptions) => Promise<Mounted>;
+
+/** A label may have commas in it, so the kernel wants it in quotes. */
+export function labelOptions({ labels = {} }: DriverOptions): string[] {
+  return Object.entries(labels).map(([name, label]) => `${name}="${label}"`);
+}

@@ -59,3 +59,10 @@ export function hasFailed(descriptor: number): boolean {
   // One struct pollfd that asks for no event.
   return poll(Int32Array.of(descriptor, 0), 1, 0) > 0;
 }
+
+const POLLIN = 1;
+
+/** Whether a read would not wait. */
+export function isReadable(descriptor: number): boolean {
+  return poll(Int32Array.of(descriptor, POLLIN), 1, 0) > 0;
+}

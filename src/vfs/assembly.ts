@@ -58,7 +58,7 @@ export async function mountFileSystem({
   controls,
 }: FileSystemParts): Promise<FileSystem> {
   const found = await findExport(client, settings);
-  const owners = new Owners(settings.domain, accounts);
+  const owners = new Owners(settings.domain, accounts, settings.ids);
   const permissions = await choosePermissions(client, settings, found, owners);
   const server = new ServerState<FileState>(client, owners, new BackgroundTasks(log));
   const volume = new Volume(server, found.volume, new DataCalls(client, settings));

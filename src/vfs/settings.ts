@@ -1,5 +1,6 @@
 import type { Advice } from '../base/advice.ts';
 import type { ByteString } from '../base/byte-string.ts';
+import type { IdMap } from '../base/id-map.ts';
 import type { Permissions } from './file-system.ts';
 
 /** The mount options that the file system acts on. Times are in milliseconds. */
@@ -24,6 +25,8 @@ export interface FileSystemSettings {
   readonly domain: string | undefined;
   /** The user who mounted. */
   readonly ownerUid: number;
+  /** Where local IDs are not the server's. */
+  readonly ids?: IdMap;
   /** Whether other users can reach the mount. */
   readonly shared: boolean;
   /** Whether rights go by ticket, so that mode bits say nothing about who may search a directory. */

@@ -1,5 +1,6 @@
 // The command line of nfs41-mount, which is also mount(8)'s helper mount.nfs41.
 import { Command, Option } from 'commander';
+import { oneLine } from '../../base/byte-string.ts';
 import { systemClock } from '../../base/clock.ts';
 import { withExamples } from '../command-line.ts';
 import { optionHelp } from '../options/help.ts';
@@ -7,6 +8,7 @@ import { packageVersion } from '../package-files.ts';
 import { FLUSH_UNIT, lacksFlushUnit } from '../shutdown/unit.ts';
 import { streamLog } from '../stream-log.ts';
 import { UsageError } from '../usage-error.ts';
+import { effectiveOptions } from './effective-options.ts';
 import { fstabOptions, withheldFromHelper, wouldStallBoot } from './fstab.ts';
 import { launchDaemon } from './launcher.ts';
 import { type MountRequest, parseRequest } from './request.ts';
@@ -36,14 +38,20 @@ export function mountCommand(): Command {
     )
     .usage('[-o OPTIONS] [--foreground] [-sfnv] SERVER:/EXPORT MOUNTPOINT')
     .argument('[SERVER:/EXPORT]', 'what to mount, also as nfs://SERVER:PORT/EXPORT; IPv6 goes in brackets')
-    .argument('[MOUNTPOINT]', 'the directory to mount it on')
+    .argument(
+      '[MOUNTPOINT]',
+      'the directory to mount it on, or /dev/fd/N for a descriptor that is mounted already',
+    )
     .option('-o, --options <OPTIONS>', 'mount options, separated by commas; may be repeated', collect)
     .option('--foreground', 'be the daemon: log to standard error, and unmount on Ctrl-C')
     .option('--settings <FILE>', 'take SERVER:/EXPORT and options from the WHAT= and OPTIONS= lines of FILE')
     .option('-r, --read-only', 'the same as -o ro')
     .option('-w, --rw', 'the same as -o rw')
     .option('-s, --sloppy', 'ignore unknown and tuning options, but none that asks for protection')
-    .option('-f, --fake', 'check the arguments and say what they mean, but do not mount')
+    .option(
+      '-f, --fake',
+      'check the arguments and print the settings that would be in effect, but do not mount',
+    )
     .option('-n, --no-mtab', 'without effect: /etc/mtab is never written')
     .option('-v, --verbose', 'show each step and each COMPOUND for as long as the command runs')
     .addOption(new Option('--helper').hideHelp())
@@ -61,6 +69,7 @@ export function mountCommand(): Command {
       'Use another port, and fail at once if it is closed',
     ],
     ["nfs41-mount '[fd00::1]:/data' /data -o sec=krb5p,nconnect=4", 'IPv6, Kerberos and four connections'],
+    ['nfs41-mount -o uid=1026,gid=100 nas:/home ~/nas', 'Be user 1026 to the server'],
     ['nfs41-mount --foreground -v nas:/home /mnt', 'Watch every call'],
     ['umount /mnt', 'Unmount; without root, fusermount3 -u /mnt'],
   ]);
@@ -92,6 +101,7 @@ async function run(first: string | undefined, second: string | undefined, flags:
   if (flags.fake) {
     const { source, mountPoint, optionText } = request;
     log.info(`would mount ${source.text} on ${mountPoint} with ${optionText || 'the default options'}`);
+    process.stdout.write(`${oneLine(effectiveOptions(request.options))}\n`);
   } else if (flags.foreground) {
     // Only a daemon pays for loading the layers.
     const { runDaemon } = await import('./daemon.ts');

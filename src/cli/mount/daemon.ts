@@ -4,10 +4,13 @@ import { writeFileSync } from 'node:fs';
 import { attempt } from '../../base/attempt.ts';
 import { systemClock as clock, sleep } from '../../base/clock.ts';
 import { RemedyError } from '../../base/errors.ts';
-import { messageOf } from '../../base/log.ts';
+import { type Log, messageOf } from '../../base/log.ts';
 import type { Mounted } from '../../fuse/driver.ts';
+import { checkNewlyMounted } from '../../fuse/kernel/inherited.ts';
 import { checkFuseDevice } from '../../fuse/mount-point.ts';
+import { likelyMounter } from '../../sys/fuse/mounter.ts';
 import { deferOtherThreads } from '../../sys/process/scheduling.ts';
+import { userNamespace } from '../../sys/process/user-namespace.ts';
 import { retryTimeOf } from '../options/mount-options.ts';
 import { DAEMON_NAME } from '../shutdown/daemons.ts';
 import { EXIT_MOUNT_FAILED } from '../usage-error.ts';
@@ -40,8 +43,7 @@ async function live(request: MountRequest, host: DaemonHost): Promise<boolean> {
   const { log, stop } = host;
   const { source, options } = request;
   host.openLogFile();
-  const path = vacantMountPoint(request.mountPoint, log);
-  checkFuseDevice();
+  const path = checkedMountPoint(request, log);
   const wiring = await wire(request, log);
   // A working directory would keep its file system busy for as long as we run.
   process.chdir('/');
@@ -56,7 +58,8 @@ async function live(request: MountRequest, host: DaemonHost): Promise<boolean> {
   let mounted: Mounted;
   try {
     if (stop.aborted) throw interrupted(request, stop);
-    mounted = await mountingAlone(path, clock, log, () => wiring.mount(layers, path));
+    const mount = (): Promise<Mounted> => wiring.mount(layers, path);
+    mounted = await (request.descriptor === undefined ? mountingAlone(path, clock, log, mount) : mount());
   } catch (error) {
     await windDown(ending);
     throw error;
@@ -74,6 +77,23 @@ async function live(request: MountRequest, host: DaemonHost): Promise<boolean> {
   const whole = await windDown(ending);
   log.info(`unmounted ${source.text} from ${path}`);
   return whole && fault === undefined;
+}
+
+/** Fails before any wait for the server. For a descriptor, it also settles `mounter=`. */
+function checkedMountPoint({ mountPoint, descriptor, options }: MountRequest, log: Log): string {
+  if (descriptor === undefined) {
+    const path = vacantMountPoint(mountPoint, log);
+    checkFuseDevice();
+    return path;
+  }
+  checkNewlyMounted(descriptor);
+  if (options.mounter === undefined && userNamespace() !== undefined) {
+    options.mounter = likelyMounter(descriptor);
+    log.info(
+      `${mountPoint} seems to be mounted ${options.mounter} this user namespace; if not, give -o mounter=`,
+    );
+  }
+  return mountPoint;
 }
 
 async function reachServer(

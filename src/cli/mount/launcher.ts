@@ -1,5 +1,6 @@
 // Starts the daemon, and stays until the mount is usable or has failed.
-import { spawn } from 'node:child_process';
+import { type ChildProcessByStdio, type StdioOptions, spawn } from 'node:child_process';
+import type { Readable, Writable } from 'node:stream';
 import { fileURLToPath } from 'node:url';
 import { RemedyError } from '../../base/errors.ts';
 import { EXIT_MOUNT_FAILED } from '../usage-error.ts';
@@ -17,6 +18,7 @@ const DAEMON = fileURLToPath(new URL('./daemon-main.js', import.meta.url));
 export function launchDaemon({
   source,
   mountPoint,
+  descriptor,
   optionText,
   options,
   verbose,
@@ -25,7 +27,13 @@ export function launchDaemon({
   // With this set, Node parses every root certificate as it starts, which only TLS has a use for.
   const env =
     options.transportSecurity === 'none' ? { ...process.env, NODE_EXTRA_CA_CERTS: undefined } : process.env;
-  const daemon = spawn(process.execPath, words, { env, stdio: ['pipe', 'ignore', 'pipe'] });
+  const stdio: StdioOptions = ['pipe', 'ignore', 'pipe'];
+  if (descriptor !== undefined) stdio.push(...Array(descriptor - stdio.length).fill('ignore'), descriptor);
+  const daemon = spawn(process.execPath, words, { env, stdio }) as ChildProcessByStdio<
+    Writable,
+    null,
+    Readable
+  >;
   return new Promise((resolve, reject) => {
     daemon.stderr.setEncoding('utf8').on('data', (text: string) => {
       const [lines = '', afterwards] = text.split(LAUNCHER_MAY_LEAVE);

@@ -1,15 +1,16 @@
 // Puts together all that lies below a driver. The mount, the library and the model test each run this in an
 // environment of their own. It loads no native code.
-import { machineCredential } from '../../base/credential.ts';
 import { RemedyError } from '../../base/errors.ts';
 import { PageCache, type PageCacheOptions } from '../../cache/page-cache.ts';
 import { type ConnectOptions, connectSecurely, type SecureClient } from '../../client/connect.ts';
 import { FUSE_NATIVE_LIMITS } from '../../fuse/driver.ts';
+import { userNamespace } from '../../sys/process/user-namespace.ts';
 import { type FileSystemParts, mountFileSystem } from '../../vfs/assembly.ts';
 import type { FileSystem } from '../../vfs/file-system.ts';
 import type { FileSystemSettings } from '../../vfs/settings.ts';
 import type { MountOptions } from '../options/mount-options.ts';
-import type { ExportRequest } from './request.ts';
+import { type Identity, identityOf } from './identity.ts';
+import type { ExportRequest, MountRequest } from './request.ts';
 
 export interface Layers extends SecureClient {
   readonly cache: PageCache;
@@ -20,21 +21,23 @@ export type Environment = Pick<ConnectOptions, 'paths' | 'hostname' | 'clock' | 
   Pick<PageCacheOptions, 'memory'> &
   Pick<FileSystemParts, 'accounts'>;
 
-const owner = machineCredential(process.geteuid?.() ?? 0, process.getegid?.() ?? 0, process.getgroups?.());
+type Request = ExportRequest & Partial<Pick<MountRequest, 'descriptor'>>;
 
 export async function connectLayers(
-  request: ExportRequest,
+  request: Request,
   environment: Environment,
   stop: AbortSignal,
 ): Promise<Layers> {
   const { source, options } = request;
   const { clock, random, log, memory, accounts } = environment;
+  const identity = identityOf(options);
   const secured = await connectSecurely({
     ...environment,
     flavors: options.flavours,
     host: source.host,
     exportPath: source.exportPath,
-    machine: owner,
+    machine: identity.owner,
+    ids: identity.ids,
     minorVersion: options.minorVersion,
     backchannel: options.backchannel,
     extensions: options.extensions,
@@ -49,7 +52,7 @@ export async function connectLayers(
   stop.addEventListener('abort', abort);
   try {
     const cache = new PageCache({ bytes: options.cacheSize, clock, log, memory });
-    const settings = settingsOf(request, secured.security);
+    const settings = settingsOf(request, identity, secured.security);
     const fileSystem = await mountFileSystem({
       client: secured.client,
       cache,
@@ -78,7 +81,7 @@ export async function connectLayers(
 /** NFS-Ganesha hides a secure export from an ordinary port, so that it seems not to exist. */
 function withPortAdvice(
   error: unknown,
-  { privilegedPort = owner.uid === 0, transport }: MountOptions,
+  { privilegedPort = process.geteuid?.() === 0 && userNamespace() === undefined, transport }: MountOptions,
 ): unknown {
   if (!(error instanceof RemedyError) || error.code !== 'ENOENT' || privilegedPort || transport === 'rdma')
     return error;
@@ -87,21 +90,22 @@ function withPortAdvice(
   return new RemedyError(error.code, error.message, remedy);
 }
 
-function settingsOf({ source, options }: ExportRequest, security: Layers['security']): FileSystemSettings {
+function settingsOf(
+  { source, options, descriptor }: Request,
+  { owner, ids, allowOther }: Identity,
+  security: Layers['security'],
+): FileSystemSettings {
   return {
     ...options,
     exportPath: source.exportPath,
     ownerUid: owner.uid,
-    shared: isShared(options),
+    ids,
+    // Whoever mounted a descriptor may have let anybody in.
+    shared: allowOther || descriptor !== undefined,
     anonymous: security.flavor === 'none',
     // It turns true when a Kerberos export below the root is entered.
     get kerberos(): boolean {
       return security.kerberos;
     },
   };
-}
-
-/** fuse-native does not say who calls, so it cannot serve more than one user. */
-export function isShared({ driver }: MountOptions): boolean {
-  return owner.uid === 0 && driver === 'kernel';
 }

@@ -1,3 +1,5 @@
+import { inheritedDescriptor, isFuseDevice } from '../../sys/fuse/descriptor-path.ts';
+import type { MountOptions } from '../options/mount-options.ts';
 import { type ParsedOptions, parseOptions } from '../options/parse.ts';
 import { UsageError } from '../usage-error.ts';
 import { parseSource, type Source } from './source.ts';
@@ -20,6 +22,8 @@ export function parseExport(sourceText: string, optionText: string): ExportReque
 /** One mount that was asked for, checked as far as can be without touching anything. */
 export interface MountRequest extends ExportRequest {
   readonly mountPoint: string;
+  /** Set if the mount point is `/dev/fd/N`. */
+  readonly descriptor: number | undefined;
   /** What `options` was read from. The launcher hands it to the daemon. */
   readonly optionText: string;
   readonly verbose: boolean;
@@ -40,10 +44,40 @@ export function parseRequest(
     );
   }
   if (mountPoint === '') throw new UsageError('the mount point is empty', 'name a directory');
-  const request = { ...parseExport(source, optionText), mountPoint, optionText, verbose };
+  const descriptor = inheritedDescriptor(mountPoint);
+  const request = { ...parseExport(source, optionText), mountPoint, descriptor, optionText, verbose };
+  if (descriptor !== undefined) checkInherited(descriptor, request.options);
+  else if (request.options.mounter !== undefined) {
+    throw new UsageError('mounter= is only for /dev/fd/N as the mount point', 'remove it');
+  }
   const privilege = (['suid', 'dev'] as const).find((name) => request.options[name]);
   if (privilege !== undefined && process.geteuid?.() !== 0) {
     throw new UsageError(`the option ${privilege} needs root`, 'remove it, or mount as root');
   }
   return request;
+}
+
+const FIRST_FREE_DESCRIPTOR = 3;
+
+function checkInherited(descriptor: number, { driver, exec, symfollow, labels }: MountOptions): void {
+  const mountPoint = `/dev/fd/${descriptor}`;
+  const forMounter = [
+    ...(exec ? [] : ['noexec']),
+    ...(symfollow ? [] : ['nosymfollow']),
+    ...Object.keys(labels),
+  ];
+  if (forMounter.length > 0) {
+    throw new UsageError(
+      `only the mounter of ${mountPoint} can set ${forMounter.join(', ')}`,
+      'give that to mount(8), and remove it here',
+    );
+  }
+  if (driver !== 'kernel')
+    throw new UsageError(`driver=${driver} cannot serve ${mountPoint}`, 'use the default driver');
+  if (descriptor < FIRST_FREE_DESCRIPTOR || !isFuseDevice(descriptor)) {
+    throw new UsageError(
+      `${mountPoint} is not an inherited descriptor of /dev/fuse`,
+      'pass one with a number of 3 or more, as with 3<>/dev/fuse in a shell',
+    );
+  }
 }

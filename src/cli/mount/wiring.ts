@@ -8,8 +8,9 @@ import { abandon, preferHugePages } from '../../sys/memory.ts';
 import { systemGroups, systemUsers } from '../../sys/process/accounts.ts';
 import { couldAllocate } from '../../sys/process/address-space.ts';
 import { BootClock } from '../../sys/process/boot-clock.ts';
-import type { MountOptions } from '../options/mount-options.ts';
-import { connectLayers, isShared, type Layers } from './layers.ts';
+import { hasFixedIds, type MountOptions } from '../options/mount-options.ts';
+import { identityOf } from './identity.ts';
+import { connectLayers, type Layers } from './layers.ts';
 import { pathsOf } from './paths.ts';
 import type { MountRequest } from './request.ts';
 
@@ -27,6 +28,7 @@ export interface Wiring {
 /** Loads all the code that the mount will run: afterwards the mount may cover it. */
 export async function wire(request: MountRequest, log: Log): Promise<Wiring> {
   const { source, options } = request;
+  const { owner, allowOther } = identityOf(options);
   const clock = new BootClock();
   const paths = await pathsOf(request);
   const driver: Driver =
@@ -39,7 +41,9 @@ export async function wire(request: MountRequest, log: Log): Promise<Wiring> {
         source: source.text,
         mountPoint,
         flags: flagsOf(options),
-        allowOther: isShared(options),
+        labels: options.labels,
+        allowOther,
+        onlyUser: hasFixedIds(options) && !allowOther ? owner.uid : undefined,
         permissions: fileSystem.permissions,
         localLock: options.localLock,
         clock,

@@ -1,6 +1,6 @@
 // Options that are each valid, but not together.
 import { UsageError } from '../usage-error.ts';
-import type { MountOptions } from './mount-options.ts';
+import { hasFixedIds, type MountOptions } from './mount-options.ts';
 
 type Rule = readonly [broken: boolean, cause: string, remedy: string];
 
@@ -30,8 +30,26 @@ function tlsRules({ tls, transportSecurity, transport }: MountOptions): Rule[] {
   ];
 }
 
+function identityRules(options: MountOptions): Rule[] {
+  const { flavours = [], suid, allowOther, driver } = options;
+  const fixed = hasFixedIds(options);
+  return [
+    [
+      fixed && flavours.some((flavour) => flavour !== 'sys'),
+      `uid= and gid= cannot be sent under sec=${flavours.join(':')}`,
+      'remove them, or use sec=sys',
+    ],
+    [fixed && suid, "with uid= or gid=, suid would run that identity's programs as root", 'remove suid'],
+    [
+      allowOther && driver !== 'kernel',
+      `allow_other does not work with driver=${driver}, which does not say who calls`,
+      'use the default driver',
+    ],
+  ];
+}
+
 export function conflictsIn(options: MountOptions): UsageError[] {
-  return tlsRules(options)
+  return [...tlsRules(options), ...identityRules(options)]
     .filter(([broken]) => broken)
     .map(([, cause, remedy]) => new UsageError(cause, remedy));
 }

@@ -8,6 +8,8 @@ import { FLAVOURS, KIB, MIB, type MountOptions } from './mount-options.ts';
 import { type GivenOption, type OptionGroup, type OptionRow, row } from './option.ts';
 
 const LARGEST_INT = 2 ** 31 - 1;
+/** The next is -1, which means no ID. */
+const LARGEST_ID = 2 ** 32 - 2;
 
 function integer({ text, value }: GivenOption, least: number, most: number): number {
   return parseInteger(text, value, least, most);
@@ -201,6 +203,31 @@ const security: readonly OptionRow[] = [
   row('default_permissions', "FUSE's name for `permissions=kernel`.", always('permissions', 'kernel')),
 ];
 
+const identity: readonly OptionRow[] = [
+  row(
+    'uid=N gid=N',
+    "Every call goes out as this user and group, with no further groups, and their files show as the mounting user's own. One that is left out stays the mounting user's. It implies `sec=sys`, and makes even root's mount private.",
+    (options, given) => {
+      options[given.name === 'uid' ? 'uid' : 'gid'] = integer(given, 0, LARGEST_ID);
+    },
+  ),
+  row(
+    'allow_other',
+    "Let other users in, as root's mounts do anyway. With `uid` or `gid` they all get that identity's rights. Without root it needs `user_allow_other` in `/etc/fuse.conf`.",
+    always('allowOther', true),
+  ),
+  row(
+    'userns_ids=outside|inside',
+    'Which IDs calls carry in a user namespace: those outside it (the default), or those inside, for a server that runs in the same namespace.',
+    oneOf('namespaceIds', 'outside', 'inside'),
+  ),
+  row(
+    'mounter=inside|outside',
+    "Whether `/dev/fd/N` was mounted inside the daemon's user namespace. By default it counts as inside if it was opened in the daemon's mount namespace, and the user namespace owns that.",
+    oneOf('mounter', 'inside', 'outside'),
+  ),
+];
+
 const caching: readonly OptionRow[] = [
   row(
     'cachesize=SIZE',
@@ -289,6 +316,16 @@ const local: readonly OptionRow[] = [
     onFor('symfollow', 'symfollow'),
   ),
   row(
+    'context=LABEL fscontext=LABEL defcontext=LABEL rootcontext=LABEL',
+    'SELinux labels, which go to the kernel as with mount(8). They need root, and a kernel without SELinux refuses them. Put one that has a comma in double quotes.',
+    (options, { name, value, text }) => {
+      if (!/^[\w.:,-]+$/.test(value)) {
+        throw new UsageError(`${text} is not valid`, 'give a label such as system_u:object_r:nfs_t:s0');
+      }
+      options.labels[name] = value;
+    },
+  ),
+  row(
     'driver=kernel|fuse-native',
     'How FUSE is spoken: directly (the default), or through the optional `fuse-native` package, which is slower, has no server locks and serves one user.',
     oneOf('driver', 'kernel', 'fuse-native'),
@@ -314,6 +351,7 @@ export const HONOURED: readonly OptionGroup[] = [
   { title: 'Connection', treatment: 'honoured', rows: connection },
   { title: 'When the server does not answer', treatment: 'honoured', rows: waiting },
   { title: 'Security', treatment: 'honoured', rows: security },
+  { title: 'Who the user is', treatment: 'honoured', rows: identity },
   { title: 'Caching and I/O', treatment: 'honoured', rows: caching },
   { title: 'This machine', treatment: 'honoured', rows: local },
 ];

@@ -33,6 +33,11 @@ export class MountOptions {
   tls: { ca?: string; cert?: string; key?: string; name?: string } = {};
   domain: string | undefined;
   permissions: 'kernel' | 'server' | undefined;
+  uid: number | undefined;
+  gid: number | undefined;
+  allowOther = false;
+  namespaceIds: 'outside' | 'inside' = 'outside';
+  mounter: 'inside' | 'outside' | undefined;
 
   rsize = MIB;
   wsize = MIB;
@@ -57,9 +62,16 @@ export class MountOptions {
   dev = false;
   exec = true;
   symfollow = true;
+  /** SELinux labels, by the name of their option. */
+  labels: Record<string, string> = {};
   logLevel: LogLevel = 'info';
   logFile: string | undefined;
   sloppy = false;
+}
+
+/** Whether every call goes out as one identity. */
+export function hasFixedIds({ uid, gid }: MountOptions): boolean {
+  return uid !== undefined || gid !== undefined;
 }
 
 export function portOf(options: MountOptions): number {

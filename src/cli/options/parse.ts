@@ -1,7 +1,7 @@
 // From the text after -o to MountOptions. Where two options disagree the later wins, as in mount(8).
 import { UsageError } from '../usage-error.ts';
 import { conflictsIn } from './conflicts.ts';
-import { MountOptions } from './mount-options.ts';
+import { hasFixedIds, MountOptions } from './mount-options.ts';
 import { type GivenOption, nameOf, type OptionGroup, type OptionRow } from './option.ts';
 import { asksForProtection, hidesProtection } from './protection.ts';
 import { closestWord } from './spelling.ts';
@@ -118,4 +118,5 @@ function settle(options: MountOptions): void {
   if (!options.attributeCache) Object.assign(options, { acregmax: 0, acdirmax: 0, sync: true });
   options.acregmin = Math.min(options.acregmin, options.acregmax);
   options.acdirmin = Math.min(options.acdirmin, options.acdirmax);
+  if (hasFixedIds(options)) options.flavours ??= ['sys'];
 }

@@ -66,10 +66,6 @@ const REFUSED: OptionGroup = {
     row('cert_serial=N privkey_serial=N', 'kernel keyrings are not read; use `tls_cert` and `tls_key`'),
     row('mand', 'NFS has no mandatory locks; remove it'),
     row(
-      'context=LABEL fscontext=LABEL defcontext=LABEL rootcontext=LABEL',
-      'the mount has the SELinux label of FUSE file systems; remove it, and allow `fusefs_t` in the policy',
-    ),
-    row(
       'remount',
       'a running daemon keeps its options; unmount and mount again, or change only the flags with `mount -i -o remount,ro`',
     ),
@@ -77,10 +73,8 @@ const REFUSED: OptionGroup = {
       'bind rbind move loop[=DEVICE] offset=N sizelimit=N shared rshared slave rslave private rprivate unbindable runbindable',
       'only mount(8) itself acts on it; give it to `mount`',
     ),
-    row(
-      'allow_other allow_root uid=N gid=N umask=MODE',
-      "the server decides owners and rights, and only root's mounts are open to other users; remove it",
-    ),
+    row('allow_root', 'a mount is open either to its user or to all; remove it, or use `allow_other`'),
+    row('umask=MODE', 'the server keeps the modes; remove it'),
   ],
 };
 

@@ -7,13 +7,14 @@ import { hasErrno, RemedyError } from '../../base/errors.ts';
 import { messageOf } from '../../base/log.ts';
 import { mount } from '../../sys/fuse/mount.ts';
 import { mountThroughHelper } from '../../sys/fuse/mount-helper.ts';
-import { type DriverOptions, MOUNT_SUBTYPE, MOUNT_TYPE } from '../driver.ts';
+import { type DriverOptions, labelOptions, MOUNT_SUBTYPE, MOUNT_TYPE } from '../driver.ts';
 import { FUSE_DEVICE, fuseDeviceError, isRoot } from '../mount-point.ts';
 import { LARGEST_TRANSFER } from './device.ts';
 
 /** By a word in the helper's complaint. */
 const HELPER_REMEDIES: readonly (readonly [word: string, remedy: string])[] = [
   ['allow_other', 'put user_allow_other in /etc/fuse.conf'],
+  ['context=', 'remove that option'],
   ['username', 'give this user an entry in /etc/passwd'],
   ['not permitted', 'let fusermount3 run set-user-ID, with CAP_SYS_ADMIN'],
 ];
@@ -23,6 +24,7 @@ function fuseOptions(options: DriverOptions): string[] {
     `max_read=${LARGEST_TRANSFER}`,
     ...(options.allowOther ? ['allow_other'] : []),
     ...(options.permissions === 'kernel' ? ['default_permissions'] : []),
+    ...labelOptions(options),
   ];
 }
 
@@ -48,7 +50,9 @@ function attachAsRoot(path: string, options: DriverOptions): number {
     if (hasErrno(error, 'EPERM') || hasErrno(error, 'EACCES')) {
       throw new RemedyError('EPERM', cause, 'in a container, add --cap-add SYS_ADMIN and allow mount(2)');
     }
-    throw new RemedyError('EINVAL', cause, 'dmesg may say why');
+    const labels = labelOptions(options).join(',');
+    const remedy = labels && `check that SELinux is on and its policy knows ${labels}`;
+    throw new RemedyError('EINVAL', cause, remedy || 'dmesg may say why');
   }
 }
 

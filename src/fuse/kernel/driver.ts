@@ -2,6 +2,7 @@
 
 import { RemedyError } from '../../base/errors.ts';
 import { withResolvers } from '../../base/with-resolvers.ts';
+import { inheritedDescriptor } from '../../sys/fuse/descriptor-path.ts';
 import { mountAt } from '../../sys/fuse/mount.ts';
 import { becomeIoFlusher } from '../../sys/libc.ts';
 import { CallerCredentials, threadState } from '../../sys/process/proc-status.ts';
@@ -13,6 +14,7 @@ import { attach, widenReadAhead } from './attach.ts';
 import { attributeHandlers } from './attribute-requests.ts';
 import { Device } from './device.ts';
 import { fileHandlers } from './file-requests.ts';
+import { checkNewlyMounted, privateTo, servedBefore } from './inherited.ts';
 import { Invalidations } from './invalidations.ts';
 import { lockHandlers } from './lock-requests.ts';
 import type { Incoming } from './message.ts';
@@ -41,7 +43,7 @@ class KernelMount implements Mounted {
   private readonly deviceNumber: string;
   private readonly connection: FuseConnection;
   private readonly invalidations: Invalidations;
-  private readonly handlers: (FuseHandler | undefined)[];
+  private handlers: (FuseHandler | undefined)[];
   private readonly mappable = new Map<number, number>();
   private phase: 'serving' | 'unmounting' | 'refusing' = 'serving';
 
@@ -75,19 +77,32 @@ class KernelMount implements Mounted {
       () => this.phase === 'serving' && !fileSystem.responding,
     );
     const writes = new WriteRequests(fileSystem, this.invalidations, device, spill, log);
-    this.handlers = byOpcode({
+    const calls = {
       ...nameHandlers(fileSystem, this.invalidations),
       ...attributeHandlers(fileSystem),
       ...fileHandlers(fileSystem, this.invalidations, writes, this.mappable),
       ...lockHandlers(fileSystem),
-      INIT: (request, body): void => {
-        this.invalidations.flags2 = offeredFlags2(body);
-        this.invalidations.minorVersion = body.u32(INIT_IN.minor);
-        this.initialized.resolve(negotiate(request, body, options));
-      },
+    };
+    const afterInit = byOpcode({
+      ...privateTo(options.onlyUser, log, calls),
       INTERRUPT: (_request, body): void => waiting.interrupt(body.id(INTERRUPT_IN.unique)),
       DESTROY: (request): void => request.replyEmpty(),
     });
+    const tooEarly: FuseHandler = (request, body) => {
+      if (!WITHOUT_REPLY.includes(body.header32(IN_HEADER.opcode))) request.refuse('ENOTCONN');
+      this.initialized.resolve(servedBefore(options.mountPoint));
+    };
+    this.handlers = Object.assign(
+      afterInit.map(() => tooEarly),
+      byOpcode({
+        INIT: (request, body): void => {
+          this.handlers = afterInit;
+          this.invalidations.flags2 = offeredFlags2(body);
+          this.invalidations.minorVersion = body.u32(INIT_IN.minor);
+          this.initialized.resolve(negotiate(request, body, options));
+        },
+      }),
+    );
     fileSystem.attach(this.invalidations);
     device.start({ request: (message) => this.dispatch(message), disconnected: () => void this.end() });
   }
@@ -140,19 +155,29 @@ class KernelMount implements Mounted {
   }
 }
 
-export async function mountKernel(fileSystem: FileSystem, options: DriverOptions): Promise<Mounted> {
+/** An inherited mount has no device number that we know, and is its mounter's to remove. */
+function connect(options: DriverOptions): { descriptor: number; deviceNumber: string } {
+  const inherited = inheritedDescriptor(options.mountPoint);
+  if (inherited !== undefined) {
+    checkNewlyMounted(inherited);
+    return { descriptor: inherited, deviceNumber: '' };
+  }
   checkFuseDevice();
   const { path } = prepareMountPoint(options.mountPoint, options.log);
-  const spill = new SpillFile(temporaryDirectories());
   const descriptor = attach(path, options);
-  const deviceNumber = mountAt(path)?.device ?? '';
+  return { descriptor, deviceNumber: mountAt(path)?.device ?? '' };
+}
+
+export async function mountKernel(fileSystem: FileSystem, options: DriverOptions): Promise<Mounted> {
+  const spill = new SpillFile(temporaryDirectories());
+  const { descriptor, deviceNumber } = connect(options);
   const mounted = new KernelMount(fileSystem, options, descriptor, deviceNumber, spill);
   const failure = await mounted.initialized.promise;
   if (failure) {
     await mounted.unmount();
     throw failure;
   }
-  widenReadAhead(deviceNumber);
+  if (deviceNumber !== '') widenReadAhead(deviceNumber);
   becomeIoFlusher();
   return mounted;
 }

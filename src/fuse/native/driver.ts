@@ -12,7 +12,7 @@ import { mountAt } from '../../sys/fuse/mount.ts';
 import { joinFuseOptions } from '../../sys/fuse/mount-helper.ts';
 import { hasFailed } from '../../sys/poll.ts';
 import type { Caller, FileSystem, KernelNotifier } from '../../vfs/file-system.ts';
-import { type DriverOptions, MOUNT_SUBTYPE, type Mounted } from '../driver.ts';
+import { type DriverOptions, labelOptions, MOUNT_SUBTYPE, type Mounted } from '../driver.ts';
 import { errnoFor } from '../failure.ts';
 import { checkFuseDevice, FUSE_DEVICE, isRoot, prepareMountPoint, removeMounts } from '../mount-point.ts';
 import { NativeAddon, type NativeHandler } from './binding.ts';
@@ -37,7 +37,8 @@ function thisProcess(): Caller {
   return { uid, gid, pid: process.pid, credential: () => credential };
 }
 
-function libfuseOptions({ source, flags, permissions }: DriverOptions): string {
+function libfuseOptions(options: DriverOptions): string {
+  const { source, flags, permissions } = options;
   return joinFuseOptions([
     `fsname=${source}`,
     `subtype=${MOUNT_SUBTYPE}`,
@@ -45,6 +46,7 @@ function libfuseOptions({ source, flags, permissions }: DriverOptions): string {
     flags.includes('nosuid') ? 'nosuid' : 'suid',
     flags.includes('nodev') ? 'nodev' : 'dev',
     ...(permissions === 'kernel' ? ['default_permissions'] : []),
+    ...labelOptions(options),
     ...(isRoot() ? ['nonempty'] : []),
     ...['use_ino', 'atomic_o_trunc', 'big_writes', 'max_write=131072'],
     ...['entry_timeout=0', 'negative_timeout=0', 'attr_timeout=0'],

@@ -1,6 +1,7 @@
 // AUTH_SYS and AUTH_NONE (RFC 5531 appendix A and section 10.1).
 import { type ByteString, bytesOf, utf8 } from '../../base/byte-string.ts';
 import { type Credential, userCredential } from '../../base/credential.ts';
+import { type IdMap, SAME_IDS } from '../../base/id-map.ts';
 import { array, bytes, decode, encode, struct, u32 } from '../../xdr/codec.ts';
 import type { XdrReader } from '../../xdr/reader.ts';
 import type { Encoded, XdrWriter } from '../../xdr/writer.ts';
@@ -50,14 +51,14 @@ const anonymous = unprotected(NO_AUTH);
 export const authNone: Security = (exchange) => (call: RpcCall) => exchange.send(call, anonymous);
 
 /** Like the kernel, it sends the first 16 groups of a user who has more. */
-export function authSys(hostname: string): Security {
+export function authSys(hostname: string, ids: IdMap = SAME_IDS): Security {
   const machineName = utf8(hostname).slice(0, MAX_MACHINE_NAME) as ByteString;
   const known = new WeakMap<Credential, Protection>();
   const protectionOf = (credential: Credential): Protection => {
     let protection = known.get(credential);
     if (!protection) {
-      const { uid, gid } = credential;
-      const groups = credential.groups.slice(0, MAX_GROUPS);
+      const { uid, gid, groups: all } = ids.sentAs(credential);
+      const groups = all.slice(0, MAX_GROUPS);
       const body = encode(parameters, { stamp: 0, machineName, uid, gid, groups });
       protection = unprotected({ flavor: AUTH_SYS, body });
       known.set(credential, protection);

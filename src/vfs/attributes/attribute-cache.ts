@@ -64,8 +64,8 @@ function copyAttributes(inode: Inode, attributes: Attributes): void {
   const { rawdev } = attributes;
   inode.permissions = (attributes.mode ?? (inode.isDirectory ? 0o755 : 0o644)) & 0o7777;
   inode.nlink = attributes.numlinks ?? 1;
-  inode.uid = inode.server.owners.idOf('user', attributes.owner);
-  inode.gid = inode.server.owners.idOf('group', attributes.ownerGroup);
+  inode.uid = inode.server.owners.shownAs('user', attributes.owner);
+  inode.gid = inode.server.owners.shownAs('group', attributes.ownerGroup);
   inode.rdev = rawdev && (rawdev.major || rawdev.minor) ? rawdev : NO_DEVICE;
   inode.spaceUsed = attributes.spaceUsed ?? attributes.size ?? 0n;
   inode.mtime = attributes.timeModify ?? 0n;

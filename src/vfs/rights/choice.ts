@@ -22,6 +22,7 @@ export async function choosePermissions(
 ): Promise<PermissionsChoice> {
   if (settings.permissions) return { checker: settings.permissions, reason: 'set by -o permissions' };
   if (!settings.shared) return server('only one user can enter the mount');
+  if (settings.ids?.misleads) return server(settings.ids.misleads);
   if (settings.kerberos) return server('Kerberos tickets say who a user is');
   if (settings.anonymous) return server('sec=none makes all users one');
 
@@ -29,8 +30,9 @@ export async function choosePermissions(
   if (owner === undefined || mode === undefined) return server('the server shows no owners or modes');
   const uid = owners.idOf('user', owner);
   if (uid === NOBODY) return server(`the export's owner shows as ${NOBODY}`);
+  const isRoots = (settings.ids?.toServer('user', uid) ?? uid) === 0;
   // Exports that squash all users nearly always belong to the account that they are squashed to.
-  if (uid !== 0 && (await admitsNobodyAsOwner(client, found, mode)))
+  if (!isRoots && (await admitsNobodyAsOwner(client, found, mode)))
     return server("the server takes all users for the export's owner");
   return { checker: 'kernel', reason: 'several users share the mount' };
 }

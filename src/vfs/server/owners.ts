@@ -2,15 +2,17 @@
 
 import { LRUCache } from 'lru-cache';
 import { type ByteString, utf8 } from '../../base/byte-string.ts';
+import { type IdKind, type IdMap, NOBODY, SAME_IDS } from '../../base/id-map.ts';
 import type { AccountNames } from '../../sys/process/accounts.ts';
 
-export const NOBODY = 65534;
-export type OwnerKind = 'user' | 'group';
+export { NOBODY };
+export type OwnerKind = IdKind;
 const NAMES_KEPT = 4096;
 const KEPT_FOR = 600_000;
 
 export class Owners {
   private readonly accounts: Record<OwnerKind, () => AccountNames>;
+  private readonly map: IdMap;
   private readonly opened: Partial<Record<OwnerKind, AccountNames>> = {};
   private readonly ids = new LRUCache<string, number>({
     maxSize: NAMES_KEPT,
@@ -22,21 +24,34 @@ export class Owners {
   /** Set once the server has refused a number. */
   private wantsNames = false;
 
-  constructor(domain: string | undefined, accounts: Record<OwnerKind, () => AccountNames>) {
+  constructor(
+    domain: string | undefined,
+    accounts: Record<OwnerKind, () => AccountNames>,
+    map: IdMap = SAME_IDS,
+  ) {
+    this.map = map;
     this.domain = domain && utf8(domain);
     this.accounts = accounts;
   }
 
   idOf(kind: OwnerKind, owner: ByteString | undefined): number {
     if (owner === undefined) return NOBODY;
-    if (/^\d{1,10}$/.test(owner)) return Number(owner) < 0xffffffff ? Number(owner) : NOBODY;
+    if (/^\d{1,10}$/.test(owner))
+      return Number(owner) < 0xffffffff ? this.map.toLocal(kind, Number(owner), false) : NOBODY;
     const key = `${kind} ${owner}`;
     const id = this.ids.get(key) ?? this.resolve(kind, owner);
     if (!this.ids.has(key)) this.ids.set(key, id);
     return id;
   }
 
-  ownerOf(kind: OwnerKind, id: number): ByteString {
+  /** For `stat`. */
+  shownAs(kind: OwnerKind, owner: ByteString | undefined): number {
+    const id = this.idOf(kind, owner);
+    return id === NOBODY ? this.map.standIn[kind] : id;
+  }
+
+  ownerOf(kind: OwnerKind, localId: number): ByteString {
+    const id = this.map.toServer(kind, localId);
     const name = this.wantsNames ? this.database(kind).nameOf(id) : undefined;
     return (name === undefined ? String(id) : `${name}@${this.domain}`) as ByteString;
   }
@@ -55,7 +70,8 @@ export class Owners {
       this.domain ??= domain;
       if (domain.toLowerCase() !== this.domain.toLowerCase()) return NOBODY;
     }
-    return this.database(kind).idOf((at < 0 ? owner : owner.slice(0, at)) as ByteString) ?? NOBODY;
+    const id = this.database(kind).idOf((at < 0 ? owner : owner.slice(0, at)) as ByteString);
+    return id === undefined ? NOBODY : this.map.toLocal(kind, id, true);
   }
 
   private database(kind: OwnerKind): AccountNames {

@@ -45,6 +45,8 @@ describe('mount options', () => {
     ],
     ['user_id=0,group_id=0,default_permissions,max_read=1048576', { permissions: 'kernel' }],
     ['minorversion=1,vers=4', { minorVersion: 1 }],
+    ['uid=1026,gid=0,allow_other', { uid: 1026, gid: 0, allowOther: true, flavours: ['sys'] }],
+    ['context="u:r:t:s0:c1,c2"', { labels: { context: 'u:r:t:s0:c1,c2' } }],
     ['v4.1', { minorVersion: 1 }],
     ['proto=rdma6', { transport: 'rdma', family: 6 }],
     ['rdma,tcp,soft,hard,ro,rw,noac,ac', {}],
@@ -101,6 +103,12 @@ describe('mount options', () => {
     ['tls_ca=/ca.pem', /clear text; add xprtsec=tls$/],
     ['xprtsec=mtls', /add tls_cert=FILE and tls_key=FILE$/],
     ['xprtsec=tls,rdma', /does not work over RDMA/],
+    ['uid=4294967295', /from 0 to 4294967294$/],
+    ['uid=ann', /^uid=ann is not valid/],
+    ['uid=7,sec=krb5p:sys', /cannot be sent under sec=krb5p:sys/],
+    ['gid=7,suid', /remove suid$/],
+    ['allow_other,driver=fuse-native', /use the default driver$/],
+    ['context=a b', /give a label/],
     ['domain="a', /quote that is not closed/],
   ])('%s is a usage error that names the cause', (text, message) => {
     expect(() => parse(text)).toThrow(message);

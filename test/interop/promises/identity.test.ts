@@ -1,0 +1,4 @@
+import { describeIdentity } from '../../promises/identity.ts';
+import { startGanesha } from '../../support/index.js';
+
+describeIdentity(startGanesha);
