@@ -1,4 +1,5 @@
 import { readFileSync } from 'node:fs';
+import { Command } from 'commander';
 import { expect, test } from 'vitest';
 import { ctlCommand } from '../../src/cli/ctl/command.ts';
 import { completion } from '../../src/cli/manuals/completion.ts';
@@ -8,6 +9,7 @@ import { roff, subcommandsOf } from '../../src/cli/manuals/roff.ts';
 import { mountCommand } from '../../src/cli/mount/command.ts';
 import { optionHelp } from '../../src/cli/options/help.ts';
 import { OPTION_TABLE } from '../../src/cli/options/table.ts';
+import { commandNames } from '../../src/cli/package-files.ts';
 import { serveCommand } from '../../src/cli/serve/command.ts';
 import { projectRoot, run } from '../support/index.js';
 
@@ -34,6 +36,10 @@ test.each([mountCommand, ctlCommand, serveCommand])(
     }
   },
 );
+
+test.each(commandNames())('the manual of %s says what its exit statuses mean', (name) => {
+  expect(manual(new Command(name))).toMatch(/\.SH "EXIT STATUS"\n\.TP\n\\fB0\\fR\n.+\n\.TP\n\\fB1\\fR\n/);
+});
 
 test('text cannot become a request or an escape in a manual', () => {
   expect(roff(".so x\n'a \\fB é")).toBe('\\&.so x\n\\(aqa \\efB \\[u00E9]');

@@ -1,7 +1,8 @@
-// The three manuals: what each command says of itself, and what only a manual has room for.
+// The manuals: what each command says of itself, and what only a manual has room for.
 import type { Command } from 'commander';
 import { OPTION_TABLE } from '../options/table.ts';
-import { packageVersion } from '../package-files.ts';
+import { commandNames, manualSection, packageVersion } from '../package-files.ts';
+import { EXIT_STATUSES } from './exit-statuses.ts';
 import { entry, manualOf, roff, type Section } from './roff.ts';
 
 const MOUNT_SECTIONS: readonly Section[] = [
@@ -19,7 +20,7 @@ const MOUNT_SECTIONS: readonly Section[] = [
     lines: [
       ...entry(
         '/etc/fstab',
-        'Use the type `nfs41`, and always the option `_netdev`, as in `nas:/data /srv/data nfs41 _netdev 0 0`.',
+        'Use the type `nfs41`, and always the option `_netdev`, as in `nas:/data /srv/data nfs41 _netdev 0 0`. The type `fuse.nfs41` works too. That is the one that the kernel shows, so tools that select mounts by type need it, as in `findmnt -t fuse.nfs41`.',
       ),
       ...entry(
         '/etc/nfs41/INSTANCE.conf',
@@ -36,10 +37,15 @@ const MOUNT_SECTIONS: readonly Section[] = [
   },
 ];
 
-const RELATED = ['nfs41-mount(8)', 'nfs41ctl(8)', 'nfs41-serve(8)', 'mount(8)', 'nfs(5)'];
-
 export function manual(command: Command): string {
-  const others = RELATED.filter((page) => page !== `${command.name()}(8)`);
-  const own = command.name() === 'nfs41-mount' ? MOUNT_SECTIONS : [];
-  return manualOf(command, packageVersion(), own, { title: 'SEE ALSO', lines: [roff(others.join(', '))] });
+  const name = command.name();
+  const others = commandNames()
+    .filter((other) => other !== name)
+    .map((other) => `${other}(${manualSection(other)})`);
+  const statuses = (EXIT_STATUSES[name] ?? []).flatMap(([status, meaning]) =>
+    entry(`\`${status}\``, meaning),
+  );
+  const own = [...(name === 'nfs41-mount' ? MOUNT_SECTIONS : []), { title: 'EXIT STATUS', lines: statuses }];
+  const related = roff([...others, 'mount(8)', 'nfs(5)'].join(', '));
+  return manualOf(command, packageVersion(), own, { title: 'SEE ALSO', lines: [related] });
 }

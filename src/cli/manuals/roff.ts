@@ -1,6 +1,7 @@
 // A manual page in man(7) from a command's own description.
 import { type Command, Help } from 'commander';
 import { examplesOf } from '../command-line.ts';
+import { manualSection } from '../package-files.ts';
 
 export interface Section {
   readonly title: string;
@@ -52,7 +53,7 @@ export function manualOf(command: Command, version: string, more: readonly Secti
     last,
   ];
   return [
-    `.TH ${command.name().toUpperCase()} 8 "" "nfs41-mount ${version}" "System Manager's Manual"`,
+    `.TH ${command.name().toUpperCase()} ${manualSection(command.name())} "" "nfs41-mount ${version}"`,
     '.nh',
     '.ad l',
     ...sections.flatMap(({ title, lines }) => (lines.length === 0 ? [] : [`.SH "${title}"`, ...lines])),

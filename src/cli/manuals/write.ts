@@ -3,7 +3,7 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { ctlCommand } from '../ctl/command.ts';
 import { mountCommand } from '../mount/command.ts';
-import { packagePath } from '../package-files.ts';
+import { manualPath, packagePath } from '../package-files.ts';
 import { serveCommand } from '../serve/command.ts';
 import { completion } from './completion.ts';
 import { manual } from './manuals.ts';
@@ -16,7 +16,7 @@ function write(relative: string, text: string): void {
 }
 
 for (const command of [mountCommand(), ctlCommand(), serveCommand()]) {
-  write(`dist/share/man8/${command.name()}.8`, manual(command));
+  write(`dist/share/${manualPath(command.name())}`, manual(command));
   write(`dist/share/completions/${command.name()}`, completion(command));
 }
 if (process.argv.includes('--docs')) write('docs/options.md', optionsPage());

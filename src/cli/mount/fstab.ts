@@ -3,17 +3,17 @@ import { resolve } from 'node:path';
 import { attempt } from '../../base/attempt.ts';
 import { unescapeField } from '../../sys/files/octal-escapes.ts';
 
-/** The options of the `nfs41` line for a mount. LIBMOUNT_FSTAB is mount(8)'s own variable. */
+/** The options of the `nfs41` or `fuse.nfs41` line for a mount. LIBMOUNT_FSTAB is mount(8)'s own variable. */
 export function fstabOptions(source: string, mountPoint: string): string[] | undefined {
   const text = attempt(() => readFileSync(process.env.LIBMOUNT_FSTAB ?? '/etc/fstab', 'utf8')) ?? '';
   for (const line of text.split('\n')) {
-    const [what, where = '', type, options = ''] = line
+    const [what, where = '', type = '', options = ''] = line
       .trim()
       .split(/[ \t]+/)
       .map(unescapeField);
     if (
       what === source &&
-      (type === 'nfs41' || type === 'fuse.nfs41') &&
+      (/^(fuse\.)?nfs41$/.test(type) || type === 'fuse.nfs41') &&
       resolve(where) === resolve(mountPoint)
     ) {
       return options.split(',');

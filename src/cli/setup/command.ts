@@ -4,9 +4,9 @@ import { install, uninstall } from './system-files.ts';
 
 export function setupCommand(): Command {
   const command = new Command('setup')
-    .summary('install the mount helper, the systemd units and the manuals')
+    .summary('install the mount helpers, the systemd units and the manuals')
     .description(
-      'After an install with npm, puts the helper mount.nfs41, the systemd units, the manuals and bash completion in place. They name this Node and this install, so run it again when either moves. The Debian package needs no setup.',
+      'After an install from npm or the .tar.gz, puts the helpers mount.nfs41 and mount.fuse.nfs41, the systemd units, the manuals and bash completion in place. They name this Node and this install, so run it again when either moves. The .deb and the .rpm need no setup.',
     )
     .option('--remove', 'take those files away again')
     .option('--root <DIRECTORY>', 'work below this directory, as for a system image', '/')

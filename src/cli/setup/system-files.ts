@@ -1,32 +1,43 @@
-// The files that make an npm install known to mount(8), systemd, man and bash.
+// The files that make an install from npm or the .tar.gz known to mount(8), systemd, man and bash.
 import { spawnSync } from 'node:child_process';
-import { chmodSync, existsSync, lstatSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import {
+  chmodSync,
+  existsSync,
+  lstatSync,
+  mkdirSync,
+  readFileSync,
+  rmdirSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
 import { dirname, join } from 'node:path';
+import { attempt } from '../../base/attempt.ts';
 import { RemedyError } from '../../base/errors.ts';
 import { messageOf } from '../../base/log.ts';
-import { packagePath } from '../package-files.ts';
+import { commandNames, helperNames, manualPath, packagePath } from '../package-files.ts';
 import { FLUSH_UNIT, lacksFlushUnit, runsSystemd } from '../shutdown/unit.ts';
 
 /** Only a file with these words in it is ever replaced or removed. */
 const MARK = 'Written by nfs41ctl setup';
 
-const COMMANDS = ['nfs41-mount', 'nfs41ctl', 'nfs41-serve'];
+const SETTINGS = 'etc/nfs41';
+
 interface SystemFile {
   readonly path: string;
   readonly mode?: number;
   content(): string;
 }
 
-const FILES: readonly SystemFile[] = [
+const systemFiles = (): readonly SystemFile[] => [
   // mount(8) looks in /sbin only, and clears PATH.
-  { path: 'sbin/mount.nfs41', mode: 0o755, content: helperScript },
+  ...helperNames().map((name) => ({ path: `sbin/${name}`, mode: 0o755, content: helperScript })),
   unit('system/nfs41-mount@.service', 'nfs41-mount@.service'),
   unit(`system/${FLUSH_UNIT}`, FLUSH_UNIT),
   copy('usr/local/lib/systemd/system/sysinit.target.d/nfs41-flush.conf', 'systemd/nfs41-flush.conf', '#'),
   unit('system/nfs41-serve@.service', 'nfs41-serve@.service'),
   unit('user/nfs41-mount@.service', 'user/nfs41-mount@.service'),
-  ...COMMANDS.flatMap((name) => [
-    copy(`usr/local/share/man/man8/${name}.8`, `dist/share/man8/${name}.8`, '.\\"'),
+  ...commandNames().flatMap((name) => [
+    copy(`usr/local/share/man/${manualPath(name)}`, `dist/share/${manualPath(name)}`, '.\\"'),
     copy(`usr/local/share/bash-completion/completions/${name}`, `dist/share/completions/${name}`, '#'),
   ]),
 ];
@@ -58,10 +69,14 @@ export function install(root: string): string[] {
     throw new RemedyError(
       'ENOENT',
       'this install has no manuals',
-      'the Debian package needs no setup; in a checkout, run npm run build',
+      'the .deb and the .rpm need no setup; in a checkout, run npm run build',
     );
   }
-  const files = FILES.map((file) => ({ path: join(root, file.path), mode: file.mode, text: file.content() }));
+  const files = systemFiles().map((file) => ({
+    path: join(root, file.path),
+    mode: file.mode,
+    text: file.content(),
+  }));
   return changing(root, () => {
     const foreign = files.find(({ path }) => ownerOf(path) === 'other');
     if (foreign !== undefined) {
@@ -77,16 +92,19 @@ export function install(root: string): string[] {
       writeFileSync(path, text);
       chmodSync(path, mode ?? 0o644);
     }
-    mkdirSync(join(root, 'etc/nfs41'), { recursive: true });
+    mkdirSync(join(root, SETTINGS), { recursive: true });
     return files.map(({ path }) => `wrote ${path}`);
   });
 }
 
-/** The settings in /etc/nfs41 are the administrator's, and stay. */
+/** Any settings in /etc/nfs41 are the administrator's, and stay. */
 export function uninstall(root: string): string[] {
   return changing(root, () => {
-    const paths = FILES.map(({ path }) => join(root, path)).filter((path) => ownerOf(path) === 'setup');
+    const paths = systemFiles()
+      .map(({ path }) => join(root, path))
+      .filter((path) => ownerOf(path) === 'setup');
     for (const path of paths) rmSync(path);
+    if (paths.length > 0) attempt(() => rmdirSync(join(root, SETTINGS)));
     return paths.length === 0 ? ['nothing of setup is in place'] : paths.map((path) => `removed ${path}`);
   });
 }
@@ -101,6 +119,8 @@ function tellSystemd(): void {
   spawnSync('systemctl', ['daemon-reload'], { stdio: 'inherit' });
   // Only a unit that was started is stopped, and the next shutdown comes before the next boot.
   if (!lacksFlushUnit()) spawnSync('systemctl', ['start', '--no-block', FLUSH_UNIT], { stdio: 'inherit' });
+  // With its file gone the unit has no stop command, so this ends no mount.
+  else spawnSync('systemctl', ['stop', FLUSH_UNIT], { stdio: 'ignore' });
 }
 
 function changing(root: string, change: () => string[]): string[] {
