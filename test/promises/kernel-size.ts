@@ -3,7 +3,7 @@ import { randomBytes } from 'node:crypto';
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { beforeAll, beforeEach, describe, expect, test } from 'vitest';
-import { MiB } from '../faults/tools.ts';
+import { MiB, reads } from '../faults/tools.ts';
 import { mount, startProxy, waitFor } from '../support/index.js';
 import { dataProgram, onDisk, openIn } from './data-tools.ts';
 
@@ -175,6 +175,26 @@ export function describeKernelSize(title: string, startServer, options = '') {
         }),
       );
       await Promise.all(appenders);
+    });
+
+    test('a store into the last page adds no zeros after B has shrunk the file', async () => {
+      const proxy = await startProxy(server);
+      const mounted = await mount(proxy, { options: [options, 'actimeo=600'] });
+      const size = 3 * MiB + 5000;
+      await rewriteOnB('last-page', 4 * MiB);
+      const file = await openIn(program, mounted, 'last-page', 'r+');
+      const other = await openIn(dataProgram(), mounted, 'last-page', 'r+');
+      await rewriteOnB('last-page', size);
+      await file('lock', 'write');
+      const read = proxy.hold(reads);
+      const storing = file('storeMapped', size - 6, 'stored', { sync: true });
+      await read.arrived;
+      // The kernel ignores a short READ that a write has overtaken.
+      await other('writeSync', 'x'.repeat(4096), 0);
+      read.release();
+      await storing;
+      const stored = await onDisk(server, 'last-page');
+      expect([stored.length, String(stored.subarray(-6))]).toEqual([size, 'stored']);
     });
 
     test('O_TRUNC discards what a mapping has stored', async () => {

@@ -9,6 +9,7 @@ import { freshFor } from '../attributes/trust.ts';
 import { type OpenFile, SET_ID_BITS } from '../inodes/inode.ts';
 import { dropPagesBehind } from '../kernel/advised-pages.ts';
 import { dropPagesBehindWriter } from '../kernel/streamed-pages.ts';
+import { withinFile } from './mapped-pages.ts';
 import { resizeSoon } from './refused-data.ts';
 
 const { O_APPEND, O_DIRECT, O_DSYNC } = constants;
@@ -54,14 +55,15 @@ function writeUnlessResizing(
   caches: Caches,
   file: OpenFile,
   asked: bigint,
-  data: Buffer,
+  given: Buffer,
   flags: number,
 ): Promise<void> | undefined {
   const { state, inode } = file;
   const { busy } = state.resizing;
-  if (busy) return busy.then(() => writeUnlessResizing(caches, file, asked, data, flags));
+  if (busy) return busy.then(() => writeUnlessResizing(caches, file, asked, given, flags));
   if (flags !== 0) state.emptiedByOpen = false;
-  else if (state.emptiedByOpen && inode.size === 0n) return undefined;
+  const data = flags === 0 ? withinFile(state, asked, given) : given;
+  if (flags === 0 && data.length === 0) return undefined;
   file.checkLocks();
   caches.kernel.used(file);
   // Nobody would hear of the failure of a mapped page's write, so it is left for fsync or close.
