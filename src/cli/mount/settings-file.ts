@@ -3,6 +3,7 @@
 import { closeSync, openSync, readSync } from 'node:fs';
 import { messageOf } from '../../base/log.ts';
 import { UsageError } from '../usage-error.ts';
+import { settingValue } from './settings-value.ts';
 
 export interface UnitSettings {
   readonly what: string;
@@ -53,7 +54,7 @@ export function parseSettings(path: string, bytes: Buffer): UnitSettings {
       }
       if (values.has(key))
         throw new UsageError(`${place}: ${key} is set a second time`, 'keep one of the lines');
-      values.set(key, unquote(place, value));
+      values.set(key, settingValue(place, key, value));
     });
   const what = values.get('WHAT');
   if (!what) throw new UsageError(`${path} does not say what to mount`, 'add a line WHAT=SERVER:/EXPORT');
@@ -65,14 +66,4 @@ function decode(bytes: Buffer): string {
   if (bytes[0] === 0xff || bytes[1] === 0) return new TextDecoder('utf-16le').decode(bytes);
   if (bytes[0] === 0xfe || bytes[0] === 0) return new TextDecoder('utf-16be').decode(bytes);
   return new TextDecoder().decode(bytes);
-}
-
-/** As in a shell: quotes keep all that is between them, and a # after a blank starts a comment. */
-function unquote(place: string, value: string): string {
-  if (!/^\s*["'“‘]/.test(value)) return value.replace(/\s#.*/s, '').trim();
-  const match = /^\s*(?:"([^"]*)"|'([^']*)'|“([^”]*)”|‘([^’]*)’)\s*(?:#.*)?$/s.exec(value);
-  const quoted = match?.slice(1).find((group) => group !== undefined);
-  if (quoted === undefined)
-    throw new UsageError(`${place}: the quotes do not match`, 'put one pair around the whole value');
-  return quoted;
 }

@@ -16,6 +16,13 @@ test.each([
     'blanks, export and lower case',
     Buffer.from('  export what = nas:/my files#1/été \t\nOPTIONS =\tro,port=7'),
   ],
+  ['comments after a semicolon', Buffer.from('WHAT=nas:/my files#1/été ; why\nOPTIONS="ro,port=7";why not')],
+  [
+    "fstab's escapes",
+    Buffer.from('WHAT=nas:/my\\040files#1/\\303\\251té\t;why\nOPTIONS=ro,port=7 ; the NAS'),
+  ],
+  ["systemd's escapes", Buffer.from('WHAT="nas:/my\\x20files#1/été"\nOPTIONS=ro,port=7')],
+  ["a shell's escape", Buffer.from('WHAT=nas:/my\\ files#1/été\nOPTIONS=ro,port=7 # soft')],
   ['a comment in Latin-1', Buffer.concat([Buffer.from('# \xe9\n', 'latin1'), Buffer.from(PLAIN)])],
 ])('a settings file with %s means the same', (_, bytes) => {
   expect(parseSettings('f', bytes)).toEqual({ what: 'nas:/my files#1/été', options: 'ro,port=7' });
@@ -25,10 +32,34 @@ test.each([
   ['OPTIONS=ro', 'f does not say what to mount'],
   ['WHAT=a:/\nOPTION=ro', 'f, line 2: OPTION=ro is not a setting'],
   ['WHAT=a:/\n\nWHAT=b:/', 'f, line 3: WHAT is set a second time'],
+  ['WHAT=a:/x; why', 'f, line 1: a ; follows the path'],
+  ['WHAT=a:/x // why', 'f, line 1: the comment has no #'],
+  ['WHAT=a:/x OPTIONS=ro', 'f, line 1: the line has two settings'],
+  ['WHAT=a:/"x y"', 'f, line 1: only a part is in quotes'],
+  ['WHAT=a:/x\\000', 'f, line 1: the value has a zero byte'],
+  ['WHAT=a:/\nOPTIONS=ro,\\\n  hard', 'f, line 2: the line ends in a backslash'],
+  ['WHAT=a:/\nOPTIONS=hard ; xprtsec=tls', 'f, line 2: options follow a ;'],
+  ['WHAT=a:/\nOPTIONS="hard";ro', 'f, line 2: options follow a ;'],
   ['WHAT="a:/', 'f, line 1: the quotes do not match'],
   ['WHAT=a:/\xe9', 'f, line 1: the text is not UTF-8'],
 ])('%j is refused, naming the place', (text, message) => {
   expect(() => parseSettings('f', Buffer.from(text, 'latin1'))).toThrow(message);
+});
+
+test.each([
+  ['a:/x;y', 'a:/x;y'],
+  ['a:/x\\y$', 'a:/x\\y$'],
+  ['"a:/x ; y"', 'a:/x ; y'],
+  ["'a:/x\\040y'", 'a:/x\\040y'],
+  ['a:/x\\134040y', 'a:/x\\040y'],
+])('WHAT=%s names %s', (text, what) => {
+  expect(parseSettings('f', Buffer.from(`WHAT=${text}`)).what).toBe(what);
+});
+
+test("an option's own quotes keep a semicolon", () => {
+  expect(parseSettings('f', Buffer.from('WHAT=a:/\nOPTIONS=logfile="/a ;b" ; why')).options).toBe(
+    'logfile="/a ;b"',
+  );
 });
 
 test('a file that is missing, a directory or endless is refused', () => {

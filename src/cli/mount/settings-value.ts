@@ -1,0 +1,78 @@
+// What follows the = in a settings file. People bring the habits of shells, fstab and unit files to it,
+// so each is either read as it is meant or refused.
+import { attempt } from '../../base/attempt.ts';
+import { type ByteString, textOf, utf8 } from '../../base/byte-string.ts';
+import { parseOptions } from '../options/parse.ts';
+import { UsageError } from '../usage-error.ts';
+
+type Key = 'WHAT' | 'OPTIONS';
+type Split = readonly [value: string, comment: string];
+
+/** In a value without quotes. Each could also be part of a name, so none is guessed at. */
+const DOUBTFUL: readonly (readonly [keys: readonly Key[], pattern: RegExp, cause: string, remedy: string])[] =
+  [
+    [['WHAT', 'OPTIONS'], /\\$/, 'the line ends in a backslash', 'keep the value on one line'],
+    [
+      ['WHAT', 'OPTIONS'],
+      /\s(WHAT|OPTIONS)\s*=/i,
+      'the line has two settings',
+      'give each a line of its own',
+    ],
+    [['WHAT'], /;(\s|$)/, 'a ; follows the path', 'put a blank before a comment, or quotes around the value'],
+    [['WHAT'], /\s\/[/*]/, 'the comment has no #', 'start it with #, or put quotes around the value'],
+    [['WHAT'], /[:/](["']).*\1$/, 'only a part is in quotes', 'put one pair around the whole value'],
+  ];
+
+/** `place` is the file and the line, for messages. */
+export function settingValue(place: string, key: Key, text: string): string {
+  const [value, comment] = /^\s*["'“‘]/.test(text) ? quoted(place, text) : bare(place, key, text);
+  if (key === 'OPTIONS' && holdsOptions(comment)) {
+    throw new UsageError(
+      `${place}: options follow a ;`,
+      'separate options with commas, or start the comment with #',
+    );
+  }
+  return value;
+}
+
+/** `hard ; xprtsec=tls` may be meant as a list, and as a comment it would give clear text. */
+function holdsOptions(comment: string): boolean {
+  const [, first] = /^\s*;\s*([^\s;,]+)\s*(?:[;,#]|$)/.exec(comment) ?? [];
+  return first !== undefined && (first.includes('=') || attempt(() => parseOptions(first)) !== undefined);
+}
+
+/** As in a shell, single quotes keep backslashes too. */
+function quoted(place: string, text: string): Split {
+  const [whole, double, single, curlyDouble, curlySingle, comment = ''] =
+    /^\s*(?:"([^"]*)"|'([^']*)'|“([^”]*)”|‘([^’]*)’)\s*([#;].*)?$/s.exec(text) ?? [];
+  if (whole === undefined) {
+    throw new UsageError(`${place}: the quotes do not match`, 'put one pair around the whole value');
+  }
+  return [single ?? curlySingle ?? unescaped(place, double ?? curlyDouble ?? ''), comment];
+}
+
+/** A # or ; after a blank starts a comment, except in an option's own quotes. */
+function bare(place: string, key: Key, text: string): Split {
+  const marks = key === 'OPTIONS' ? /"[^"]*"|\s[#;]/g : /\s[#;]/g;
+  const end = [...text.matchAll(marks)].find(([mark]) => !mark.startsWith('"'))?.index ?? text.length;
+  const value = text.slice(0, end).trim();
+  for (const [keys, pattern, cause, remedy] of DOUBTFUL) {
+    if (keys.includes(key) && pattern.test(value)) throw new UsageError(`${place}: ${cause}`, remedy);
+  }
+  return [unescaped(place, value.replaceAll('\\ ', ' ')), text.slice(end)];
+}
+
+/** fstab's \040 and systemd's \x20 stand for bytes. Any other backslash is itself. */
+function unescaped(place: string, value: string): string {
+  const bytes = utf8(value).replace(/\\(?:([0-3][0-7]{2})|x([\da-fA-F]{2}))/g, (_, octal, hex: string) =>
+    String.fromCharCode(octal === undefined ? Number.parseInt(hex, 16) : Number.parseInt(octal, 8)),
+  );
+  const text = textOf(bytes as ByteString);
+  if (text.includes('\0') || text.includes('\ufffd')) {
+    throw new UsageError(
+      `${place}: the value has a zero byte, or escapes that are not UTF-8`,
+      'write the characters themselves',
+    );
+  }
+  return text;
+}
