@@ -27,7 +27,7 @@ export interface FileSystemSettings {
   readonly ownerUid: number;
   /** Where local IDs are not the server's. */
   readonly ids?: IdMap;
-  /** Whether other users can reach the mount. */
+  /** Whether users with different rights can reach the mount. */
   readonly shared: boolean;
   /** Whether rights go by ticket, so that mode bits say nothing about who may search a directory. */
   readonly kerberos: boolean;

@@ -10,6 +10,8 @@ export interface Identity {
   readonly ids: IdMap;
   /** Whether other users may enter. */
   readonly allowOther: boolean;
+  /** Whether users with different rights can enter a mount of our own, or one that we inherit. */
+  readonly shared: { readonly own: boolean; readonly inherited: boolean };
 }
 
 /** The kernel gives callers' IDs as the mounter sees them, but /proc gives their groups as we do. */
@@ -44,9 +46,13 @@ export function identityOf(
   if (!hasFixedIds(options)) {
     // fuse-native does not say who calls, so it cannot serve more than one user.
     const allowOther = options.allowOther || (owner.uid === 0 && options.driver === 'kernel');
-    return { owner, ids, allowOther };
+    const alone = options.mounter !== 'outside' && ranges?.user.length === 1 && ranges.user[0]?.count === 1;
+    return { owner, ids, allowOther, shared: { own: allowOther && !alone, inherited: !alone } };
   }
   const { uid, gid } = ids.sentAs(owner);
   const remote = { user: options.uid ?? uid, group: options.gid ?? gid };
-  return { owner, ids: fixedIds(remote, idsOf(owner), ids), allowOther: options.allowOther };
+  const { allowOther } = options;
+  // All who may enter are one. But the mounter of a descriptor may have let in those who may not.
+  const shared = { own: false, inherited: !allowOther };
+  return { owner, ids: fixedIds(remote, idsOf(owner), ids), allowOther, shared };
 }

@@ -92,7 +92,7 @@ function withPortAdvice(
 
 function settingsOf(
   { source, options, descriptor }: Request,
-  { owner, ids, allowOther }: Identity,
+  { owner, ids, shared }: Identity,
   security: Layers['security'],
 ): FileSystemSettings {
   return {
@@ -100,8 +100,7 @@ function settingsOf(
     exportPath: source.exportPath,
     ownerUid: owner.uid,
     ids,
-    // Whoever mounted a descriptor may have let anybody in.
-    shared: allowOther || descriptor !== undefined,
+    shared: descriptor === undefined ? shared.own : shared.inherited,
     anonymous: security.flavor === 'none',
     // It turns true when a Kerberos export below the root is entered.
     get kerberos(): boolean {

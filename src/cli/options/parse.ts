@@ -28,13 +28,17 @@ interface Fault {
   readonly error: UsageError;
   /** What `-s` says in its place, if it forgives it. */
   readonly warning?: string | undefined;
+  /** What `-s` says in its place, if it could be expected to forgive it and does not. */
+  readonly refusal?: UsageError;
 }
 
 export function parseOptions(text: string): ParsedOptions {
   const options = new MountOptions();
   const faults = splitOptions(text).flatMap((given) => faultOf(options, given) ?? []);
   settle(options);
-  const errors = faults.filter(({ warning }) => !(options.sloppy && warning)).map(({ error }) => error);
+  const errors = faults
+    .filter(({ warning }) => !(options.sloppy && warning))
+    .map(({ error, refusal = error }) => (options.sloppy ? refusal : error));
   errors.push(...conflictsIn(options));
   if (errors.length > 0) throw allAtOnce(errors);
   return { options, warnings: faults.flatMap(({ warning }) => warning ?? []) };
@@ -47,8 +51,13 @@ function faultOf(options: MountOptions, given: GivenOption): Fault | undefined {
     return { error: new UsageError(`${given.text} is several options`, 'separate them with commas') };
   }
   if (spelling === undefined) {
-    const warning = asksForProtection(given) ? undefined : `the unknown option ${given.text} is ignored`;
-    return { error: unknownOption(given), warning };
+    const error = unknownOption(given, 'is unknown');
+    return asksForProtection(given)
+      ? {
+          error,
+          refusal: unknownOption(given, 'is unknown and may ask for protection, so -s does not ignore it'),
+        }
+      : { error, warning: `the unknown option ${given.text} is ignored` };
   }
   if (spelling.treatment === 'refused') {
     const [reason, remedy = ''] = spelling.row.description.replaceAll('`', '').split('; ');
@@ -106,11 +115,11 @@ function take(options: MountOptions, given: GivenOption, { form, row }: Spelling
   row.apply?.(options, given);
 }
 
-function unknownOption({ name, text }: GivenOption): UsageError {
+function unknownOption({ name, text }: GivenOption, complaint: string): UsageError {
   const offered = SPELLINGS.filter(({ treatment }) => treatment !== 'refused').map(({ name }) => name);
   const closest = closestWord(name, offered);
   const remedy = closest === undefined ? 'see nfs41-mount --help for the list' : `did you mean ${closest}?`;
-  return new UsageError(`the option ${text} is unknown`, remedy);
+  return new UsageError(`the option ${text} ${complaint}`, remedy);
 }
 
 /** What can be decided only once all options are known. */

@@ -18,9 +18,13 @@ export function asksForProtection({ name, value }: GivenOption): boolean {
   const words = text.split(/[^a-z\d]+/).filter((word) => word !== '');
   // With its separators gone, `read-only` is `readonly`.
   const joined = name.toLowerCase().replace(/[^a-z\d]/g, '');
-  return [...words, joined].some(
-    (word) => PROTECTING_STEM.test(word) || (word.length > 1 && closestWord(word, PROTECTING) !== undefined),
-  );
+  return [...words, joined].some((word) => PROTECTING_STEM.test(word) || isNearProtecting(word));
+}
+
+/** Too many short words are one letter from `ro`, and too many two letters from `nosuid`. */
+function isNearProtecting(word: string): boolean {
+  const mostEdits = word.length > 6 ? 2 : word.length > 2 ? 1 : 0;
+  return closestWord(word, PROTECTING, mostEdits) !== undefined;
 }
 
 /** As in `x-systemd.automount xprtsec=tls`, where a missing comma would have the second ignored with the first. */

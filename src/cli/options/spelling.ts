@@ -1,7 +1,11 @@
 /** The word that `typed` is most likely a typo for, if any is near. */
-export function closestWord(typed: string, words: readonly string[]): string | undefined {
+export function closestWord(
+  typed: string,
+  words: readonly string[],
+  mostEdits: number = typed.length > 4 ? 2 : 1,
+): string | undefined {
   let closest: string | undefined;
-  let least = typed.length > 4 ? 3 : 2;
+  let least = mostEdits + 1;
   for (const word of words) {
     if (Math.abs(word.length - typed.length) >= least) continue;
     const distance = editDistance(typed.toLowerCase(), word.toLowerCase());

@@ -21,8 +21,8 @@ export async function choosePermissions(
   owners: Owners,
 ): Promise<PermissionsChoice> {
   if (settings.permissions) return { checker: settings.permissions, reason: 'set by -o permissions' };
-  if (!settings.shared) return server('only one user can enter the mount');
   if (settings.ids?.misleads) return server(settings.ids.misleads);
+  if (!settings.shared) return server('only one user can enter the mount');
   if (settings.kerberos) return server('Kerberos tickets say who a user is');
   if (settings.anonymous) return server('sec=none makes all users one');
 

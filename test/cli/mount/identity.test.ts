@@ -36,3 +36,14 @@ test("under uid=, the server's user of our number is somebody else, but the one 
   expect([ids.toLocal('user', 7, false), ids.toLocal('user', 1000, false)]).toEqual([0, 65534]);
   expect([ids.toLocal('user', 1000, true), ids.toServer('user', 0), allowOther]).toEqual([0, 7, false]);
 });
+
+test('a mount counts as shared only where users with different rights can reach it', () => {
+  const only = [{ inside: 0, outside: 1000, count: 1 }];
+  const alone = (text: string) =>
+    identityOf(parseOptions(text).options, machineCredential(0, 0), { user: only, group: only }).shared;
+  expect(alone('')).toEqual({ own: false, inherited: false });
+  expect(alone('mounter=outside').inherited).toBe(true);
+  expect(inContainer('').shared).toEqual({ own: true, inherited: true });
+  expect(inContainer('uid=7').shared).toEqual({ own: false, inherited: true });
+  expect(inContainer('uid=7,allow_other').shared).toEqual({ own: false, inherited: false });
+});

@@ -139,7 +139,7 @@ describe('mount options', () => {
     expect(() => parse(`sloppy,${text}`)).toThrow(UsageError);
   });
 
-  test.each(['readahead=16', 'noquota', 'nconect=4', 'locallocks', 'rwsize=65536', 'nonempty'])(
+  test.each(['readahead=16', 'noquota', 'nconect=4', 'locallocks', 'rwsize=65536', 'no_such=no', 'nosuch'])(
     'sloppy forgives %s',
     (text) => expect(parseOptions(`sloppy,${text}`).warnings).toHaveLength(1),
   );
