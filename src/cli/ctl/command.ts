@@ -1,5 +1,6 @@
 import { Command, Option } from 'commander';
 import { HINTS } from '../../base/advice.ts';
+import { checkCommand } from '../check/command.ts';
 import { withExamples } from '../command-line.ts';
 import { packageVersion } from '../package-files.ts';
 import { setupCommand } from '../setup/command.ts';
@@ -85,6 +86,7 @@ export function ctlCommand(): Command {
     .option('--max-response <size>', 'the largest reply, headers included')
     .action(tune);
 
+  command.addCommand(checkCommand());
   command.addCommand(setupCommand());
   return withExamples(command, [
     ['nfs41ctl stats /mnt --watch', 'Watch calls and the cache'],

@@ -63,7 +63,10 @@ export async function findExport(client: CompoundSender, settings: FileSystemSet
 }
 
 /** Symbolic links on the way are followed within the server's name space, as the kernel client does. */
-async function walk(client: CompoundSender, path: readonly ByteString[]): Promise<[FileHandle, Attributes]> {
+export async function walk(
+  client: CompoundSender,
+  path: readonly ByteString[],
+): Promise<[FileHandle, Attributes]> {
   const [, top, topAttributes] = await client.send(client.machine, [PUTROOTFH(), GETFH(), GETATTR(BASICS)]);
   const trail: [FileHandle, Attributes][] = [];
   const here = (): [FileHandle, Attributes] => trail.at(-1) ?? [top, topAttributes];
