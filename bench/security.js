@@ -3,7 +3,7 @@
 
 import { cleanUp, mount, startGanesha, startReferenceServer } from '../test/support/index.js';
 import { makeCertificates, startSite } from '../test/support/security.js';
-import { figure, median } from './figures.js';
+import { median } from './figures.js';
 import { GIB, MIB } from './fio.js';
 import { cpuSeconds, layOut } from './rig.js';
 import { runFioJob } from './sections/speed.js';
@@ -11,6 +11,7 @@ import { runFioJob } from './sections/speed.js';
 const JOBS = ['sequential-read', 'sequential-write', 'random-read-1'];
 const SETTINGS = { size: 1024 * MIB };
 
+/** Each server's first row has no protection, and its other rows are compared with that one. */
 async function setUps() {
   const site = await startSite();
   const flavours = ['sys', 'krb5', 'krb5i', 'krb5p'];
@@ -20,13 +21,11 @@ async function setUps() {
   const reference = await startReferenceServer({ args, lease: 90 });
   for (const server of [ganesha, reference]) await layOut(server, 'large', SETTINGS.size);
   const tls = `xprtsec=tls,tls_ca=${pem('ca')},tls_name=localhost`;
-  return {
-    ...Object.fromEntries(
-      flavours.map((name) => [`Ganesha, \`sec=${name}\``, () => site.mount(ganesha, `sec=${name}`)]),
-    ),
-    '`nfs41-serve`, clear text': () => mount(reference),
-    '`nfs41-serve`, `xprtsec=tls`': () => mount(reference, { options: tls }),
-  };
+  const kerberos = flavours.map((name) => [`\`sec=${name}\``, () => site.mount(ganesha, `sec=${name}`)]);
+  const clear = ['clear text', () => mount(reference)];
+  const encrypted = ['`xprtsec=tls`', () => mount(reference, { options: tls })];
+  const rowsOf = (server, ways) => ways.map(([name, mountIt]) => ({ server, name, mountIt, samples: [] }));
+  return [...rowsOf('Ganesha', kerberos), ...rowsOf('`nfs41-serve`', [clear, encrypted])];
 }
 
 /** The three rates, then the daemon's processor seconds for each GiB read. */
@@ -47,15 +46,18 @@ async function measure(mounted) {
 try {
   const rounds = Number(process.argv[2] ?? 3);
   if (!Number.isInteger(rounds) || rounds < 1) throw new Error('ROUNDS must be a whole number from 1');
-  const rows = Object.entries(await setUps()).map(([name, mountIt]) => ({ name, mountIt, samples: [] }));
+  const rows = await setUps();
   for (let round = 0; round < rounds; round++) {
     for (const { mountIt, samples } of rows) samples.push(await measure(await mountIt()));
   }
-  console.log('| | read, MiB/s | write, MiB/s | 4 KiB reads/s, depth 1 | daemon CPU s per GiB read |');
-  console.log('| --- | ---: | ---: | ---: | ---: |');
-  for (const { name, samples } of rows) {
-    const medians = samples[0].map((_, column) => figure(median(samples.map((sample) => sample[column]))));
-    console.log(`| ${name} | ${medians.join(' | ')} |`);
+  console.log('| | Against | read | write | 4 KiB reads, depth 1 | daemon CPU per GiB read |');
+  console.log('| --- | --- | ---: | ---: | ---: | ---: |');
+  const medians = ({ samples }) => samples[0].map((_, column) => median(samples.map((each) => each[column])));
+  for (const row of rows) {
+    const plain = rows.find(({ server }) => server === row.server);
+    if (row === plain) continue;
+    const ratios = medians(row).map((value, column) => `${(value / medians(plain)[column]).toFixed(2)}×`);
+    console.log(`| ${row.server}, ${row.name} | ${plain.name} | ${ratios.join(' | ')} |`);
   }
 } catch (error) {
   console.error(`bench: ${error.message}`);

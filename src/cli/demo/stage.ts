@@ -46,7 +46,8 @@ export class Stage {
     const daemon = ours('nfs41-mount', [
       '--foreground',
       '-o',
-      `port=${this.port},retry=0,linger=3`,
+      // The server shares our user namespace, if there is one.
+      `port=${this.port},retry=0,linger=3,userns_ids=inside`,
       '127.0.0.1:/',
       path,
     ]);

@@ -7,13 +7,13 @@ import { unescapeField } from '../../sys/files/octal-escapes.ts';
 export function fstabOptions(source: string, mountPoint: string): string[] | undefined {
   const text = attempt(() => readFileSync(process.env.LIBMOUNT_FSTAB ?? '/etc/fstab', 'utf8')) ?? '';
   for (const line of text.split('\n')) {
-    const [what, where = '', type = '', options = ''] = line
+    const [what, where = '', type, options = ''] = line
       .trim()
       .split(/[ \t]+/)
       .map(unescapeField);
     if (
       what === source &&
-      (/^(fuse\.)?nfs41$/.test(type) || type === 'fuse.nfs41') &&
+      (type === 'nfs41' || type === 'fuse.nfs41') &&
       resolve(where) === resolve(mountPoint)
     ) {
       return options.split(',');
