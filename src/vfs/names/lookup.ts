@@ -18,6 +18,7 @@ import { type Stamp, stamp } from '../inodes/freshness.ts';
 import type { Inode } from '../inodes/inode.ts';
 import { ABSENT } from '../inodes/name-cache.ts';
 import { ASK_ACCESS, ASK_ATTRIBUTES, THEN_ACCESS } from '../server/common-requests.ts';
+import { sendLookup } from './lookup-call.ts';
 
 /**
  * A LOOKUP does not say whether mkdir or O_EXCL is behind it, for which the kernel itself answers
@@ -140,7 +141,7 @@ export async function lookupOnServer(
 ): Promise<Inode | undefined> {
   const sent = stamp(caches.clock);
   const unedited = caches.names.watch(directory);
-  const outcome = await directory.server.client.trySend(credential, [
+  const outcome = await sendLookup(directory.server.client, credential, [
     PUTFH(directory.fileHandle),
     ASK_ATTRIBUTES,
     ASK_ACCESS,
