@@ -11,11 +11,18 @@ Commas separate them, and double quotes keep a comma inside a value. Where two d
 A size is written as \`4096\`, \`4k\`, \`4K\` or \`4KiB\`. Options that nfs(5) has keep its meanings and defaults.
 
 An unknown or refused option fails the mount with status 1, and the message names every such option. \`-f\` checks a line
-without mounting:
+without mounting, and prints the settings that would be in effect:
 
 \`\`\`sh
 nfs41-mount -f -o nfsvers=4.1,hard,timeo=600,noresvport,_netdev nas:/data /srv/data
 \`\`\`
+`;
+
+const SOURCES = `| What to mount | |
+| --- | --- |
+| \`nas:/data\`, \`nas:data\`, \`[fd00::1]:/data\` | The path starts at the server's NFSv4 root, with or without its first slash |
+| \`nfs://nas:2049/my%20data\` | The port may be left out. A query is refused: options go after \`-o\` |
+| \`:/data\` | The server is the one in \`addr=\` |
 `;
 
 const HEADINGS = { honoured: 'Effect', 'without effect': 'Why', refused: 'Why, and what to do' } as const;
@@ -40,6 +47,7 @@ function commandSection(): string {
     '',
     command.description(),
     '',
+    SOURCES,
     '| Flag | Effect |',
     '| --- | --- |',
     ...help.visibleOptions(command).map(({ flags, description }) => `| \`${flags}\` | ${description} |`),

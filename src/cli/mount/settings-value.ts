@@ -37,8 +37,9 @@ export function settingValue(place: string, key: Key, text: string): string {
 
 /** `hard ; xprtsec=tls` may be meant as a list, and as a comment it would give clear text. */
 function holdsOptions(comment: string): boolean {
-  const [, first] = /^\s*;\s*([^\s;,]+)\s*(?:[;,#]|$)/.exec(comment) ?? [];
-  return first !== undefined && (first.includes('=') || attempt(() => parseOptions(first)) !== undefined);
+  if (/^\s*;\s*[\w.-]+=/.test(comment)) return true;
+  const [, word] = /^\s*;\s*([^\s;,]+)\s*(?:[;,#]|$)/.exec(comment) ?? [];
+  return word !== undefined && attempt(() => parseOptions(word)) !== undefined;
 }
 
 /** As in a shell, single quotes keep backslashes too. */

@@ -161,7 +161,7 @@ const security: readonly OptionRow[] = [
     set('flavours', (given) =>
       given.value
         .split(':')
-        .map((value) => (value === 'null' ? 'none' : choice({ ...given, value }, ...FLAVOURS))),
+        .map((value) => (value.toLowerCase() === 'null' ? 'none' : choice({ ...given, value }, ...FLAVOURS))),
     ),
   ),
   row(

@@ -38,7 +38,7 @@ test.each([
   ['WHAT=a:/"x y"', 'f, line 1: only a part is in quotes'],
   ['WHAT=a:/x\\000', 'f, line 1: the value has a zero byte'],
   ['WHAT=a:/\nOPTIONS=ro,\\\n  hard', 'f, line 2: the line ends in a backslash'],
-  ['WHAT=a:/\nOPTIONS=hard ; xprtsec=tls', 'f, line 2: options follow a ;'],
+  ['WHAT=a:/\nOPTIONS=hard ; xprtsec=tls for backups', 'f, line 2: options follow a ;'],
   ['WHAT=a:/\nOPTIONS="hard";ro', 'f, line 2: options follow a ;'],
   ['WHAT="a:/', 'f, line 1: the quotes do not match'],
   ['WHAT=a:/\xe9', 'f, line 1: the text is not UTF-8'],
