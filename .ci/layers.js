@@ -9,6 +9,7 @@ const orders = {
   'vfs/': [
     'assembly.ts',
     'control',
+    'trace',
     'rights',
     'calls',
     'names',
@@ -22,6 +23,7 @@ const orders = {
     'server',
     'settings.ts',
     'file-system.ts',
+    'trace-hooks.ts',
   ],
   'client/': [
     'connect.ts',

@@ -1,3 +1,6 @@
+export const LOG_LEVELS = ['error', 'warning', 'info', 'debug'] as const;
+export type LogLevel = (typeof LOG_LEVELS)[number];
+
 /** One line per call. The writer escapes control characters; pass names through `printable`. */
 export interface Log {
   error(line: string): void;

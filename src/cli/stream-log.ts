@@ -1,12 +1,12 @@
 // Logs with levels, and the writer for standard error.
 import { fstatSync } from 'node:fs';
 import { oneLine } from '../base/byte-string.ts';
-import type { Log } from '../base/log.ts';
+import type { Log, LogLevel } from '../base/log.ts';
 
 /** The severities of RFC 5424 section 6.2.1. */
 export const PRIORITY = { error: 3, warning: 4, info: 6, debug: 7 } as const;
 
-export type LogLevel = keyof typeof PRIORITY;
+export type { LogLevel };
 
 /** Takes a line that has no control character in it. */
 export type LogWriter = (level: LogLevel, line: string) => void;
@@ -14,6 +14,8 @@ export type LogWriter = (level: LogLevel, line: string) => void;
 /** A log whose level and writer can change, as they do when a daemon leaves its terminal. */
 export class LevelledLog implements Log {
   debug: ((line: string) => void) | undefined;
+  /** The level that was set while it ran. It overrides any that a writer filters by. */
+  chosen: LogLevel | undefined;
   #level: LogLevel;
   #writer: LogWriter;
 
@@ -21,6 +23,16 @@ export class LevelledLog implements Log {
     this.#level = level;
     this.#writer = writer;
     this.redirect(level, writer);
+  }
+
+  get level(): LogLevel {
+    return this.#level;
+  }
+
+  set level(level: LogLevel) {
+    this.chosen = level;
+    this.redirect(level, this.#writer);
+    this.info(`the log level is now ${level}`);
   }
 
   redirect(level: LogLevel, writer: LogWriter): void {

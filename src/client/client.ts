@@ -12,7 +12,7 @@ import { Call, type CallSecurity, type Source } from './calls/call.ts';
 import type { CompoundSender, Limits, Send, SendOptions, StateListener, TrySend } from './compound-sender.ts';
 import { mountFailure } from './mount-failure.ts';
 import type { ClientOptions, Tuning } from './options.ts';
-import type { ClientStats } from './reports/statistics.ts';
+import type { ClientStats, ReplyListener } from './reports/statistics.ts';
 import type { ClientStatus, Support } from './reports/status.ts';
 import type { Identity } from './session/handshake.ts';
 import type { Session } from './session/session.ts';
@@ -150,8 +150,13 @@ export class Client implements CompoundSender {
     return this.parts.recovery.tune(change);
   }
 
-  stats(): ClientStats {
-    return this.parts.statistics.snapshot(this.parts.paths.status(undefined));
+  /** For tracing; `undefined` ends it. */
+  listenToReplies(listener: ReplyListener | undefined): void {
+    this.parts.statistics.listener = listener;
+  }
+
+  stats(withHistograms = false): ClientStats {
+    return this.parts.statistics.snapshot(this.parts.paths.status(undefined), withHistograms);
   }
 
   status(): ClientStatus {

@@ -2,6 +2,7 @@
 import type { ByteString } from '../base/byte-string.ts';
 import type { Credential } from '../base/credential.ts';
 import type { Deliver } from '../cache/cached-file.ts';
+import type { RequestTracer } from './trace-hooks.ts';
 
 /** A cache hit comes without a promise, and a failure may be thrown at once. */
 export type Soon<T> = T | Promise<T>;
@@ -132,6 +133,8 @@ export interface FileSystem {
   readonly permissions: Permissions;
   /** Whether the server answers. While it does not, an exiting process is not kept waiting. */
   readonly responding: boolean;
+  /** Present where `nfs41ctl` can reach the mount. */
+  readonly tracer?: RequestTracer;
 
   /** A missing name yields the milliseconds for which the kernel may remember that. */
   lookup(caller: Caller, parent: number, name: ByteString): Soon<Entry | number>;

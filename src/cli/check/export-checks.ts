@@ -22,7 +22,7 @@ import { hasStatus, NfsError, Status } from '../../protocol/status.ts';
 import { type FileHandle, FileType, ZERO_VERIFIER } from '../../protocol/types.ts';
 import type { MountStatus } from '../../vfs/control/reports.ts';
 import { ROOT_NODE } from '../../vfs/file-system.ts';
-import { bytesText } from '../ctl/text-reports.ts';
+import { bytesText } from '../ctl/text.ts';
 import { advising, type Finding, type Findings, note, ok, untried } from './report.ts';
 import type { Visitor } from './visitor.ts';
 

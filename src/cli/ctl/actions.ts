@@ -1,7 +1,7 @@
 // What each verb of nfs41ctl does.
 import { resolve } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { hintsOf } from '../../base/advice.ts';
+import { LOG_LEVELS } from '../../base/log.ts';
 import {
   escapePattern,
   parseBlockPattern,
@@ -12,18 +12,19 @@ import {
 import type { JobReport } from '../../vfs/control/jobs.ts';
 import type { MountStats, MountStatus } from '../../vfs/control/reports.ts';
 import { UsageError } from '../usage-error.ts';
+import { parseChoice } from '../values.ts';
 import { DaemonLink } from './daemon-link.ts';
+import { listMounts, mountsText } from './mounts.ts';
 import { prometheusText } from './prometheus.ts';
-import { bytesText, hintsText, statsText, statusText } from './text-reports.ts';
+import { bytesText, jsonText, wordText } from './text.ts';
+import { hintsText, statsText, statusText } from './text-reports.ts';
+import { watchStats } from './watch/stats.ts';
 
 type Options = Readonly<Record<string, string | undefined>>;
 
-const WATCH_INTERVAL = 1000;
-const CLEAR_SCREEN = '\x1b[H\x1b[J';
 const CLEAR_LINE = '\r\x1b[K';
 
 const print = (text: string): void => void process.stdout.write(text);
-const jsonText = (value: unknown): string => `${JSON.stringify(value, undefined, 2)}\n`;
 
 /** Options as the daemon's `key=value` words. */
 function wordsOf(options: Options): string[] {
@@ -36,33 +37,36 @@ function wordsOf(options: Options): string[] {
   });
 }
 
-export function status(path: string, { json }: { json?: true }): void {
-  const reply = new DaemonLink(path).ask<MountStatus>('status');
-  print(json ? jsonText(reply) : statusText(reply));
+export async function status(
+  path: string | undefined,
+  { json, verbose }: { json?: true; verbose?: true },
+): Promise<void> {
+  if (path !== undefined) {
+    const reply = new DaemonLink(path).ask<MountStatus>('status');
+    return print(json ? jsonText(reply) : statusText(reply, verbose));
+  }
+  const mounts = await listMounts();
+  if (json) return print(jsonText(mounts));
+  const answering = verbose ? mounts.filter(({ daemonPid }) => daemonPid !== undefined) : [];
+  const details = answering.map(
+    (each) => `\n${wordText(each.mountPoint)}:\n${statusText(each as MountStatus, true)}`,
+  );
+  print(mountsText(mounts) + details.join(''));
 }
 
 export async function stats(
   path: string,
   options: { json?: true; prometheus?: true; watch?: true },
 ): Promise<void> {
-  const link = new DaemonLink(path);
-  let latest = link.ask<MountStats>('stats');
-  if (options.json) return print(jsonText(latest));
-  if (options.prometheus) return print(prometheusText(latest, resolve(path)));
-  const fresh = options.watch && process.stdout.isTTY ? CLEAR_SCREEN : '';
-  print(fresh + statsText(latest));
-  let watched = options.watch === true;
-  process.stdout.on('error', () => {
-    watched = false;
-  });
-  while (watched) {
-    const [before, since] = [latest, performance.now()];
-    await sleep(WATCH_INTERVAL);
-    latest = link.ask('stats');
-    print(
-      (fresh || '\n') + statsText(latest, { stats: before, seconds: (performance.now() - since) / 1000 }),
-    );
-  }
+  if (options.watch) return watchStats(path);
+  const reply = new DaemonLink(path).ask<MountStats>('stats', options.prometheus ? 'histograms' : '');
+  if (options.prometheus) print(prometheusText(reply, resolve(path)));
+  else print(options.json ? jsonText(reply) : statsText(reply));
+}
+
+export function loglevel(path: string, level: string | undefined): void {
+  const chosen = level === undefined ? '' : parseChoice(`the level "${level}"`, level, LOG_LEVELS);
+  print(`${new DaemonLink(path).ask<{ level: string }>('loglevel', chosen).level}\n`);
 }
 
 export async function advise(path: string, hintWords: string, options: Options): Promise<void> {

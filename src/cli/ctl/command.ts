@@ -1,10 +1,13 @@
 import { Command, Option } from 'commander';
 import { HINTS } from '../../base/advice.ts';
+import { LOG_LEVELS } from '../../base/log.ts';
 import { checkCommand } from '../check/command.ts';
 import { withExamples } from '../command-line.ts';
 import { packageVersion } from '../package-files.ts';
 import { setupCommand } from '../setup/command.ts';
-import { advise, initialize, stats, status, tag, tune } from './actions.ts';
+import { advise, initialize, loglevel, stats, status, tag, tune } from './actions.ts';
+import { top } from './watch/top.ts';
+import { trace } from './watch/trace.ts';
 
 const MOUNT_POINT = ['<mountpoint>', 'the mount, or any path on it'] as const;
 
@@ -24,11 +27,12 @@ export function ctlCommand(): Command {
 
   verb(
     'status',
-    'show the server, the session and which extensions are in use',
+    "show a mount's server, session and options, or list the mounts",
     'It answers while the server is down.',
   )
-    .argument(...MOUNT_POINT)
+    .argument('[mountpoint]', 'the mount, or any path on it; without one, all mounts are listed')
     .option('--json', 'print JSON')
+    .option('-v, --verbose', 'also say of each extension whether it is native or falls back')
     .action(status);
 
   verb(
@@ -39,8 +43,44 @@ export function ctlCommand(): Command {
     .argument(...MOUNT_POINT)
     .addOption(new Option('--json', 'print JSON').conflicts(['prometheus', 'watch']))
     .addOption(new Option('--prometheus', "print Prometheus's text format").conflicts('watch'))
-    .option('--watch', 'print again each second, with rates, until interrupted')
+    .option('--watch', 'print the rates and latencies of each second, until interrupted')
     .action(stats);
+
+  const ownCallsOnly = 'Users other than root and the one who mounted see only their own calls.';
+  verb(
+    'top',
+    'show a live table of the calls by process, file and system call',
+    `The key q ends it. ${ownCallsOnly}`,
+  )
+    .argument(...MOUNT_POINT)
+    .option(
+      '--by <list>',
+      'what a row stands for: some of process, file and call, separated by commas (default: all)',
+    )
+    .option('--sort <order>', 'wait, calls or bytes (default: wait)')
+    .option('--interval <time>', 'the time between screens, such as 500ms (default: 1s)')
+    .option('--count <number>', 'end after this many screens')
+    .option('--json', 'print a line of JSON for each screen')
+    .action(top);
+
+  verb(
+    'trace',
+    'print a line for each request, with the RPCs that it waited for',
+    `A slow reader loses lines, and is told so. ${ownCallsOnly}`,
+  )
+    .argument(...MOUNT_POINT)
+    .option('--slower <time>', 'only requests that took at least this long, such as 10ms')
+    .option('--json', 'print JSON, one object to a line')
+    .action(trace);
+
+  verb(
+    'loglevel',
+    "show or change how much the mount's daemon logs",
+    'Only root and the user who mounted may change it.',
+  )
+    .argument(...MOUNT_POINT)
+    .argument('[level]', LOG_LEVELS.join(', '))
+    .action(loglevel);
 
   verb(
     'advise',
@@ -89,6 +129,8 @@ export function ctlCommand(): Command {
   command.addCommand(checkCommand());
   command.addCommand(setupCommand());
   return withExamples(command, [
+    ['nfs41ctl top /mnt', 'See which process and file keep the mount busy'],
+    ['nfs41ctl trace /mnt --slower 10ms', 'Print each slow request'],
     ['nfs41ctl stats /mnt --watch', 'Watch calls and the cache'],
     ['nfs41ctl advise /mnt/db/table random', 'Stop reading ahead in a database file'],
     ['nfs41ctl advise /mnt/db/index prefetch --length 64M', 'Fetch the start of a file now'],

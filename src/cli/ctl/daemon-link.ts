@@ -13,7 +13,7 @@ const LONGEST_NAME = 255;
 const SHORTEST_POLL = 5;
 const LONGEST_POLL = 200;
 
-const NOT_OURS = ['is not on an nfs41 mount', 'list those with findmnt -t fuse.nfs41'] as const;
+const NOT_OURS = ['is not on an nfs41 mount', 'list those with nfs41ctl status'] as const;
 const DEAD = ['is on a mount whose daemon has ended', 'mount it again'] as const;
 const UNREACHABLE: Readonly<Record<string, readonly [cause: string, remedy: string]>> = {
   ENOTSUP: NOT_OURS,
@@ -40,16 +40,7 @@ export class DaemonLink {
   /** Throws unless `path` is on a mount of ours. */
   constructor(path: string) {
     this.path = path;
-    try {
-      this.get('version');
-    } catch (error) {
-      const code = error instanceof ErrnoError ? error.code : 'ENOTSUP';
-      const [cause, remedy] = UNREACHABLE[code] ?? [
-        `cannot be reached (${messageOf(error)})`,
-        'check the path',
-      ];
-      throw new RemedyError(code, `${path} ${cause}`, remedy);
-    }
+    this.requireDaemon();
   }
 
   ask<Reply>(command: string, text = ''): Reply {
@@ -61,7 +52,11 @@ export class DaemonLink {
     } catch (error) {
       if (!(error instanceof ErrnoError)) throw error;
       const refusal = attempt(() => this.get<{ message?: string }>('error').message);
-      throw this.failure(error.code, refusal ?? error.message);
+      // The mount may have gone since the last call.
+      if (refusal === undefined) this.requireDaemon();
+      const unknown =
+        error.code === 'ENODATA' && `the mount's daemon is too old for ${command}; mount it again`;
+      throw this.failure(error.code, refusal ?? (unknown || error.message));
     }
   }
 
@@ -75,6 +70,19 @@ export class DaemonLink {
     }
     if (report.state === 'failed') throw this.failure(report.errno ?? 'EIO', report.message ?? '');
     return report;
+  }
+
+  private requireDaemon(): void {
+    try {
+      this.get('version');
+    } catch (error) {
+      const code = error instanceof ErrnoError ? error.code : 'ENOTSUP';
+      const [cause, remedy] = UNREACHABLE[code] ?? [
+        `cannot be reached (${messageOf(error)})`,
+        'check the path',
+      ];
+      throw new RemedyError(code, `${this.path} ${cause}`, remedy);
+    }
   }
 
   private get<Reply>(name: string): Reply {

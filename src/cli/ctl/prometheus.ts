@@ -1,4 +1,5 @@
 // `stats` in Prometheus's text exposition format.
+import { BUCKETS_PER_DOUBLING, countUpTo, limitOf } from '../../client/reports/histogram.ts';
 import type { OperationStats } from '../../client/reports/statistics.ts';
 import type { MountStats } from '../../vfs/control/reports.ts';
 
@@ -11,6 +12,9 @@ const GAUGES: readonly string[] = [
   'capacityBytes',
 ];
 const QUANTILES = { p50: '0.5', p90: '0.9', p99: '0.99', max: '1' } as const;
+
+/** Every doubling from 32 microseconds to 67 seconds. */
+const EXPORTED_BUCKETS = Array.from({ length: 22 }, (_, index) => (5 + index) * BUCKETS_PER_DOUBLING);
 
 type Labels = Readonly<Record<string, string>>;
 
@@ -30,6 +34,35 @@ function plainMetrics(prefix: string, figures: object, labels: Labels): string[]
   });
 }
 
+function histogramSamples(
+  name: string,
+  { histogram, count, latency }: OperationStats,
+  labels: Labels,
+): string[] {
+  if (!histogram) return [];
+  const secondsOf = (bucket: number): string => String(Number((limitOf(bucket) / 1000).toFixed(6)));
+  return [
+    ...EXPORTED_BUCKETS.map((bucket) =>
+      sample(`${name}_bucket`, { ...labels, le: secondsOf(bucket) }, countUpTo(histogram, bucket)),
+    ),
+    sample(`${name}_bucket`, { ...labels, le: '+Inf' }, count),
+    sample(`${name}_sum`, labels, latency.total / 1000),
+    sample(`${name}_count`, labels, count),
+  ];
+}
+
+function dropMetrics({ drops }: MountStats['cache'], mount: string): string[] {
+  const metric = (name: string, key: 'count' | 'bytes'): string[] => [
+    `# TYPE ${name} counter`,
+    ...Object.entries(drops ?? {}).map(([reason, each]) => sample(name, { mount, reason }, each[key])),
+  ];
+  return [
+    ...metric('nfs41_cache_drops_total', 'count'),
+    ...metric('nfs41_cache_dropped_bytes_total', 'bytes'),
+  ];
+}
+
+/** A daemon of an earlier release has no histograms, probes or drops. */
 export function prometheusText(stats: MountStats, mount: string): string {
   const perOperation = (
     name: string,
@@ -39,13 +72,16 @@ export function prometheusText(stats: MountStats, mount: string): string {
     `# TYPE ${name} ${type}`,
     ...Object.entries(stats.operations).flatMap(([operation, each]) => samples(each, { mount, operation })),
   ];
-  const counter = (name: string, key: 'count' | 'bytes' | 'errors'): string[] =>
-    perOperation(name, 'counter', (each, labels) => [sample(name, labels, each[key])]);
+  const counter = (name: string, key: 'count' | 'bytes' | 'errors' | 'probes'): string[] =>
+    perOperation(name, 'counter', (each, labels) => [sample(name, labels, each[key] ?? 0)]);
   const latency = 'nfs41_operation_latency_seconds';
+  const duration = 'nfs41_operation_duration_seconds';
+  const hasHistograms = Object.values(stats.operations).some(({ histogram }) => histogram);
   const lines = [
     ...counter('nfs41_operations_total', 'count'),
     ...counter('nfs41_operation_bytes_total', 'bytes'),
     ...counter('nfs41_operation_errors_total', 'errors'),
+    ...counter('nfs41_operation_probes_total', 'probes'),
     ...perOperation(latency, 'summary', (each, labels) => [
       ...Object.entries(QUANTILES).map(([key, quantile]) =>
         sample(latency, { ...labels, quantile }, each.latency[key as keyof typeof QUANTILES] / 1000),
@@ -53,8 +89,12 @@ export function prometheusText(stats: MountStats, mount: string): string {
       sample(`${latency}_sum`, labels, each.latency.total / 1000),
       sample(`${latency}_count`, labels, each.count),
     ]),
+    ...(hasHistograms
+      ? perOperation(duration, 'histogram', (each, labels) => histogramSamples(duration, each, labels))
+      : []),
     ...plainMetrics('nfs41', stats, { mount }),
     ...plainMetrics('nfs41_cache', stats.cache, { mount }),
+    ...dropMetrics(stats.cache, mount),
   ];
   return `${lines.join('\n')}\n`;
 }

@@ -1,23 +1,10 @@
 // `status` and `stats` for a person.
-import { oneLine } from '../../base/byte-string.ts';
+import type { OperationStats } from '../../client/reports/statistics.ts';
 import type { PathStatus, Support } from '../../client/reports/status.ts';
 import type { MountStats, MountStatus } from '../../vfs/control/reports.ts';
+import { bytesText, table } from './text.ts';
 
-const UNITS = ['B', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB', 'EiB'];
-
-export function bytesText(bytes: number): string {
-  const power = Math.min(Math.floor(Math.log2(Math.max(bytes, 1)) / 10), UNITS.length - 1);
-  return `${(bytes / 1024 ** power).toFixed(power === 0 ? 0 : 1)} ${UNITS[power]}`;
-}
-
-/** The first column is set to the left, and the others as `rest` says. Cells may hold a server's words. */
-function table(rows: readonly (readonly string[])[], rest: 'left' | 'right'): string {
-  const cells = rows.map((row) => row.map(oneLine));
-  const widthOf = (column: number): number => Math.max(...cells.map((row) => row[column]?.length ?? 0));
-  const pad = (cell: string, column: number): string =>
-    column === 0 || rest === 'left' ? cell.padEnd(widthOf(column)) : cell.padStart(widthOf(column));
-  return cells.map((row) => `${row.map(pad).join('  ').trimEnd()}\n`).join('');
-}
+const OPTIONS_WIDTH = 66;
 
 export function hintsText(hints: readonly string[]): string {
   return hints.join('+') || 'none';
@@ -32,7 +19,27 @@ function supportText(support: Support): string {
   return support.kind === 'fallback' ? `falls back to ${support.to}` : support.kind;
 }
 
-export function statusText(status: MountStatus): string {
+function extensionsSummary({ extensions }: MountStatus): string {
+  const words = { native: 'native', fallback: 'with a fallback', absent: 'absent', untried: 'untried' };
+  const counts = Object.entries(words).flatMap(([kind, word]) => {
+    const { length } = Object.values(extensions).filter((support) => support.kind === kind);
+    return length > 0 ? `${length} ${word}` : [];
+  });
+  return `${counts.join(', ')}; --verbose lists them`;
+}
+
+/** Broken after a comma, so that the lines can be pasted together again. */
+function optionRows(options: readonly string[]): string[][] {
+  const lines = [''];
+  for (const [index, option] of options.entries()) {
+    const word = index < options.length - 1 ? `${option},` : option;
+    if (index > 0 && `${lines.at(-1)}${word}`.length > OPTIONS_WIDTH) lines.push(word);
+    else lines[lines.length - 1] += word;
+  }
+  return lines.map((line, index) => [index === 0 ? 'options' : '', line]);
+}
+
+export function statusText(status: MountStatus, verbose = false): string {
   const { slots, lease, advice } = status;
   const answer =
     advice.last &&
@@ -49,6 +56,7 @@ export function statusText(status: MountStatus): string {
       'mount',
       `${status.readOnly ? 'ro' : 'rw'}, ${status.persistence}, rsize ${status.rsize}, wsize ${status.wsize}`,
     ],
+    ...(status.options ? optionRows(status.options) : []),
     ['driver', `${status.driver}, in process ${status.daemonPid}`],
     ...status.driverLimits.map((limit) => ['', `limit: ${limit}`]),
     ['session', `${status.sessionId} of client ${status.clientId}`],
@@ -62,32 +70,50 @@ export function statusText(status: MountStatus): string {
     ],
     ['lease', `${lease.seconds} s, ${lease.valid ? 'valid' : 'in doubt'}`],
     ['backchannel', status.backchannel],
+    ...(status.watchers ? [['tracing', `on, for ${status.watchers} of nfs41ctl top and trace`]] : []),
     ['tag', status.tag ?? 'none'],
     ['advice', hintsText(advice.mount)],
     ...(answer ? [['last advice', answer]] : []),
   ];
+  if (!verbose) return table([...rows, ['extensions', extensionsSummary(status)]], 'left');
   const extensions = Object.entries(status.extensions).map(([name, support]) => [name, supportText(support)]);
   return `${table(rows, 'left')}\n${table(extensions, 'left')}`;
 }
 
-/** With an `earlier` sample, it adds the rates since then. */
-export function statsText(stats: MountStats, earlier?: { stats: MountStats; seconds: number }): string {
-  const { cache } = stats;
-  const operations = Object.entries(stats.operations).map(([name, { count, bytes, errors, latency }]) => {
-    const before = earlier?.stats.operations[name] ?? { count: 0, bytes: 0 };
-    const rates = earlier
-      ? [
-          ((count - before.count) / earlier.seconds).toFixed(0),
-          bytesText((bytes - before.bytes) / earlier.seconds),
-        ]
-      : [];
-    const times = [latency.p50, latency.p90, latency.p99, latency.max].map((time) => time.toFixed(2));
-    return [name, String(count), bytesText(bytes), String(errors), ...times, ...rates];
-  });
+/** With `seconds`, it adds the rates. An operation that did not run has no row. */
+export function operationsText(
+  operations: Readonly<Record<string, OperationStats>>,
+  seconds?: number,
+): string {
+  const rows = Object.entries(operations)
+    .filter(([, { count }]) => count > 0)
+    .map(([name, { count, bytes, errors, latency }]) => {
+      const rates = seconds ? [(count / seconds).toFixed(0), bytesText(bytes / seconds)] : [];
+      const times = [latency.p50, latency.p90, latency.p99, latency.max].map((time) => time.toFixed(2));
+      return [name, String(count), bytesText(bytes), String(errors), ...times, ...rates];
+    });
   const heading = ['operation', 'count', 'bytes', 'errors', 'p50 ms', 'p90 ms', 'p99 ms', 'max ms'];
+  return table([seconds ? [...heading, 'count/s', 'bytes/s'] : heading, ...rows], 'right');
+}
+
+function dropRows({ drops }: MountStats['cache']): string[][] {
+  // A daemon of an earlier release does not count them.
+  if (!drops) return [];
+  const lines = Object.entries(drops)
+    .filter(([, { count }]) => count > 0)
+    .map(([reason, { count, bytes }]) => `${count} for ${reason}, ${bytesText(bytes)}`);
+  return (lines.length > 0 ? lines : ['none']).map((line, index) => [index === 0 ? 'drops' : '', line]);
+}
+
+export function totalsText(stats: MountStats): string {
+  const { cache } = stats;
+  const probes = Object.values(stats.operations).reduce((sum, { probes = 0 }) => sum + probes, 0);
   const rdma = `${bytesText(stats.inlineBytes)} inline, ${bytesText(stats.directBytes)} placed directly`;
   const totals = [
-    ['calls', `${stats.calls}, of which ${stats.renewals} renewed the lease`],
+    [
+      'calls',
+      `${stats.calls}, of which ${stats.renewals} renewed the lease and ${probes} were refused probes`,
+    ],
     ['traffic', `${bytesText(stats.bytesSent)} sent, ${bytesText(stats.bytesReceived)} received`],
     ...(stats.overRdma ? [['rdma', rdma]] : []),
     [
@@ -111,7 +137,12 @@ export function statsText(stats: MountStats, earlier?: { stats: MountStats; seco
       `${bytesText(cache.readAheadBytes)} fetched, ${bytesText(cache.readAheadUsedBytes)} used, ${bytesText(cache.readAheadWastedBytes)} wasted`,
     ],
     ['writes', `${cache.writerWaits} waited for room, ${bytesText(cache.rewrittenBytes)} written again`],
+    ...dropRows(cache),
     ['files', `${stats.inodes} inodes, ${stats.openFiles} open, ${stats.delegations} delegated`],
   ];
-  return `${table([earlier ? [...heading, 'count/s', 'bytes/s'] : heading, ...operations], 'right')}\n${table(totals, 'left')}`;
+  return table(totals, 'left');
+}
+
+export function statsText(stats: MountStats): string {
+  return `${operationsText(stats.operations)}\n${totalsText(stats)}`;
 }

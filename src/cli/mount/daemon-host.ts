@@ -40,8 +40,9 @@ export class DaemonHost {
         : request.options.logLevel;
     const kept = request.options.logLevel;
     this.log = new LevelledLog(PRIORITY[shown] > PRIORITY[kept] ? shown : kept, (level, line) => {
-      if (PRIORITY[level] <= PRIORITY[shown]) this.#standardError(level, line);
-      if (PRIORITY[level] <= PRIORITY[kept]) this.#file?.(level, line);
+      const { chosen } = this.log;
+      if (PRIORITY[level] <= PRIORITY[chosen ?? shown]) this.#standardError(level, line);
+      if (PRIORITY[level] <= PRIORITY[chosen ?? kept]) this.#file?.(level, line);
     });
     process.stderr.on('error', () => {});
     this.hurried = watchStopSignals(clock, this.log, (signal) => this.#stop.abort(signal));

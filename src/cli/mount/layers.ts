@@ -6,6 +6,7 @@ import { type ConnectOptions, connectSecurely, type SecureClient } from '../../c
 import { FUSE_NATIVE_LIMITS } from '../../fuse/driver.ts';
 import { userNamespace } from '../../sys/process/user-namespace.ts';
 import { type FileSystemParts, mountFileSystem } from '../../vfs/assembly.ts';
+import type { Controls } from '../../vfs/control/reports.ts';
 import type { FileSystem } from '../../vfs/file-system.ts';
 import type { FileSystemSettings } from '../../vfs/settings.ts';
 import type { MountOptions } from '../options/mount-options.ts';
@@ -19,7 +20,8 @@ export interface Layers extends SecureClient {
 
 export type Environment = Pick<ConnectOptions, 'paths' | 'hostname' | 'clock' | 'random' | 'log' | 'gather'> &
   Pick<PageCacheOptions, 'memory'> &
-  Pick<FileSystemParts, 'accounts'>;
+  Pick<FileSystemParts, 'accounts'> &
+  Pick<Controls, 'daemon'>;
 
 type Request = ExportRequest & Partial<Pick<MountRequest, 'descriptor'>>;
 
@@ -63,6 +65,7 @@ export async function connectLayers(
       accounts,
       controls: {
         client: secured.client,
+        daemon: environment.daemon,
         security: secured.security,
         source: source.text,
         driver: options.driver,

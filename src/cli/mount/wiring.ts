@@ -1,7 +1,6 @@
 // Puts a mount together: the layers, with the system's native services, under a FUSE driver.
 import { randomBytes as random } from 'node:crypto';
 import { hostname } from 'node:os';
-import type { Log } from '../../base/log.ts';
 import type { Driver, Mounted, MountFlag } from '../../fuse/driver.ts';
 import { mountKernel } from '../../fuse/kernel/driver.ts';
 import { abandon, preferHugePages } from '../../sys/memory.ts';
@@ -9,6 +8,8 @@ import { systemGroups, systemUsers } from '../../sys/process/accounts.ts';
 import { couldAllocate } from '../../sys/process/address-space.ts';
 import { BootClock } from '../../sys/process/boot-clock.ts';
 import { hasFixedIds, type MountOptions } from '../options/mount-options.ts';
+import type { LevelledLog } from '../stream-log.ts';
+import { daemonControls } from './daemon-controls.ts';
 import { identityOf } from './identity.ts';
 import { connectLayers, type Layers } from './layers.ts';
 import { pathsOf } from './paths.ts';
@@ -26,16 +27,21 @@ export interface Wiring {
 }
 
 /** Loads all the code that the mount will run: afterwards the mount may cover it. */
-export async function wire(request: MountRequest, log: Log): Promise<Wiring> {
+export async function wire(request: MountRequest, log: LevelledLog): Promise<Wiring> {
   const { source, options } = request;
   const { owner, allowOther } = identityOf(options);
   const clock = new BootClock();
+  const daemon = daemonControls(request, log);
   const paths = await pathsOf(request);
   const driver: Driver =
     options.driver === 'kernel' ? mountKernel : (await import('../../fuse/native/driver.ts')).mountFuseNative;
   return {
     connect: (stop: AbortSignal): Promise<Layers> =>
-      connectLayers(request, { paths, hostname: hostname(), clock, random, log, memory, accounts }, stop),
+      connectLayers(
+        request,
+        { paths, hostname: hostname(), clock, random, log, memory, accounts, daemon },
+        stop,
+      ),
     mount: ({ fileSystem }: Layers, mountPoint: string): Promise<Mounted> =>
       driver(fileSystem, {
         source: source.text,

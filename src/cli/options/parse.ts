@@ -45,7 +45,7 @@ export function parseOptions(text: string): ParsedOptions {
 }
 
 /** Applies an option, or says why not. */
-function faultOf(options: MountOptions, given: GivenOption): Fault | undefined {
+export function faultOf(options: MountOptions, given: GivenOption): Fault | undefined {
   const spelling = spellingOf(given);
   if (spelling?.treatment !== 'honoured' && hidesProtection(given)) {
     return { error: new UsageError(`${given.text} is several options`, 'separate them with commas') };
@@ -82,7 +82,7 @@ function allAtOnce(errors: readonly UsageError[]): UsageError {
 }
 
 /** Commas separate the options, except between double quotes. */
-function splitOptions(text: string): GivenOption[] {
+export function splitOptions(text: string): GivenOption[] {
   if (text.split('"').length % 2 === 0) {
     throw new UsageError(`the options ${text} have a quote that is not closed`, 'close it');
   }

@@ -7,6 +7,7 @@ import { mountAt } from '../../sys/fuse/mount.ts';
 import { becomeIoFlusher } from '../../sys/libc.ts';
 import { CallerCredentials, threadState } from '../../sys/process/proc-status.ts';
 import type { FileSystem } from '../../vfs/file-system.ts';
+import type { RequestTracer } from '../../vfs/trace-hooks.ts';
 import type { DriverOptions, Mounted } from '../driver.ts';
 import { checkFuseDevice, prepareMountPoint, removeMounts } from '../mount-point.ts';
 import { IN_HEADER, INIT_IN, INTERRUPT_IN, OPCODE } from './abi.ts';
@@ -24,6 +25,7 @@ import { RepeatedCalls } from './repeated-calls.ts';
 import { type FuseConnection, type FuseHandler, type FuseHandlers, FuseRequest } from './request.ts';
 import { SpillFile, temporaryDirectories } from './spill-file.ts';
 import { StaleWalks } from './stale-walks.ts';
+import { beginSpan, traceWaiting } from './traced-requests.ts';
 import { WaitingRequests } from './waiting-requests.ts';
 import { WriteRequests } from './write-requests.ts';
 
@@ -44,6 +46,7 @@ class KernelMount implements Mounted {
   private readonly connection: FuseConnection;
   private readonly invalidations: Invalidations;
   private handlers: (FuseHandler | undefined)[];
+  private readonly tracer: RequestTracer | undefined;
   private readonly mappable = new Map<number, number>();
   private phase: 'serving' | 'unmounting' | 'refusing' = 'serving';
 
@@ -103,6 +106,8 @@ class KernelMount implements Mounted {
         },
       }),
     );
+    this.tracer = fileSystem.tracer;
+    if (this.tracer) traceWaiting(this.tracer, waiting);
     fileSystem.attach(this.invalidations);
     device.start({ request: (message) => this.dispatch(message), disconnected: () => void this.end() });
   }
@@ -123,8 +128,11 @@ class KernelMount implements Mounted {
     try {
       if (this.phase === 'refusing' && !WITHOUT_REPLY.includes(opcode)) request.refuse('ENOTCONN');
       else if (this.connection.repeats.intercept(request, message)) return;
-      else if (handler) handler(request, message);
-      else request.refuse('ENOSYS');
+      else if (!handler) request.refuse('ENOSYS');
+      else {
+        if (this.tracer?.on) request.span = beginSpan(this.tracer, request, message);
+        handler(request, message);
+      }
     } catch (error) {
       request.fail(error);
     }

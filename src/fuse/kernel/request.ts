@@ -4,6 +4,8 @@ import type { Credential } from '../../base/credential.ts';
 import type { Log } from '../../base/log.ts';
 import type { CallerCredentials } from '../../sys/process/proc-status.ts';
 import type { Caller, FileSystem, Soon } from '../../vfs/file-system.ts';
+import type { Span } from '../../vfs/trace-hooks.ts';
+import { totalLength } from '../../xdr/writer.ts';
 import { errnoFor } from '../failure.ts';
 import { IN_HEADER, OPCODE } from './abi.ts';
 import { type Change, changeIn } from './changes.ts';
@@ -33,6 +35,7 @@ export const noBody: Encoder<unknown> = () => {};
 export class FuseRequest implements Caller, WaitingRequest, Resumable {
   /** The kernel's number for it, or for the repeat that has taken it over. */
   unique: number;
+  readonly opcode: number;
   readonly node: number;
   readonly uid: number;
   readonly gid: number;
@@ -42,6 +45,8 @@ export class FuseRequest implements Caller, WaitingRequest, Resumable {
   /** Set for a wait that any signal ends. */
   onSignal: (() => void) | undefined = undefined;
   retriesStale = false;
+  /** Set while it is traced. */
+  span: Span | undefined = undefined;
   private readonly connection: FuseConnection;
   private readonly evidence: Evidence | undefined;
   private identity: Credential | undefined = undefined;
@@ -56,7 +61,8 @@ export class FuseRequest implements Caller, WaitingRequest, Resumable {
     this.uid = message.header32(IN_HEADER.uid);
     this.gid = message.header32(IN_HEADER.gid);
     this.pid = message.header32(IN_HEADER.pid);
-    this.closes = message.header32(IN_HEADER.opcode) === OPCODE.FLUSH;
+    this.opcode = message.header32(IN_HEADER.opcode);
+    this.closes = this.opcode === OPCODE.FLUSH;
     this.change = changeIn(message);
     this.evidence = evidenceIn(message);
   }
@@ -134,7 +140,9 @@ export class FuseRequest implements Caller, WaitingRequest, Resumable {
     const { device } = this.connection;
     const reply = device.startReply();
     encode(reply, result);
-    if (this.claim()) device.send(reply, this.unique, 0);
+    if (!this.claim()) return;
+    device.send(reply, this.unique, 0);
+    this.span?.end(0, typeof result === 'number' ? result : undefined);
   }
 
   replyEmpty(): void {
@@ -143,7 +151,9 @@ export class FuseRequest implements Caller, WaitingRequest, Resumable {
 
   /** The kernel copies straight from `parts`. */
   replyData(parts: readonly Buffer[]): void {
-    if (this.claim()) this.connection.device.sendData(this.unique, parts);
+    if (!this.claim()) return;
+    this.connection.device.sendData(this.unique, parts);
+    this.span?.end(0, totalLength(parts));
   }
 
   refuse(code: keyof typeof constants.errno): void {
@@ -173,7 +183,9 @@ export class FuseRequest implements Caller, WaitingRequest, Resumable {
   private replyErrno(errno: number): void {
     const { device, staleWalks } = this.connection;
     if (errno === constants.errno.ESTALE) staleWalks.note(this.pid);
-    if (this.claim()) device.send(device.startReply(), this.unique, -errno);
+    if (!this.claim()) return;
+    device.send(device.startReply(), this.unique, -errno);
+    this.span?.end(errno);
   }
 
   /** Whether the one reply is still to be sent; it then must be. */

@@ -64,6 +64,10 @@ export class WaitingRequests {
     this.pollLater();
   }
 
+  all(): WaitingRequest[] {
+    return this.waits.values().map(({ waiter }) => waiter);
+  }
+
   remove(waiter: WaitingRequest): void {
     this.waits.take(waiter.unique);
   }

@@ -15,8 +15,9 @@ import type { Caller, FileSystem, KernelNotifier } from '../../vfs/file-system.t
 import { type DriverOptions, labelOptions, MOUNT_SUBTYPE, type Mounted } from '../driver.ts';
 import { errnoFor } from '../failure.ts';
 import { checkFuseDevice, FUSE_DEVICE, isRoot, prepareMountPoint, removeMounts } from '../mount-point.ts';
-import { NativeAddon, type NativeHandler } from './binding.ts';
+import { NativeAddon, type NativeHandler, type Returned } from './binding.ts';
 import { failureValues, operationsOf, type PathOperation } from './operations.ts';
+import { beginSpan } from './traced-operations.ts';
 
 const KNOWN_TO_LIBFUSE: readonly string[] = ['ro', 'noexec', 'sync'];
 /** fuse-native cuts a longer path or list of options short. */
@@ -72,17 +73,24 @@ export async function mountFuseNative(fileSystem: FileSystem, options: DriverOpt
   }
 
   let serving = true;
+  const { tracer } = fileSystem;
+  const caller = thisProcess();
   const handlerOf = (name: string, operation: PathOperation): NativeHandler => {
     const reply = binding.replier(name);
     return (call, ...parameters) => {
+      const span = tracer?.on ? beginSpan(tracer, caller.uid, name, parameters) : undefined;
+      const answer = (values: Returned): void => {
+        reply(call, values);
+        span?.end(Math.max(-values[0], 0), values[0] < 0 ? undefined : values[0]);
+      };
       const running = serving ? operation(call, ...parameters) : Promise.reject(new ErrnoError('ENOTCONN'));
       running.then(
-        (outcome) => reply(call, outcome ?? [0]),
-        (error: unknown) => reply(call, [-errnoFor(error, log), ...failureValues(name, parameters)]),
+        (outcome) => answer(outcome ?? [0]),
+        (error: unknown) => answer([-errnoFor(error, log), ...failureValues(name, parameters)]),
       );
     };
   };
-  const operations = Object.entries(operationsOf(fileSystem, thisProcess()));
+  const operations = Object.entries(operationsOf(fileSystem, caller));
   const handlers = Object.fromEntries(
     operations.map(([name, operation]) => [name, handlerOf(name, operation)]),
   );

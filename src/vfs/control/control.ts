@@ -5,14 +5,17 @@
 import { LRUCache } from 'lru-cache';
 import type { ByteString } from '../../base/byte-string.ts';
 import { ErrnoError, RemedyError } from '../../base/errors.ts';
-import { messageOf } from '../../base/log.ts';
+import { LOG_LEVELS, messageOf } from '../../base/log.ts';
 import type { Mount } from '../calls/mount.ts';
 import type { Caller, FileSystem } from '../file-system.ts';
 import type { Inode } from '../inodes/inode.ts';
+import { Processes } from '../trace/processes.ts';
+import { Tracer } from '../trace/tracer.ts';
 import { CONTROL_PREFIX, parseTag, parseTuning } from './arguments.ts';
 import { FileCommands } from './file-commands.ts';
 import { Jobs } from './jobs.ts';
 import { type Controls, statsOf, statusOf } from './reports.ts';
+import { oneOf, watchCommands } from './watch-commands.ts';
 
 /** Goes up when a command or a reply changes in a way that old callers would not survive. */
 export const CONTROL_VERSION = 1;
@@ -25,7 +28,7 @@ const REPLY_GRAIN = 256;
 
 type Command = (caller: Caller, inode: Inode, text: string) => unknown;
 
-function commandsOf(mount: Mount, controls: Controls, jobs: Jobs): Record<string, Command> {
+function commandsOf(mount: Mount, controls: Controls, jobs: Jobs, tracer: Tracer): Record<string, Command> {
   const files = new FileCommands(mount, jobs);
   const requireOwner = ({ uid }: Caller, verb: string): void => {
     if (uid === 0 || uid === mount.settings.ownerUid) return;
@@ -35,9 +38,17 @@ function commandsOf(mount: Mount, controls: Controls, jobs: Jobs): Record<string
     version: () => ({ version: CONTROL_VERSION }),
     async status(): Promise<unknown> {
       await survey(mount);
-      return statusOf(mount, controls);
+      return { ...statusOf(mount, controls), watchers: tracer.watcherCount };
     },
-    stats: () => statsOf(mount, controls),
+    stats: (_caller, _inode, text) => statsOf(mount, controls, text === 'histograms'),
+    loglevel(caller, _inode, text): unknown {
+      const log = controls.daemon?.log;
+      if (log && text !== '') {
+        requireOwner(caller, 'change the log level');
+        log.level = oneOf(text, LOG_LEVELS);
+      }
+      return { level: log?.level };
+    },
     advice: (caller, inode, text) =>
       text === '' ? { hints: files.adviceOn(inode) } : files.advise(caller.credential(), inode, text),
     initialize: (caller, inode, text) => files.initialize(caller.credential(), inode, text),
@@ -72,8 +83,9 @@ function survey({ clock, inodes: { root } }: Mount): Promise<void> | undefined {
   });
 }
 
+/** A Buffer is JSON already. */
 function replyOf(result: unknown): Buffer {
-  const json = Buffer.from(JSON.stringify(result));
+  const json = Buffer.isBuffer(result) ? result : Buffer.from(JSON.stringify(result));
   const reply = Buffer.alloc(Math.ceil(json.length / REPLY_GRAIN) * REPLY_GRAIN, ' ');
   json.copy(reply);
   return reply;
@@ -82,11 +94,14 @@ function replyOf(result: unknown): Buffer {
 /** Adds the commands to `fileSystem`. */
 export function addControl(fileSystem: FileSystem, mount: Mount, controls: Controls): FileSystem {
   const jobs = new Jobs();
+  const processes = new Processes((threadId) => controls.daemon?.threadStatus(threadId) ?? '');
+  const tracer = new Tracer(mount, processes, (listener) => controls.client.listenToReplies(listener));
   // An errno is all that a failed call can carry, so its words wait here for the same thread to ask.
   const refusals = new LRUCache<string, string>({ max: REFUSALS_KEPT });
   const threadOf = ({ uid, pid }: Caller): string => `${uid} ${pid}`;
   const commands = new Map<string, Command>([
-    ...Object.entries(commandsOf(mount, controls, jobs)),
+    ...Object.entries(commandsOf(mount, controls, jobs, tracer)),
+    ...Object.entries(watchCommands(mount, tracer)),
     ['error', (caller) => ({ message: refusals.get(threadOf(caller)) })],
   ]);
 
@@ -108,6 +123,7 @@ export function addControl(fileSystem: FileSystem, mount: Mount, controls: Contr
 
   const { getxattr, setxattr, removexattr, shutDown } = fileSystem;
   const additions: Partial<FileSystem> = {
+    tracer,
     getxattr: (caller, node, name) => (name.startsWith(CONTROL_PREFIX) ? run : getxattr)(caller, node, name),
     async setxattr(caller, node, name, value, flags) {
       if (name.startsWith(CONTROL_PREFIX)) await run(caller, node, name, value.toString('latin1'));
@@ -118,6 +134,7 @@ export function addControl(fileSystem: FileSystem, mount: Mount, controls: Contr
       else await removexattr(caller, node, name);
     },
     async shutDown() {
+      tracer.stop();
       await jobs.cancelAll();
       await shutDown();
     },

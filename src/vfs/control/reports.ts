@@ -1,5 +1,6 @@
 // What `status` and `stats` say. Everything here survives JSON, and none of it needs the server.
 import { hintsOf } from '../../base/advice.ts';
+import type { LogLevel } from '../../base/log.ts';
 import type { CacheStats } from '../../cache/counters.ts';
 import type { Client } from '../../client/client.ts';
 import type { ClientStats } from '../../client/reports/statistics.ts';
@@ -7,9 +8,19 @@ import type { ClientStatus } from '../../client/reports/status.ts';
 import type { Mount } from '../calls/mount.ts';
 import type { Permissions } from '../file-system.ts';
 
+/** What only the process of a real mount has. */
+export interface DaemonControls {
+  readonly log: { level: LogLevel };
+  /** /proc/TID/status; empty if it cannot be read. */
+  threadStatus(threadId: number): string;
+  /** As they would be written after -o. */
+  optionsInEffect(status: MountStatus): string[];
+}
+
 /** What the commands need of the layers around the file system. */
 export interface Controls {
-  readonly client: Pick<Client, 'status' | 'stats' | 'setTag' | 'tune'>;
+  readonly client: Pick<Client, 'status' | 'stats' | 'setTag' | 'tune' | 'listenToReplies'>;
+  readonly daemon?: DaemonControls | undefined;
   /** `server:/export`. */
   readonly source: string;
   readonly driver: string;
@@ -26,6 +37,10 @@ export interface MountStatus extends ClientStatus {
   readonly security: string;
   readonly permissions: Permissions;
   readonly permissionsReason: string;
+  readonly options?: readonly string[] | undefined;
+  /** How many `nfs41ctl top` and `trace` are running. */
+  readonly watchers?: number;
+  readonly logLevel?: LogLevel | undefined;
   readonly readOnly: boolean;
   /** The most data in one READ and in one WRITE. */
   readonly rsize: number;
@@ -49,7 +64,7 @@ export interface MountStats extends ClientStats {
 }
 
 export function statusOf(mount: Mount, controls: Controls): MountStatus {
-  const { source, driver, driverLimits, security, client } = controls;
+  const { source, driver, driverLimits, security, client, daemon } = controls;
   const { volume } = mount.inodes.root;
   const { capabilities, advice } = volume.dataCalls;
   const status = client.status();
@@ -57,7 +72,7 @@ export function statusOf(mount: Mount, controls: Controls): MountStatus {
     asked: hintsOf(advice.lastAnswer.asked),
     taken: hintsOf(advice.lastAnswer.taken),
   };
-  return {
+  const report = {
     source,
     daemonPid: process.pid,
     driver,
@@ -71,12 +86,14 @@ export function statusOf(mount: Mount, controls: Controls): MountStatus {
     ...status,
     extensions: { ...capabilities.report(), ...status.extensions },
     advice: { mount: hintsOf(mount.settings.advice), ...(last && { last }) },
+    logLevel: daemon?.log.level,
   };
+  return { ...report, options: daemon?.optionsInEffect(report) };
 }
 
-export function statsOf(mount: Mount, { client }: Controls): MountStats {
+export function statsOf(mount: Mount, { client }: Controls, withHistograms: boolean): MountStats {
   return {
-    ...client.stats(),
+    ...client.stats(withHistograms),
     overRdma: client.status().paths.some(({ transport }) => transport === 'rdma'),
     cache: mount.data.stats(),
     inodes: mount.inodes.size,

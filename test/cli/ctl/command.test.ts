@@ -31,7 +31,7 @@ test.concurrent.each([
 });
 
 test('status says of each extension whether it falls back or is absent', async () => {
-  const { stdout } = await ctl(mounted, 'status .');
+  const { stdout } = await ctl(mounted, 'status . --verbose');
   for (const line of [
     /version +4\.1/,
     /transport +tcp to 127/,

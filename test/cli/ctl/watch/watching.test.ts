@@ -1,0 +1,4 @@
+import { startReferenceServer } from '../../../support/index.js';
+import { watchingCases } from './cases.ts';
+
+watchingCases(startReferenceServer);
