@@ -63,6 +63,13 @@ export function describeIdentity(startServer) {
       expect(await onDisk('theirs/bobs')).toBe('4242:1501\n');
     });
 
+    test("without them, allow_other gives each user that user's own rights", async () => {
+      const script = `${as(alice)} ${mountLine('allow_other', '$M')}; ${as(alice)} touch $M/namesake/hers
+        ${as(bob)} touch $M/his; ${as(bob)} stat $M/namesake/hers 2>/dev/null || echo refused`;
+      expect(await isolated(await withAccounts('user_allow_other\n', script))).toBe('refused\n');
+      expect(await onDisk('namesake/hers', 'his')).toBe('1501:1501\n1502:1502\n');
+    });
+
     test.each(['kernel', 'fuse-native'])("root's mount is private too, under driver=%s", async (driver) => {
       const mounted = await mount(server, { options: `uid=4242,gid=4343,driver=${driver}` });
       expect((await mounted.run(`touch theirs/${driver}; ${ownerOf('theirs/f')}`)).stdout).toBe('0:0\n');
