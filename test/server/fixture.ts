@@ -32,6 +32,7 @@ import type { Channel, IncomingCall } from '../../src/rpc/channel.ts';
 import { connector } from '../../src/rpc/endpoint.ts';
 import type { Dialer } from '../../src/rpc/transport.ts';
 import { instantDisk } from '../../src/server/files/disk.ts';
+import { PERSONALITIES } from '../../src/server/quirks/catalogue.ts';
 import { type ServerOptions, startServer } from '../../src/server/server.ts';
 import { manualClock } from '../rpc/manual-clock.ts';
 import { memoryDialer } from '../rpc/memory-transport.ts';
@@ -305,7 +306,8 @@ export async function setUp(options: Partial<ServerOptions> = {}) {
     await server.close();
     expect(errors).toEqual([]);
   });
-  const minorVersion = options.quirks?.includes('no-4.2') ? 1 : 2;
+  const quirks = [...(options.like ? PERSONALITIES[options.like] : []), ...(options.quirks ?? [])];
+  const minorVersion = quirks.includes('no-4.2') ? 1 : 2;
   const newPeer = (settings: Partial<Peer> = {}) =>
     Object.assign(new Peer(memoryDialer(server.acceptor)), { minorVersion }, settings);
   const connect = async (settings: Partial<Peer> = {}) => {

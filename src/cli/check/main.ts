@@ -21,6 +21,7 @@ export interface CheckFlags {
 
 /** Somebody is waiting, so a silent server gets less time than under a mount. `-o` may give more. */
 const PATIENCE = 'timeo=100,retrans=1';
+const TIMEOUTS_PER_CHECK = 30;
 const LOG_LINES = 100;
 const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 
@@ -61,7 +62,7 @@ export async function runCheck(source: string, { options = '', write, json }: Ch
   };
   for (const signal of STOP_SIGNALS) process.on(signal, stop);
 
-  const findings = new Findings(stopping.signal);
+  const findings = new Findings(stopping.signal, TIMEOUTS_PER_CHECK * request.options.timeout);
   await checkServer(findings, { request, log, stop: stopping.signal }, write === true);
   const all = [...findings.all];
   const report: Report = {
@@ -74,6 +75,8 @@ export async function runCheck(source: string, { options = '', write, json }: Ch
     advice: all.flatMap(([, { advice }]) => advice ?? []),
     log: lines,
   };
+  // This ends a connection attempt that was given up on.
+  stop();
   process.stdout.write(json ? `${JSON.stringify(report, undefined, 2)}\n` : reportText(report));
   if (!report.ok) process.exitCode = 1;
 }

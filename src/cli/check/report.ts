@@ -1,5 +1,6 @@
 // What `check` found. Everything here survives JSON.
 import { oneLine } from '../../base/byte-string.ts';
+import { systemClock, type Timer } from '../../base/clock.ts';
 import { ErrnoError, RemedyError } from '../../base/errors.ts';
 import { messageOf } from '../../base/log.ts';
 import { CallTimeout } from '../../client/compound-sender.ts';
@@ -53,9 +54,12 @@ export function errorText(error: unknown): string {
 export class Findings {
   readonly all = new Map<string, Finding>();
   private readonly stop: AbortSignal;
+  private readonly patience: number;
   private silent = false;
 
-  constructor(stop: AbortSignal) {
+  /** `patience` ends a check that a server keeps busy for ever, as by hanging up at each try. */
+  constructor(stop: AbortSignal, patience: number) {
+    this.patience = patience;
     this.stop = stop;
   }
 
@@ -67,10 +71,17 @@ export class Findings {
   }
 
   async always(name: string, run: () => Promise<Finding>): Promise<boolean> {
-    const finding = await run().catch((error: unknown) => {
+    let timer!: Timer;
+    const overdue = new Promise<never>((_, reject) => {
+      timer = systemClock.after(this.patience, () =>
+        reject(new CallTimeout('ETIMEDOUT', `it did not end in ${this.patience / 1000} s`)),
+      );
+    });
+    const finding = await Promise.race([run(), overdue]).catch((error: unknown) => {
       this.silent ||= error instanceof CallTimeout;
       return failed(errorText(error));
     });
+    timer.cancel();
     this.all.set(name, finding);
     return finding.result === 'ok' || finding.result === 'note';
   }

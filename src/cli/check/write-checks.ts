@@ -32,8 +32,7 @@ async function checkFiles(
     const [directory] = await walk(first.client, [...target.request.source.exportPath, utf8(name)]);
     await checkState(findings, first, directory);
     for (const [title, check] of Object.entries(FILE_CHECKS)) {
-      await findings.check(title, () => check(a, b));
-      await Promise.all([a.closeAll(), b.closeAll()]);
+      await findings.check(title, () => check(a, b).finally(() => Promise.all([a.closeAll(), b.closeAll()])));
     }
   } finally {
     await second.leave();

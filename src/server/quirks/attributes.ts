@@ -63,16 +63,20 @@ function showOnly(values: Attributes, keeps: Keeps): void {
   if (values.suppattrExclcreat) values.suppattrExclcreat = filtered(values.suppattrExclcreat, keeps);
 }
 
+function onOpening(change: (values: Attributes) => Attributes): Wrapper {
+  return around(OPEN, (_, args, run) => {
+    if (args.how.kind !== 'create' || !('attributes' in args.how.how)) return run(args);
+    const how = { ...args.how.how, attributes: change(args.how.how.attributes) };
+    return run({ ...args, how: { kind: 'create', how } });
+  });
+}
+
 /** Passes the attributes that SETATTR, CREATE and OPEN are to set through `change`. */
 function onSetting(change: (values: Attributes) => Attributes): Wrapper[] {
   return [
     around(SETATTR, (_, args, run) => run({ ...args, attributes: change(args.attributes) })),
     around(CREATE, (_, args, run) => run({ ...args, attributes: change(args.attributes) })),
-    around(OPEN, (_, args, run) => {
-      if (args.how.kind !== 'create' || !('attributes' in args.how.how)) return run(args);
-      const how = { ...args.how.how, attributes: change(args.how.how.attributes) };
-      return run({ ...args, how: { kind: 'create', how } });
-    }),
+    onOpening(change),
   ];
 }
 
@@ -96,7 +100,9 @@ export function requiredAttributes(): Quirk {
     if (how.kind === 'create' && 'verifier' in how.how) touchModified(context);
     return result;
   });
-  return { show, wrappers: [...wrappers, restoreVerifier, tidyTimes] };
+  // Nor can any client make a program executable.
+  const executable = onOpening((values) => ({ ...values, mode: 0o700 }));
+  return { show, wrappers: [...wrappers, executable, restoreVerifier, tidyTimes] };
 }
 
 export const noFileCounts = (): Quirk => onlyAttributes((name) => !/^files(Avail|Free|Total)$/.test(name));
