@@ -19,9 +19,10 @@ const CTL = fileURLToPath(new URL('./main.js', import.meta.url));
 
 /** `path` itself if it is on no mount of ours. Unlike Node's own realpath, libc's asks for no attributes. */
 export function mountPointOf(path: string): string {
-  const real = `${attempt(() => realpathSync.native(path))}/`;
+  const real = attempt(() => realpathSync.native(path));
+  if (real === undefined) return path;
   const holder = mountTable().findLast(({ mountPoint }) =>
-    real.startsWith(mountPoint === '/' ? '/' : `${mountPoint}/`),
+    `${real}/`.startsWith(mountPoint === '/' ? '/' : `${mountPoint}/`),
   );
   return holder?.type === MOUNT_TYPE ? holder.mountPoint : path;
 }

@@ -3,10 +3,11 @@ import type { Reply } from '../../protocol/compound.ts';
 import type { Description, Request } from '../../protocol/operation.ts';
 import { READ, WRITE } from '../../protocol/operations/data.ts';
 import { READ_WITH_ADVICE, WRITE_WITH_ADVICE } from '../../protocol/operations/drafts.ts';
-import { type NfsError, Status, statusName } from '../../protocol/status.ts';
+import { Status, statusName } from '../../protocol/status.ts';
 import type { TransportCounters } from '../../rpc/transport.ts';
 import { totalLength } from '../../xdr/writer.ts';
 import { BUCKETS, bucketOf, type Histogram, histogramOf, type Latency, latencyOf } from './histogram.ts';
+import { isProbeAnswer } from './probes.ts';
 
 export interface OperationStats {
   readonly count: number;
@@ -53,14 +54,6 @@ export type ReplyListener = (
   milliseconds: number,
   uid: number,
 ) => void;
-
-/** The operations of NFS 4.1 end here (RFC 8881 section 16.2.1). A server may lack any of the later ones. */
-const LAST_BASIC_OPCODE = 58;
-
-/** The first use of an optional operation is also a probe for it. */
-function isProbeAnswer({ code }: Description, { status }: NfsError, probing: boolean): boolean {
-  return code > LAST_BASIC_OPCODE && (probing || status === Status.NOTSUPP || status === Status.OP_ILLEGAL);
-}
 
 class Tally {
   count = 0;
@@ -144,10 +137,11 @@ export class Statistics {
     const bucket = bucketOf(milliseconds);
     const reached = failure ? results.length + 1 : results.length;
     for (let index = 0; index < reached; index++) {
-      const { operation } = requests[index] as Request;
+      const request = requests[index] as Request;
+      const { operation } = request;
       const tally = this.tally(operation.opName);
       const refusal = index === results.length ? failure : undefined;
-      if (refusal && isProbeAnswer(operation, refusal, probe)) {
+      if (refusal && isProbeAnswer(request, refusal.status, probe)) {
         tally.probes++;
         break;
       }

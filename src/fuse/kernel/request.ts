@@ -45,7 +45,7 @@ export class FuseRequest implements Caller, WaitingRequest, Resumable {
   /** Set for a wait that any signal ends. */
   onSignal: (() => void) | undefined = undefined;
   retriesStale = false;
-  /** Set while it is traced. */
+  /** Set while it is traced. It ends before the reply, which may hand the processor to the caller. */
   span: Span | undefined = undefined;
   private readonly connection: FuseConnection;
   private readonly evidence: Evidence | undefined;
@@ -141,8 +141,8 @@ export class FuseRequest implements Caller, WaitingRequest, Resumable {
     const reply = device.startReply();
     encode(reply, result);
     if (!this.claim()) return;
-    device.send(reply, this.unique, 0);
     this.span?.end(0, typeof result === 'number' ? result : undefined);
+    device.send(reply, this.unique, 0);
   }
 
   replyEmpty(): void {
@@ -152,8 +152,8 @@ export class FuseRequest implements Caller, WaitingRequest, Resumable {
   /** The kernel copies straight from `parts`. */
   replyData(parts: readonly Buffer[]): void {
     if (!this.claim()) return;
-    this.connection.device.sendData(this.unique, parts);
     this.span?.end(0, totalLength(parts));
+    this.connection.device.sendData(this.unique, parts);
   }
 
   refuse(code: keyof typeof constants.errno): void {
@@ -184,8 +184,8 @@ export class FuseRequest implements Caller, WaitingRequest, Resumable {
     const { device, staleWalks } = this.connection;
     if (errno === constants.errno.ESTALE) staleWalks.note(this.pid);
     if (!this.claim()) return;
-    device.send(device.startReply(), this.unique, -errno);
     this.span?.end(errno);
+    device.send(device.startReply(), this.unique, -errno);
   }
 
   /** Whether the one reply is still to be sent; it then must be. */

@@ -33,13 +33,15 @@ export class Processes {
     this.statusOf = statusOf;
   }
 
-  /** With `fresh`, /proc is read in any case. */
+  /** With `fresh`, /proc is read in any case. Reads and writes come too often for that. */
   of(threadId: number, uid: number, now: number, fresh = false): Process {
     const known = this.known.get(threadId);
     if (known?.uid === uid && !fresh && now - known.at < LIFETIME) return known;
     let status = this.statusOf(threadId);
     // The number of a file's opener may since have gone to another user's process.
     if (uid !== 0 && !/\nUid:\t([^\n]*)/.exec(status)?.[1]?.split('\t').includes(String(uid))) status = '';
+    // A release comes after its process has ended.
+    if (status === '' && known?.uid === uid) return known;
     const pid = Number(/\nTgid:\t(\d+)/.exec(status)?.[1] ?? threadId);
     const found = { pid, command: nameIn(pid === threadId ? status : this.statusOf(pid)), uid, at: now };
     this.known.set(threadId, found);

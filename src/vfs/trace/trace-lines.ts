@@ -17,6 +17,10 @@ export class TraceLines implements Watcher {
     this.room = roomOf(viewer);
   }
 
+  get full(): boolean {
+    return this.room <= 0 && this.slowerThan === 0;
+  }
+
   ended(activity: Activity, outcome: Outcome): void {
     if (outcome.endedAt - activity.startedAt < this.slowerThan) return;
     if (this.room <= 0) this.lost++;

@@ -109,7 +109,7 @@ export class Tracer implements RequestTracer {
     const uid = opened?.credential.uid ?? request.uid;
     const watchers = this.watchersOf(uid);
     if (watchers.length === 0) return undefined;
-    if (this.waiting.size >= MOST_WAITING) {
+    if (this.waiting.size >= MOST_WAITING || watchers.every(({ full }) => full)) {
       for (const watcher of watchers) watcher.missed();
       return undefined;
     }
@@ -118,7 +118,7 @@ export class Tracer implements RequestTracer {
       request,
       uid,
       threadId,
-      process: this.processes.of(threadId, uid, mount.clock.now(), request.call === 'open'),
+      process: this.processes.of(threadId, uid, mount.clock.now(), request.size === undefined),
       file: locate(mount, request.place),
       target: request.target && locate(mount, request.target),
       startedAt: mount.clock.now(),
@@ -144,8 +144,8 @@ export class Tracer implements RequestTracer {
       size: request.size === undefined ? undefined : (count ?? request.size),
     };
     for (const watcher of this.watchersOf(activity.uid)) {
-      watcher.viewer.learn(file);
-      if (target) watcher.viewer.learn(target);
+      // A name that was refused may be a guess at another user's.
+      if (errno === 0) for (const place of [file, target]) if (place) watcher.viewer.learn(place);
       watcher.ended(activity, outcome);
     }
   }

@@ -27,6 +27,8 @@ export interface Outcome {
 /** It hears only of what its viewer may see. Nothing that it does may wait, or grow without limit. */
 export interface Watcher {
   readonly viewer: Viewer;
+  /** Whether it would only count the next request as lost. */
+  readonly full?: boolean;
   ended(activity: Activity, outcome: Outcome): void;
   /** A request that there was no room to follow. */
   missed(): void;

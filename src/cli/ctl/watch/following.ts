@@ -7,7 +7,7 @@ import { mountPointOf } from '../mounts.ts';
 
 const MILLISECONDS: Readonly<Record<string, number>> = { us: 0.001, µs: 0.001, ms: 1, s: 1000, min: 60_000 };
 /** How long the last output may wait for its reader. */
-const LAST_OUTPUT_PATIENCE = 500;
+const LAST_OUTPUT_PATIENCE = 2000;
 
 /** In milliseconds. A bare number could mean either unit, so only 0 may go without one. */
 export function parseDuration(flag: string, text: string, least: number, most: number): number {

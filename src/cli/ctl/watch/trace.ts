@@ -5,9 +5,11 @@ import { jsonText, wordText } from '../text.ts';
 import { Output, parseDuration, Subscription } from './following.ts';
 
 const POLL_INTERVAL = 25;
+/** Enough to empty the daemon's queue. */
+const LAST_POLLS = 40;
 const SLOWEST = 3_600_000;
 /** Of the columns before the path. A negative one is set to the left. */
-const WIDTHS = [-12, 7, 5, -15, -9, 7, 9, -7];
+const WIDTHS = [-12, 7, 5, -15, -10, 7, 9, -7];
 const HEADING = ['TIME', 'PID', 'UID', 'COMMAND', 'CALL', 'SIZE', 'MS', 'RESULT', 'PATH  [RPCS]'];
 
 function columns(cells: readonly string[]): string {
@@ -47,12 +49,13 @@ export async function trace(path: string, options: { slower?: string; json?: tru
   process.stderr.write(`tracing ${oneLine(subscription.mountPoint)}; Ctrl-C ends it\n`);
   try {
     if (!options.json) await output.write(columns(HEADING));
-    // What had happened by the time of the signal is still shown.
-    for (let last = false; !last; ) {
+    // What had happened by the time of the signal is still written, unless a person wants the prompt back.
+    for (let left = process.stdout.isTTY ? 1 : LAST_POLLS; left > 0; ) {
       const { lines, more } = subscription.next() ?? { lines: [{ lost: null }], more: false };
-      last = output.stopped && (!more || process.stdout.errored !== null);
+      if (output.stopped) left = more ? left - 1 : 0;
       await output.write(lines.map(textOf).join(''));
-      if (!more) await output.pause(POLL_INTERVAL);
+      // Even when more is ready: a signal is only noticed in a pause.
+      await output.pause(more ? 0 : POLL_INTERVAL);
     }
   } finally {
     subscription.end();
