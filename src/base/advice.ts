@@ -21,3 +21,6 @@ export function adviceOf(...hints: readonly Hint[]): Advice {
 export function hintsOf(advice: Advice): Hint[] {
   return HINTS.filter((_, bit) => advice & (1 << bit));
 }
+
+/** Set beside hints that the client worked out by itself. It is never sent. */
+export const INFERRED: Advice = 1 << 30;

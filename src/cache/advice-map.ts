@@ -49,7 +49,7 @@ export class AdviceMap {
     const change = (before: Advice): Advice => (before & kept) | advice;
     let map = this.changed(start, end, change);
     if (map.ranges.length > MOST_RANGES) {
-      map = map.changed(0n, NO_END, (before) => before & ~ANY_PREFETCH);
+      map = map.mapped((before) => before & ~ANY_PREFETCH);
     }
     if (map.ranges.length > MOST_RANGES) {
       throw new RemedyError(
@@ -59,6 +59,10 @@ export class AdviceMap {
       );
     }
     return map;
+  }
+
+  mapped(change: (before: Advice) => Advice): AdviceMap {
+    return this.changed(0n, NO_END, change);
   }
 
   private changed(start: bigint, end: bigint, change: (before: Advice) => Advice): AdviceMap {

@@ -1,5 +1,6 @@
 // What the file system sees of the page cache. `Who` is its token for whose rights an I/O uses.
 import type { Advice } from '../base/advice.ts';
+import type { Advised } from './advice-map.ts';
 import type { Range } from './range-map.ts';
 
 export type Urgency = 'normal' | 'bulk' | 'idle';
@@ -9,6 +10,18 @@ export interface Written {
   /** Whether it is on stable storage already. If not, `verifier` must match the commit's. */
   readonly stable: boolean;
   readonly verifier: string;
+}
+
+export interface RangeData {
+  readonly offset: bigint;
+  readonly data: readonly Buffer[];
+  readonly advice: Advice;
+}
+
+/** The advice of the mount or of a rule, which holds wherever none was given for the file itself. */
+export interface Inherited {
+  readonly advice: Advice;
+  readonly byRule: boolean;
 }
 
 /** The I/O of one file. Reads and writes may be short. Buffers are free again once a call settles. */
@@ -33,6 +46,18 @@ export interface FileIo<Who> {
     advice: Advice,
     urgency: Urgency,
   ): Promise<Written>;
+  /** How many ranges `writeRanges` takes. */
+  readonly mostRanges: number;
+  /**
+   * Unstable writes in one call, which may `commit` them too. Yields the verifiers that a commit has yet to
+   * match, or `undefined` if the ranges must be written singly.
+   */
+  writeRanges(
+    who: Who,
+    ranges: readonly RangeData[],
+    commit: boolean,
+    urgency: Urgency,
+  ): Promise<readonly string[] | undefined>;
   /** Yields the verifier. */
   commit(who: Who): Promise<string>;
   /** Advice that the cache came to by itself, for the server to hear. */
@@ -78,7 +103,12 @@ export interface CachedFile<Who> {
   readonly empty: boolean;
   /** Sets the advice of a range; a length of 0 reaches to any end. `who` is needed to prefetch. */
   advise(who: Who | undefined, offset: bigint, length: bigint, advice: Advice): Promise<void>;
+  inherit(inherited: Inherited): void;
   adviceAt(offset: bigint): Advice;
+  /** The ranges for which `advise` has set any. */
+  readonly givenAdvice: readonly Advised[];
+  /** Starts to fetch what was cached under `recently_used` when all was dropped. `who` must outlast any close. */
+  refetch(who: () => Who): void;
   /** Whether a cache above that reads ahead by its own guess would fetch what the advice rules out. */
   readonly limitsReadAhead: boolean;
   /** The file is gone or forgotten: drops everything, unflushed data too. */

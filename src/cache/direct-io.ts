@@ -1,4 +1,5 @@
 // O_DIRECT: each call goes to the server at once, beside any others, and nothing stays in the cache.
+import type { Advice } from '../base/advice.ts';
 import { ErrnoError } from '../base/errors.ts';
 import type { Deliver } from './cached-file.ts';
 import { largestFetch } from './fetch.ts';
@@ -21,10 +22,10 @@ export async function readDirect<Who>(
   who: Who,
   offset: bigint,
   length: number,
+  advice: Advice,
   deliver: Deliver,
 ): Promise<void> {
   const { resources, io } = file;
-  const advice = file.advice.standingAt(offset);
   const size = largestFetch(file);
   const spaces: Space[] = [];
   const parts: Buffer[] = [];
@@ -91,7 +92,7 @@ export async function writeDirect<Who>(
 
 /** A server must not answer a stable WRITE as unstable, but if one does, its word is taken. */
 async function writeStably<Who>(file: FileParts<Who>, who: Who, offset: bigint, data: Buffer): Promise<void> {
-  const advice = file.advice.standingAt(offset);
+  const advice = file.adviceForWrite(offset, offset + BigInt(data.length), true);
   for (let attempt = 0; attempt < MOST_ATTEMPTS; attempt++) {
     const verifiers = await writeFully(file.io, who, offset, [data], true, advice, 'normal');
     if (verifiers.length === 0) return;

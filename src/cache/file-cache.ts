@@ -2,6 +2,7 @@
 import type { Advice } from '../base/advice.ts';
 import {
   AdviceMap,
+  type Advised,
   ANY_PREFETCH,
   DONTCACHE,
   INTENT_TO_WRITE,
@@ -9,21 +10,27 @@ import {
   RANDOM,
   RECENTLY_USED,
 } from './advice-map.ts';
-import type { CachedFile, Deliver, FileIo, Reader } from './cached-file.ts';
+import type { CachedFile, Deliver, FileIo, Inherited, Reader } from './cached-file.ts';
 import { copyIn } from './copy-in.ts';
 import { readDirect, writeDirect } from './direct-io.ts';
 import { useFor } from './fetch.ts';
+import { asGiven, carried, inForce, NOTHING_INHERITED } from './file-advice.ts';
 import { CLEAN, FileExtents } from './file-extents.ts';
 import { FileReader } from './file-reader.ts';
 import { prefetch } from './prefetch.ts';
-import { NO_END } from './range-map.ts';
+import { greater, NO_END, type Range } from './range-map.ts';
 import { ReadPattern } from './read-pattern.ts';
+import { keptRanges, Refetch } from './refetch.ts';
 import type { FileParts, Resources } from './resources.ts';
 import { Rank } from './segment-pool.ts';
 import { WriteBehind } from './write-behind.ts';
 
 /** A writer under `sequential_dontcache` starts a flush at this share of the cache, and waits at twice that. */
 const DONTCACHE_SHARE = 1 / 8;
+/** With this many more hits than misses under `random`, the kernel's pages would have served better. */
+const MOSTLY_HITS = 256;
+/** The order of the writes to a smaller file tells the server nothing. */
+const SMALL_FILE = 256n * 1024n;
 
 const endOf = (offset: bigint, length: bigint): bigint => (length === 0n ? NO_END : offset + length);
 const urgencyOf = (advice: Advice): 'bulk' | 'idle' => (advice & PREFETCH ? 'bulk' : 'idle');
@@ -33,6 +40,10 @@ export class FileCache<Who> implements CachedFile<Who>, FileParts<Who> {
   readonly io: FileIo<Who>;
   readonly extents: FileExtents;
   advice: AdviceMap = AdviceMap.NONE;
+  randomHits = 0;
+  private given: AdviceMap = AdviceMap.NONE;
+  private inherited: Inherited = NOTHING_INHERITED;
+  private dropped: Refetch<Who> | undefined;
   private behind: WriteBehind<Who> | undefined;
   private directPattern: ReadPattern | undefined;
   /** The last of the writes that wait. Later ones go behind it, so that they keep their order. */
@@ -61,7 +72,7 @@ export class FileCache<Who> implements CachedFile<Who>, FileParts<Who> {
 
   get limitsReadAhead(): boolean {
     return this.advice.ranges.some(({ start, end, advice }) => {
-      if (advice & RANDOM) return true;
+      if (advice & RANDOM && this.randomHits < MOSTLY_HITS) return true;
       if (!(advice & ANY_PREFETCH) || end >= this.io.size()) return false;
       return this.prefetchAtOpen || this.extents.within(start, end).some((extent) => extent.unread > 0);
     });
@@ -92,15 +103,15 @@ export class FileCache<Who> implements CachedFile<Who>, FileParts<Who> {
   }
 
   readDirect(who: Who, offset: bigint, length: number, deliver: Deliver): Promise<void> {
+    this.directPattern ??= new ReadPattern();
+    const before = this.directPattern.inferred;
+    this.directPattern.note(offset, offset + BigInt(length));
+    const { inferred } = this.directPattern;
+    const advice = carried(this.advice.standingAt(offset), inferred);
     const read = (): Promise<void> =>
-      this.resources.whenReadFits(length, () => readDirect(this, who, offset, length, deliver));
+      this.resources.whenReadFits(length, () => readDirect(this, who, offset, length, advice, deliver));
     const reading = this.unflushed ? this.flush().then(read) : read();
-    if (this.advice === AdviceMap.NONE) {
-      this.directPattern ??= new ReadPattern();
-      const before = this.directPattern.inferred;
-      this.directPattern.note(offset, offset + BigInt(length));
-      if (this.directPattern.inferred !== before) this.io.advise(who, 0n, 0n, this.directPattern.inferred);
-    }
+    if (inferred !== before && this.advice === AdviceMap.NONE) this.io.advise(who, 0n, 0n, inferred);
     return reading;
   }
 
@@ -122,7 +133,25 @@ export class FileCache<Who> implements CachedFile<Who>, FileParts<Who> {
   }
 
   invalidate(offset = 0n, length = 0n): void {
+    const kept = offset === 0n && length === 0n && this.advice !== AdviceMap.NONE ? keptRanges(this) : [];
+    if (kept.length > 0) {
+      this.dropped ??= new Refetch(this);
+      this.dropped.add(kept);
+    }
     this.extents.dropClean(offset, endOf(offset, length));
+  }
+
+  refetch(who: () => Who): void {
+    this.dropped?.start(who);
+  }
+
+  adviceForWrite(start: bigint, end: bigint, direct = false): Advice {
+    const { writePatterns } = this.resources;
+    if (this.io.size() >= SMALL_FILE && !writePatterns.has(this)) writePatterns.set(this, new ReadPattern());
+    const pattern = writePatterns.get(this);
+    pattern?.note(start, end);
+    const inferred = pattern?.inferred ?? 0;
+    return carried(this.advice.standingAt(start), inferred, direct ? 0 : Number(end - start));
   }
 
   fill(offset: bigint, data: Buffer): void {
@@ -142,22 +171,26 @@ export class FileCache<Who> implements CachedFile<Who>, FileParts<Who> {
 
   advise(who: Who | undefined, offset: bigint, length: bigint, advice: Advice): Promise<void> {
     const range = { start: offset, end: endOf(offset, length) };
-    const before = this.advice;
-    this.advice = before.with(range.start, range.end, advice);
-    if (before !== AdviceMap.NONE || advice & (RECENTLY_USED | INTENT_TO_WRITE)) {
-      for (const { segment, start } of this.extents.within(range.start, range.end)) {
-        const at = start > offset ? start : offset;
-        const rank = rankFor(this.advice.standingAt(at));
-        if (rank !== rankFor(before.standingAt(at))) this.resources.pool.setRank(segment, rank);
-      }
-    }
+    this.given = this.given.with(range.start, range.end, asGiven(advice, this.inherited));
+    this.follow(range);
     if (!(advice & ANY_PREFETCH)) return Promise.resolve();
     if (who === undefined) {
       this.prefetchAtOpen = true;
       return Promise.resolve();
     }
     const { discards } = this;
-    return prefetch(this, who, range, urgencyOf(advice), () => this.discards === discards);
+    return prefetch(this, who, [range], urgencyOf(advice), () => this.discards === discards);
+  }
+
+  inherit(inherited: Inherited): void {
+    if (inherited.advice === this.inherited.advice && inherited.byRule === this.inherited.byRule) return;
+    this.inherited = inherited;
+    this.follow({ start: 0n, end: NO_END });
+    if (inherited.advice & ANY_PREFETCH) this.prefetchAtOpen = true;
+  }
+
+  get givenAdvice(): readonly Advised[] {
+    return this.given.ranges.filter(({ advice }) => advice !== 0);
   }
 
   adviceAt(offset: bigint): Advice {
@@ -166,10 +199,25 @@ export class FileCache<Who> implements CachedFile<Who>, FileParts<Who> {
 
   discard(): void {
     this.discards++;
+    this.resources.writePatterns.delete(this);
+    this.dropped?.cancel();
     this.behind?.discard();
     for (const extent of this.extents.within(0n, NO_END)) this.extents.drop(extent);
     this.resources.pool.shrink();
     this.resources.writers.wake();
+  }
+
+  /** After the advice for a range has changed. */
+  private follow(range: Range): void {
+    const before = this.advice;
+    this.advice = inForce(this.given, this.inherited);
+    this.randomHits = 0;
+    if (!this.advice.ranges.some(({ advice }) => advice & RECENTLY_USED)) this.dropped?.cancel();
+    for (const { segment, start } of this.extents.within(range.start, range.end)) {
+      const at = greater(start, range.start);
+      const rank = rankFor(this.advice.standingAt(at));
+      if (rank !== rankFor(before.standingAt(at))) this.resources.pool.setRank(segment, rank);
+    }
   }
 
   private writeBehind(): WriteBehind<Who> {

@@ -7,9 +7,11 @@ import {
   INTENT_TO_WRITE,
   RANDOM,
   RECENTLY_USED,
+  SEQUENTIAL_CACHE,
 } from './advice-map.ts';
 import type { Deliver, Reader } from './cached-file.ts';
-import { fetchInto, largestFetch, stepAhead, useFor } from './fetch.ts';
+import { type Ahead, fetchInto, largestFetch, stepAhead, useFor } from './fetch.ts';
+import { carried } from './file-advice.ts';
 import type { Extent, Loading } from './file-extents.ts';
 import { prefetch } from './prefetch.ts';
 import { greater, lesser, NO_END, type Range } from './range-map.ts';
@@ -53,6 +55,7 @@ export class FileReader<Who> implements Reader {
     const stream = this.pattern.note(offset, end);
     const advice = this.file.advice.standingAt(offset);
     const found = this.lookUp(offset, end);
+    if (advice & RANDOM) this.file.randomHits += found === undefined ? -1 : 1;
     if (found === undefined) {
       const waiting = this.readSlowly(offset, end, deliver, true);
       this.readAhead(stream, advice);
@@ -72,7 +75,7 @@ export class FileReader<Who> implements Reader {
   /** Prefetches for as long as this file is open. */
   prefetch(range: Range, urgency: 'bulk' | 'idle'): void {
     this.busy++;
-    void prefetch(this.file, this.who, range, urgency, () => !this.closed).then(this.leave);
+    void prefetch(this.file, this.who, [range], urgency, () => !this.closed).then(this.leave);
   }
 
   close(): Promise<void> {
@@ -130,7 +133,7 @@ export class FileReader<Who> implements Reader {
           pool.pin(space.segment);
           pinned.push(space.segment);
           parts.push(bufferAt(space));
-          own.push(fetchInto(file, this.who, at, space, 'normal'));
+          own.push(fetchInto(file, this.who, at, space, 'normal', carried(advice, this.pattern.inferred)));
           at += BigInt(length);
         } else if (extent.state.kind === 'loading' && (extent.state.idle || !mayShare)) {
           file.extents.drop(extent);
@@ -168,9 +171,10 @@ export class FileReader<Who> implements Reader {
       extent.unread -= used;
       counters.readAheadUsedBytes += used;
     }
-    if (advice & RECENTLY_USED) {
+    const scanned = segment.use === 'once' && !(advice & SEQUENTIAL_CACHE);
+    if (advice & RECENTLY_USED && !scanned) {
       pool.setRank(segment, Rank.kept);
-    } else if (advice & DONTCACHE || (advice === 0 && segment.use === 'once')) {
+    } else if (advice & DONTCACHE || scanned) {
       // Data that somebody else brought in stays, and gets no younger.
       const passing = segment.use === 'once' || segment.use === 'scratch';
       if (passing && extent.unread === 0 && extent.state.kind === 'clean') this.file.extents.drop(extent);
@@ -181,10 +185,11 @@ export class FileReader<Who> implements Reader {
 
   private windowFor(stream: Stream, advice: Advice): number {
     const { pool, counters, readWindow } = this.file.resources;
-    if (advice & RANDOM) return 0;
-    const advised = (advice & ANY_SEQUENTIAL) !== 0;
+    if (advice & RANDOM && !stream.long) return 0;
+    // A full window at each jump would fetch thousands of times what is read.
+    const advised = (advice & ANY_SEQUENTIAL) !== 0 && !this.pattern.jumpy;
     const fromStart = stream.bytes > PAGE && stream.next === BigInt(stream.bytes);
-    if (!advised && stream.reads < 2 && !fromStart) return 0;
+    if (!advised && !stream.steady && !fromStart) return 0;
     const unread = counters.readAheadBytes - counters.readAheadUsedBytes - counters.readAheadWastedBytes;
     // With memory to spare, twice what may be in flight: the link stays busy while the reader catches up.
     const lead = unread < pool.capacity / 8 ? 2 : 1;
@@ -199,7 +204,10 @@ export class FileReader<Who> implements Reader {
   private readAhead(stream: Stream, advice: Advice): void {
     const { file } = this;
     const window = this.closed ? 0 : Math.floor(this.windowFor(stream, advice));
-    if (window < 2) return;
+    if (window < 2) {
+      if (advice & RANDOM && !this.closed) this.readRestOfRun(stream);
+      return;
+    }
     // The window's edge moves in steps, so that small reads set off large READs.
     const stride = BigInt(Math.min(largestFetch(file), 2 ** Math.floor(Math.log2(window / 2))));
     const edge = stream.next + BigInt(window) + stride - 1n;
@@ -207,21 +215,38 @@ export class FileReader<Who> implements Reader {
     const advised = file.advice.rangeAt(stream.next - 1n);
     const last = advised.advice & ANY_PREFETCH ? lesser(advised.end, file.io.size()) : file.io.size();
     const end = lesser(edge - (edge % stride), last);
-    // Such a scan would evict its own data before anyone came back to it, and everyone else's too.
-    const scan =
-      advice === 0 && stream.bytes >= SCAN_AFTER_BYTES && file.io.size() > 2 * file.resources.pool.capacity;
-    const use = scan ? 'once' : 'read';
     stream.ahead = greater(stream.ahead, stream.next);
+    if (stream.ahead >= end) return;
+    const how: Ahead = {
+      urgency: 'bulk',
+      // A long run within a range shows that its hint is wrong for this reader.
+      barred: (RANDOM | INTENT_TO_WRITE) & ~(stream.long ? advice : 0),
+      inferred: stream.long ? SEQUENTIAL_CACHE : 0,
+      scan: !(advice & ANY_SEQUENTIAL) && stream.bytes >= SCAN_AFTER_BYTES,
+    };
     while (stream.ahead < end) {
       const pressing = advice & ANY_SEQUENTIAL || stream.ahead - stream.next < stride;
       if (!pressing && !file.resources.readWindow.hasRoom) return;
-      const step = stepAhead(file, this.who, stream.ahead, end, 'bulk', RANDOM | INTENT_TO_WRITE, use);
-      if (step === undefined) return;
-      stream.ahead = step.next;
-      if (step.loading === undefined || step.loading.idle) continue;
-      this.busy++;
-      void step.loading.done.then(this.leave);
+      if (!this.step(stream, end, how)) return;
     }
+  }
+
+  /** Runs that keep having one length are fetched in one go, and to the byte. */
+  private readRestOfRun(stream: Stream): void {
+    const end = lesser(stream.start + BigInt(this.pattern.usualRun), this.file.io.size());
+    stream.ahead = greater(stream.ahead, stream.next);
+    while (stream.ahead < end && this.step(stream, end, { urgency: 'bulk' }));
+  }
+
+  /** False if it cannot go on now. */
+  private step(stream: Stream, end: bigint, how: Ahead): boolean {
+    const step = stepAhead(this.file, this.who, stream.ahead, end, how);
+    if (step === undefined) return false;
+    stream.ahead = step.next;
+    if (step.loading === undefined || step.loading.idle) return true;
+    this.busy++;
+    void step.loading.done.then(this.leave);
+    return true;
   }
 
   private tellPattern(advice: Advice): void {

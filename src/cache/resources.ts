@@ -1,3 +1,5 @@
+import { LRUCache } from 'lru-cache';
+import type { Advice } from '../base/advice.ts';
 import { type Clock, sleep } from '../base/clock.ts';
 import type { Log } from '../base/log.ts';
 import type { AdviceMap } from './advice-map.ts';
@@ -6,6 +8,7 @@ import { Counters } from './counters.ts';
 import { Drops } from './drops.ts';
 import type { FileExtents } from './file-extents.ts';
 import { LinkWindow } from './link-window.ts';
+import type { ReadPattern } from './read-pattern.ts';
 import { OutOfMemory, SegmentPool, type SystemMemory } from './segment-pool.ts';
 import { WaitLine } from './wait-line.ts';
 
@@ -29,6 +32,8 @@ export class Resources {
   readonly senders: WaitLine = new WaitLine();
   /** Files with unflushed data and no flush under way. */
   readonly pushable: Set<{ push(): void }> = new Set();
+  /** The order of the WRITEs to the files that were written last. */
+  readonly writePatterns: LRUCache<object, ReadPattern> = new LRUCache({ max: 256 });
   private readonly log: Log;
   private readsInFlight = 0;
   private shortageLogged = false;
@@ -105,4 +110,8 @@ export interface FileParts<Who> {
   readonly io: FileIo<Who>;
   readonly extents: FileExtents;
   readonly advice: AdviceMap;
+  /** Reads under `random` that needed no READ of their own, less those that did. */
+  randomHits: number;
+  /** Call once for each range that is sent. */
+  adviceForWrite(start: bigint, end: bigint, direct?: boolean): Advice;
 }

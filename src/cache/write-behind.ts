@@ -5,7 +5,7 @@
 // Later writes go to the next batch, so a busy writer cannot keep a flush waiting. Data stays in memory
 // until a COMMIT returns the verifier that its WRITE did (RFC 8881 section 18.3.4).
 import type { Timer } from '../base/clock.ts';
-import type { FileIo } from './cached-file.ts';
+import type { FileIo, RangeData } from './cached-file.ts';
 import { CLEAN, type Dirty, type Extent, type Sent } from './file-extents.ts';
 import { lengthOf, type Range, RangeMap } from './range-map.ts';
 import type { FileParts } from './resources.ts';
@@ -17,6 +17,11 @@ export const DIRTY_AGE_MILLISECONDS = 5000;
 /** A server that keeps losing unstable data gets stable writes. */
 const MOST_LOSSES = 2;
 const MOST_PARTS = 256;
+/** Runs up to this size share a call. Each counts as this much longer, for its own arguments. */
+const SMALL_RUN = 128 * 1024;
+const RUN_OVERHEAD = 64;
+/** How many runs are looked at in search of those that can share a call. */
+const RUNS_SEARCHED = 256;
 
 class Batch {
   readonly dirty: RangeMap<Extent> = new RangeMap();
@@ -29,6 +34,12 @@ interface Flight<Who> extends Sent {
   readonly who: Who;
   readonly batch: Batch;
   verifiers: readonly string[];
+}
+
+/** A flight, with the memory that it has pinned. */
+interface Load<Who> extends RangeData {
+  readonly flight: Flight<Who>;
+  readonly members: readonly Extent[];
 }
 
 export class WriteBehind<Who> {
@@ -193,7 +204,9 @@ export class WriteBehind<Who> {
         const run = this.runFrom(batch, extent.start);
         if (this.wire.firstWithin(run.start, run.end) === undefined) {
           const whole = this.isAllOf(batch, run);
-          void this.send(batch, run, whole, whole && batch.waiters.length > 0);
+          const runs = whole ? [run] : this.smallRunsFrom(batch, run);
+          if (runs.length > 1) void this.sendTogether(batch, runs);
+          else void this.send(batch, run, whole, whole && batch.waiters.length > 0);
           return true;
         }
         extent = batch.dirty.from((batch.dirty.from(run.end - 1n) as Extent).end);
@@ -210,10 +223,75 @@ export class WriteBehind<Who> {
     return false;
   }
 
-  private async send(batch: Batch, { start, end }: Range, whole: boolean, awaited: boolean): Promise<void> {
-    const { extents, resources, advice } = this.file;
+  /** `first`, and the runs of its writer that fit in one call with it. */
+  private smallRunsFrom(batch: Batch, first: Range): Range[] {
+    const { mostRanges, writeSize } = this.file.io;
+    const runs = [first];
+    if (lengthOf(first) > SMALL_RUN || this.losses >= MOST_LOSSES) return runs;
+    const writerAt = (start: bigint): unknown => ((batch.dirty.from(start) as Extent).state as Dirty).who;
+    const who = writerAt(first.start);
+    let room = writeSize - lengthOf(first) - RUN_OVERHEAD;
+    for (let seen = 0, run = first; seen < RUNS_SEARCHED && runs.length < mostRanges; seen++) {
+      const next = batch.dirty.from((batch.dirty.from(run.end - 1n) as Extent).end);
+      if (next === undefined) break;
+      run = this.runFrom(batch, next.start);
+      if (lengthOf(run) > SMALL_RUN || writerAt(run.start) !== who) continue;
+      if (this.wire.firstWithin(run.start, run.end) !== undefined) continue;
+      room -= lengthOf(run) + RUN_OVERHEAD;
+      if (room < 0) break;
+      runs.push(run);
+    }
+    return runs;
+  }
+
+  private async send(batch: Batch, run: Range, whole: boolean, awaited: boolean): Promise<void> {
+    const { resources } = this.file;
     const { era, diverted } = this;
     const io = whole && diverted?.batch === batch ? diverted.through : this.file.io;
+    const load = this.load(batch, run);
+    const stable = whole || this.losses >= MOST_LOSSES;
+    const leaveWindow = resources.writeWindow.enter(lengthOf(run), !stable && lengthOf(run) === io.writeSize);
+    try {
+      const { flight, offset, data, advice } = load;
+      const urgency = awaited ? 'normal' : 'bulk';
+      this.written(flight, await writeFully(io, flight.who, offset, data, stable, advice, urgency), era);
+    } catch (error) {
+      if (era === this.era) this.fail([load.flight], error);
+    }
+    this.unload([load], leaveWindow);
+  }
+
+  /** If the runs are all that is left of their batch, the call commits them too. */
+  private async sendTogether(batch: Batch, runs: readonly Range[]): Promise<void> {
+    const { io, resources } = this.file;
+    const { era } = this;
+    const alone = this.wire.empty && this.uncommitted.length === 0 && !this.committing;
+    const loads = runs.map((run) => this.load(batch, run));
+    const flights = loads.map(({ flight }) => flight);
+    const { who } = flights[0] as Flight<Who>;
+    const commit = alone && batch.dirty.empty;
+    const urgency = commit && batch.waiters.length > 0 ? 'normal' : 'bulk';
+    const bytes = runs.reduce((sum, run) => sum + lengthOf(run), 0);
+    const leaveWindow = resources.writeWindow.enter(bytes, false);
+    const singly = async ({ flight, offset, data, advice }: Load<Who>): Promise<void> => {
+      try {
+        this.written(flight, await writeFully(io, who, offset, data, false, advice, urgency), era);
+      } catch (error) {
+        if (era === this.era) this.fail([flight], error);
+      }
+    };
+    try {
+      const verifiers = await (async () => io.writeRanges(who, loads, commit, urgency))();
+      if (verifiers) for (const flight of flights) this.written(flight, verifiers, era);
+      else if (era === this.era) await Promise.all(loads.map(singly));
+    } catch (error) {
+      if (era === this.era) this.fail(flights, error);
+    }
+    this.unload(loads, leaveWindow);
+  }
+
+  private load(batch: Batch, { start, end }: Range): Load<Who> {
+    const { extents, resources } = this.file;
     this.diverted = undefined;
     const members = batch.dirty.within(start, end);
     const who = ((members[0] as Extent).state as Dirty).who as Who;
@@ -226,28 +304,28 @@ export class WriteBehind<Who> {
       return extent.bytes();
     });
     const data = parts.length > MOST_PARTS ? [Buffer.concat(parts)] : parts;
-    const stable = whole || this.losses >= MOST_LOSSES;
-    const leaveWindow = resources.writeWindow.enter(
-      lengthOf(flight),
-      !stable && lengthOf(flight) === io.writeSize,
-    );
     this.wire.insert(flight);
     batch.writing++;
-    try {
-      const urgency = awaited ? 'normal' : 'bulk';
-      flight.verifiers = await writeFully(io, who, start, data, stable, advice.standingAt(start), urgency);
-      if (flight.verifiers.length === 0) {
-        this.markStable(flight);
-      } else if (era === this.era) {
-        this.uncommitted.push(flight);
-        batch.uncommitted++;
-      }
-    } catch (error) {
-      if (era === this.era) this.fail([flight], error);
+    return { flight, members, offset: start, data, advice: this.file.adviceForWrite(start, end) };
+  }
+
+  private written(flight: Flight<Who>, verifiers: readonly string[], era: number): void {
+    flight.verifiers = verifiers;
+    if (verifiers.length === 0) {
+      this.markStable(flight);
+    } else if (era === this.era) {
+      this.uncommitted.push(flight);
+      flight.batch.uncommitted++;
     }
-    batch.writing--;
-    this.wire.release(flight);
-    for (const member of members) resources.pool.unpin(member.segment);
+  }
+
+  private unload(loads: readonly Load<Who>[], leaveWindow: () => void): void {
+    const { resources } = this.file;
+    for (const { flight, members } of loads) {
+      flight.batch.writing--;
+      this.wire.release(flight);
+      for (const member of members) resources.pool.unpin(member.segment);
+    }
     leaveWindow();
     resources.senders.wake();
     this.advance();

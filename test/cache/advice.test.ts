@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { adviceOf, type Hint } from '../../src/base/advice.ts';
-import { type FakeFile, FakeServer, KIB, MIB, settle } from './fake-server.ts';
+import { adviceOf, type Hint, INFERRED } from '../../src/base/advice.ts';
+import { type FakeFile, FakeServer, KIB, MIB, seeded, settle } from './fake-server.ts';
 
 const ignore = () => {};
 const advise = (file: FakeFile, hint: Hint, offset = 0, length = 0) =>
@@ -57,14 +57,17 @@ test('neither writing nor reading the hot file itself under sequential_dontcache
 });
 
 test.each(['random', 'intent_to_write'] as const)(
-  'nothing is read ahead into a range under %s',
+  'a short run is not read ahead in a range under %s, and a long one is',
   async (hint) => {
     const server = new FakeServer();
     const file = server.file(64 * MIB);
     advise(file, hint, 4 * MIB, 0);
-    await file.scan(0, 8 * MIB);
-    expect(server.bytesOf('read')).toBe(8 * MIB);
-    expect(server.of('read').filter((call) => call.offset >= 4 * MIB)).toHaveLength(32);
+    await file.scan(0, 4 * MIB);
+    await file.scan(8 * MIB, 8 * MIB + 256 * KIB, 8 * KIB);
+    expect(server.bytesOf('read')).toBe(4 * MIB + 256 * KIB);
+    server.calls.length = 0;
+    await file.scan(16 * MIB, 64 * MIB, 8 * KIB);
+    expect(server.calls.length).toBeLessThan(48 + 45);
   },
 );
 
@@ -166,4 +169,129 @@ test('too many advised ranges are refused and change nothing, but prefetches nev
   }).toThrow(/advice for 1024 ranges already; advise larger/);
   expect(file.cached.adviceAt(BigInt(range * 2))).toBe(0);
   expect(file.cached.adviceAt(BigInt(range * 2 - 2))).toBe(adviceOf('random'));
+});
+
+test('under random, runs of one length are each fetched at their first read, and to the byte', async () => {
+  const server = new FakeServer();
+  const file = server.file(1024 * MIB);
+  advise(file, 'random');
+  const reader = file.cached.reader('ann');
+  for (let run = 0; run < 100; run++) {
+    for (let page = 0; page < 8; page++)
+      await reader.read(BigInt(run * 8 * MIB + page * 8 * KIB), 8 * KIB, ignore);
+  }
+  expect(server.bytesOf('read')).toBe(100 * 64 * KIB);
+  expect(server.cache.stats().misses).toBe(4 * 8 + 96);
+});
+
+test("a file under random that mostly hits is left to the kernel's pages again", async () => {
+  const file = new FakeServer().file(16 * MIB);
+  advise(file, 'random');
+  expect(file.cached.limitsReadAhead).toBe(true);
+  await file.scan(0, 16 * MIB, 8 * KIB);
+  expect(file.cached.limitsReadAhead).toBe(false);
+});
+
+test.each(['sequential_cache', 'sequential_dontcache'] as const)(
+  'random reads under %s soon stop fetching whole windows',
+  async (hint) => {
+    const server = new FakeServer();
+    const file = server.file(4096 * MIB);
+    advise(file, hint);
+    const [reader, random] = [file.cached.reader('ann'), seeded(1)];
+    for (let count = 0; count < 500; count++) await reader.read(BigInt(random(4096) * MIB), 4 * KIB, ignore);
+    expect(server.bytesOf('read')).toBeLessThan(48 * MIB);
+  },
+);
+
+test('a scan of a huge file under recently_used does not evict the others that have the hint', async () => {
+  const server = new FakeServer(64 * MIB);
+  const [index, table] = [server.file(24 * MIB), server.file(512 * MIB)];
+  for (const file of [index, table]) advise(file, 'recently_used');
+  await index.scan();
+  expect([await fetchedBy(table), await fetchedBy(index)]).toEqual([512 * MIB, 0]);
+});
+
+/** Caches about half of the 8 KiB pages of a file of 16 MiB, and yields the offsets of the others. */
+async function cacheHalf(file: FakeFile) {
+  const random = seeded(2);
+  const pages = Array.from({ length: 2048 }, (_, page) => page * 8 * KIB);
+  const cached = new Set(pages.filter(() => random(2)));
+  for (const at of cached) if (at > 0) await file.get(at, 8 * KIB);
+  file.server.calls.length = 0;
+  return pages.filter((at) => !cached.has(at));
+}
+
+test('a partly cached file is scanned in large READs, which leave unflushed data alone', async () => {
+  const server = new FakeServer();
+  const file = server.file(16 * MIB, { stored: 16 * MIB });
+  await cacheHalf(file);
+  const expected = Buffer.from(file.content);
+  file.put(5 * MIB + 100, 'unflushed');
+  expected.write('unflushed', 5 * MIB + 100);
+  await file.scan();
+  expect(server.of('read').length).toBeLessThan(40);
+  expect((await file.get(0, 16 * MIB)).equals(expected)).toBe(true);
+  expect(server.cache.stats().cachedBytes).toBe(16 * MIB);
+});
+
+test('so it is when the kernel has the other pages, and asks only for the gaps', async () => {
+  const server = new FakeServer();
+  const file = server.file(16 * MIB);
+  const gaps = await cacheHalf(file);
+  const reader = file.cached.reader('ann');
+  for (const at of gaps) await reader.read(BigInt(at), 8 * KIB, ignore);
+  expect(server.calls.length).toBeLessThan(50);
+});
+
+test('after a drop, what was cached under recently_used comes back, and nothing else', async () => {
+  const server = new FakeServer();
+  const file = server.file(32 * MIB);
+  advise(file, 'recently_used', 0, 24 * MIB);
+  await cacheHalf(file);
+  await file.get(30 * MIB, 8 * KIB);
+  server.calls.length = 0;
+  file.cached.invalidate();
+  file.cached.refetch(() => 'ann');
+  await settle();
+  expect(server.calls.length).toBeLessThan(20);
+  expect(server.bytesOf('read') / MIB).toBeCloseTo(16, 0);
+});
+
+test('a file that is dropped over and over is fetched again for only a tenth of the time', async () => {
+  const server = new FakeServer();
+  const file = server.file(MIB);
+  advise(file, 'recently_used');
+  await file.get(0, MIB);
+  server.calls.length = 0;
+  server.held = true;
+  for (let drop = 0; drop < 100; drop++) {
+    file.cached.invalidate();
+    file.cached.refetch(() => 'ann');
+    const sent = [...server.pending];
+    server.clock.pass(10);
+    for (const call of sent) call.answer();
+    await settle();
+  }
+  expect(server.calls.length).toBeLessThanOrEqual(11);
+  server.clock.pass(100);
+  await server.drain();
+  expect(server.cache.stats().cachedBytes).toBe(MIB);
+});
+
+test('READs and WRITEs carry what their pattern shows', async () => {
+  const server = new FakeServer();
+  const file = server.file(1024 * MIB);
+  const last = () => server.calls.findLast((call) => call.kind !== 'commit').advice;
+  const reader = file.cached.reader('ann');
+  for (let page = 40; page > 0; page--) await reader.read(BigInt(page * 16 * MIB), 4 * KIB, ignore);
+  expect(last()).toBe(adviceOf('random') | INFERRED);
+  await file.scan(0, 8 * MIB);
+  expect(last()).toBe(adviceOf('sequential_cache') | INFERRED);
+  await file.put(0, Buffer.alloc(2 * MIB));
+  await file.cached.flush();
+  expect(last()).toBe(adviceOf('sequential_cache') | INFERRED);
+  for (let page = 1; page < 40; page++) file.put(page * 16 * MIB, 'page');
+  await file.cached.flush();
+  expect(last()).toBe(adviceOf('random') | INFERRED);
 });

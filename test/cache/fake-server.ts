@@ -61,6 +61,7 @@ export class FakeServer {
   readonly clock = new SteppedClock();
   readonly cache: PageCache;
   readonly calls: Call[] = [];
+  readonly shared: { ranges: number; commit: boolean }[] = [];
   readonly pending = new Set<Call>();
   readonly files: FakeFile[] = [];
   /** Whether calls wait for the test. */
@@ -110,6 +111,7 @@ export class FakeServer {
 export class FakeFile implements FileIo<string> {
   readonly readSize: number;
   readonly writeSize: number;
+  readonly mostRanges = 8;
   readonly content: Buffer;
   readonly durable: Buffer;
   readonly cached;
@@ -189,6 +191,20 @@ export class FakeFile implements FileIo<string> {
       if (stable) this.durableLength = Math.max(this.durableLength, offset + count);
       return { count, stable, verifier: `${this.server.boots}` };
     });
+  }
+
+  /** As single calls, so that a test can break each. */
+  async writeRanges(who, ranges, commit, urgency) {
+    this.server.shared.push({ ranges: ranges.length, commit });
+    const writes = ranges.map(({ offset, data, advice }) =>
+      this.write(who, offset, data, false, advice, urgency).then(
+        ({ count, verifier }) => (count === Buffer.concat(data).length ? verifier : undefined),
+        () => undefined,
+      ),
+    );
+    const verifiers = [...new Set(await Promise.all(writes))];
+    if (verifiers.includes(undefined)) return undefined;
+    return commit && (await this.commit(who)) === verifiers.join() ? [] : verifiers;
   }
 
   commit(who) {

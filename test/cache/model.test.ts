@@ -230,6 +230,7 @@ async function play(seed: number, withErrors: boolean) {
     [pick([0, 3]), advise],
     [1, reopen],
     [2, ({ file }) => file.cached.invalidate(base + BigInt(random(SPAN)), BigInt(random(2) * random(SPAN)))],
+    [pick([0, 2]), ({ file }) => file.cached.invalidate() ?? file.cached.refetch(() => 'ann')],
     [1, () => server.restart()],
     [2, () => server.clock.pass(random(3000))],
     [pick([40, 120]), serveSome],
@@ -246,6 +247,10 @@ async function play(seed: number, withErrors: boolean) {
   await server.drain();
   server.clock.pass(60_000);
   await server.drain();
+  for (let round = 0; round < 3 && server.clock.timers.size > 0; round++) {
+    server.clock.pass(600_000);
+    await server.drain();
+  }
   expect(faults, `seed ${seed}`).toEqual([]);
   expect(unfinished, `seed ${seed}: calls that never ended`).toBe(0);
   server.held = false;

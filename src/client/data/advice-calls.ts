@@ -1,5 +1,5 @@
 // Tells the server how a file will be used: by the draft's IO_ADVICE, else by IO_ADVISE (RFC 7862 section 15.5).
-import { type Advice, HINTS, type Hint, hintsOf } from '../../base/advice.ts';
+import { type Advice, HINTS, type Hint, hintsOf, INFERRED } from '../../base/advice.ts';
 import { optional, type Request } from '../../protocol/operation.ts';
 import { IO_ADVISE, IoAdvise } from '../../protocol/operations/data.ts';
 import { IO_ADVICE } from '../../protocol/operations/drafts.ts';
@@ -19,6 +19,16 @@ const NEAREST: Readonly<Record<Hint, readonly number[]>> = {
 };
 
 const ALL_HINTS: Advice = (1 << HINTS.length) - 1;
+
+/** For the draft's operations. */
+export function flagsOf(advice: Advice): Bitmap {
+  return [advice & ALL_HINTS];
+}
+
+/** A plain READ or WRITE takes no inferred advice along: the cache says that once, by itself. */
+export function withoutInferred(advice: Advice): Advice {
+  return advice & INFERRED ? 0 : advice;
+}
 
 /** It never carries an open's stateid: NFS-Ganesha 4.3 crashes soon after one that does. */
 function standardAdvice(offset: bigint, count: bigint, advice: Advice): Request<Bitmap> {
@@ -104,7 +114,7 @@ export class AdviceCalls {
   }
 
   private heard(asked: Advice, taken: Advice): Advice {
-    if (asked !== 0) this.lastAnswer = { asked, taken };
+    if (withoutInferred(asked) !== 0) this.lastAnswer = { asked, taken };
     return taken;
   }
 }

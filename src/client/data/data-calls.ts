@@ -9,7 +9,7 @@ import { PUTFH } from '../../protocol/operations/names.ts';
 import type { Bitmap } from '../../protocol/types.ts';
 import { totalLength } from '../../xdr/writer.ts';
 import type { CompoundSender, Priority, SendOptions } from '../compound-sender.ts';
-import { AdviceCalls } from './advice-calls.ts';
+import { AdviceCalls, flagsOf, withoutInferred } from './advice-calls.ts';
 import { DataCapabilities, type IoTarget } from './data-capabilities.ts';
 
 export type { IoTarget };
@@ -69,7 +69,12 @@ export class DataCalls {
     const count = into.length;
     if (this.wantsDraft(READ_WITH_ADVICE, advice, count)) {
       const results = await this.sendDraft(READ_WITH_ADVICE, target, options, () => [
-        READ_WITH_ADVICE({ stateid: target.stateid(false), offset, flags: [advice], count: BigInt(count) }),
+        READ_WITH_ADVICE({
+          stateid: target.stateid(false),
+          offset,
+          flags: flagsOf(advice),
+          count: BigInt(count),
+        }),
       ]);
       if (results) {
         const { data, eof, flags } = results[0] as ResultOf<typeof READ_WITH_ADVICE>;
@@ -77,7 +82,7 @@ export class DataCalls {
         return landed(data[0], eof, into);
       }
     }
-    const results = await this.sendPlain(target, offset, advice, options, () => [
+    const results = await this.sendPlain(target, offset, withoutInferred(advice), options, () => [
       PUTFH(target.fileHandle),
       READ({ stateid: target.stateid(false), offset, count }),
     ]);
@@ -101,7 +106,13 @@ export class DataCalls {
     if (this.wantsDraft(WRITE_WITH_ADVICE, advice, length)) {
       const results = await this.sendDraft(WRITE_WITH_ADVICE, target, options, () => {
         const stateid = target.stateid(true);
-        const write = WRITE_WITH_ADVICE({ stable: how, stateid, offset, flags: [advice], data: [data] });
+        const write = WRITE_WITH_ADVICE({
+          stable: how,
+          stateid,
+          offset,
+          flags: flagsOf(advice),
+          data: [data],
+        });
         // Its reply has no verifier. That of an empty WRITE before it can only be too old, which is safe.
         return stable
           ? [write, ...after]
@@ -116,11 +127,17 @@ export class DataCalls {
         return stored({ count: Number(count), committed, verifier }, length, results);
       }
     }
-    const [, written, ...rest] = await this.sendPlain(target, offset, advice, options, () => [
-      PUTFH(target.fileHandle),
-      WRITE({ stateid: target.stateid(true), offset, stable: how, data }),
-      ...after,
-    ]);
+    const [, written, ...rest] = await this.sendPlain(
+      target,
+      offset,
+      withoutInferred(advice),
+      options,
+      () => [
+        PUTFH(target.fileHandle),
+        WRITE({ stateid: target.stateid(true), offset, stable: how, data }),
+        ...after,
+      ],
+    );
     return stored(written as ResultOf<typeof WRITE>, length, rest);
   }
 

@@ -72,7 +72,7 @@ async function punchHole(calls: DataCalls, file: IoTarget, blocks: BlockPattern)
   const length = lengthOf(blocks);
   // DEALLOCATE grows no file. Setting the size could cut off what another client has just added.
   await writeBlocks(calls, file, blocks, length - 1n, length, 1);
-  return (await changeSpace(calls, DEALLOCATE, { file, offset: blocks.offset }, length)) === true;
+  return (await changeSpace(calls, [DEALLOCATE], { file, offset: blocks.offset }, length)) !== undefined;
 }
 
 /** Yields how many bytes are stable. */

@@ -19,19 +19,30 @@ export interface Span {
   readonly offset: bigint;
 }
 
-/** `change` is ALLOCATE or DEALLOCATE. */
-export function changeSpace(
+/** `changes` are ALLOCATE or DEALLOCATE. They go in one COMPOUND, and this yields the results of the optional `after`. */
+export async function changeSpace(
   { client, capabilities }: DataCalls,
-  change: typeof ALLOCATE,
+  changes: readonly (typeof ALLOCATE)[],
   { file, offset }: Span,
   length: bigint,
-): Promise<true | undefined> {
-  return capabilities.using(change, async () => {
-    const request = (): Request => change({ stateid: file.stateid(true), offset, length });
+  after: readonly Request[] = [],
+): Promise<unknown[] | undefined> {
+  if (changes.some((change) => capabilities.known(change) === false)) return undefined;
+  const outcome = await client.trySend(file.credential, () => [
+    PUTFH(file.fileHandle),
+    ...changes.map((change) => change({ stateid: file.stateid(true), offset, length })),
     // Their replies promise no stability, and a later fsync has no write to commit.
-    await client.send(file.credential, () => [PUTFH(file.fileHandle), request(), COMMIT_ALL]);
-    return true as const;
-  });
+    COMMIT_ALL,
+    ...after,
+  ]);
+  if (outcome.ok) {
+    for (const change of changes) capabilities.rule(change, true);
+    return outcome.results.slice(changes.length + 2);
+  }
+  // A call that the server could not even decode has no results.
+  const failed = changes[Math.max(0, outcome.results.length - 1)];
+  if (failed === undefined) throw outcome.error;
+  return capabilities.using(failed, () => Promise.reject(outcome.error));
 }
 
 export function seek(

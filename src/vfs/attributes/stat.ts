@@ -3,7 +3,8 @@ import type { Inode } from '../inodes/inode.ts';
 import type { Caches } from './caches.ts';
 import { freshFor } from './trust.ts';
 
-export function statOf(caches: Caches, inode: Inode): Stat {
+/** `forKernel` is for a reply that the kernel wants for itself, and shows to no program. */
+export function statOf(caches: Caches, inode: Inode, forKernel = false): Stat {
   caches.kernel.attributesOffered(inode);
   const { state } = inode;
   let { atime, mtime, ctime, spaceUsed } = inode;
@@ -16,6 +17,10 @@ export function statOf(caches: Caches, inode: Inode): Stat {
     // Programs take a file with too few blocks for sparse, and one with none for all holes.
     if (spaceUsed < inode.size) spaceUsed = inode.size;
   }
+  const kept = forKernel ? caches.kernel.mtimeThatKeepsPages(inode) : undefined;
+  const withheld = kept !== undefined && kept !== mtime;
+  if (withheld) mtime = kept;
+  else caches.kernel.mtimeOffered(inode, mtime);
   return {
     ino: inode.ino,
     mode: inode.format | inode.permissions,
@@ -30,6 +35,6 @@ export function statOf(caches: Caches, inode: Inode): Stat {
     mtime,
     ctime,
     btime: inode.btime,
-    validFor: unflushed || state?.timesOwed ? 0 : freshFor(caches, inode),
+    validFor: unflushed || withheld || state?.timesOwed ? 0 : freshFor(caches, inode),
   };
 }

@@ -20,15 +20,16 @@ function flushesFirst(state: FileState, caller: Caller): boolean {
   );
 }
 
-function usableStat(mount: Mount, inode: Inode): Soon<Stat> {
-  return mount.kernel.beforeStat(inode)?.then(() => statOf(mount, inode)) ?? statOf(mount, inode);
+function usableStat(mount: Mount, inode: Inode, forKernel: boolean): Soon<Stat> {
+  const stat = (): Stat => statOf(mount, inode, forKernel);
+  return mount.kernel.beforeStat(inode)?.then(stat) ?? stat();
 }
 
 /** `file` is given when the kernel asks for itself, before a read or a seek. It needs only the size then. */
 export function getattr(mount: Mount, caller: Caller, inode: Inode, file: OpenFile | undefined): Soon<Stat> {
   const current = (credential: () => Credential): Soon<Stat> => {
-    if (freshFor(mount, inode) > 0) return usableStat(mount, inode);
-    return revalidate(mount, inode, credential()).then(() => usableStat(mount, inode));
+    if (freshFor(mount, inode) > 0) return usableStat(mount, inode, file !== undefined);
+    return revalidate(mount, inode, credential()).then(() => usableStat(mount, inode, file !== undefined));
   };
   const { state } = inode;
   const credentialOf = (): Credential => file?.credential ?? caller.credential();

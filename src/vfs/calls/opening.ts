@@ -16,6 +16,7 @@ import { rememberAccess, surelyMay, WRITE_RIGHTS } from '../attributes/access.ts
 import { applyAttributes } from '../attributes/attribute-cache.ts';
 import { requireAccess, revalidate } from '../attributes/revalidate.ts';
 import { dropData, isDelegated, lostItsName, noticingStale } from '../attributes/trust.ts';
+import { refetchKept } from '../data/refetch-kept.ts';
 import { stateOf } from '../data/server-io.ts';
 import type { Opened } from '../file-system.ts';
 import { stamp } from '../inodes/freshness.ts';
@@ -108,6 +109,7 @@ export async function open(
     if (!local && readingRights(flags)) await requireAccess(mount, inode, credential, readingRights(flags));
     if (truncating && !writing) await requireAccess(mount, inode, credential, Access.MODIFY);
     if (truncating) return truncateOpened(mount, file);
+    if (readingRights(flags) && !(flags & constants.O_DIRECT)) refetchKept(file);
     const secondWalk = mount.kernel.needsSecondWalk(inode, retriesStale);
     if (secondWalk) await secondWalk.then(() => Promise.reject(new ErrnoError('ESTALE')));
   });
@@ -139,10 +141,14 @@ async function stillHasItsName(mount: Mount, credential: Credential, inode: Inod
   return found === inode;
 }
 
-function firstRead(state: FileState, flags: number): Request<ResultOf<typeof READ> | undefined>[] {
+function firstRead(
+  mount: Mount,
+  state: FileState,
+  flags: number,
+): Request<ResultOf<typeof READ> | undefined>[] {
   const { size, freshness, volume, server } = state.inode;
   const wanted = readingRights(flags) !== 0 && !(flags & (constants.O_TRUNC | constants.O_DIRECT));
-  const cold = state.data.empty || freshness.unverified;
+  const cold = state.data.empty || (freshness.unverified && mount.settings.closeToOpen);
   const fits =
     size > 0n && size <= Math.min(SMALL_FILE, volume.info.rsize, server.client.limits.readBytes - 1024);
   if (!wanted || !cold || !fits || state.data.adviceAt(0n) & NOT_READ_AHEAD) return [];
@@ -163,14 +169,22 @@ async function openOnServer(
     await finishReleases(state);
   }
   const handle = mount.inodes.nextHandle();
-  const reading = firstRead(state, flags);
+  const reading = firstRead(mount, state, flags);
+  // Under nocto the cached data is worth more than a delegation, which would cost it.
+  const keepsData = !mount.settings.closeToOpen && freshness.unverified && !state.data.empty;
 
   const sent = stamp(mount.clock);
   const call = server.client.send(
     credential,
     () => [
       PUTFH(inode.fileHandle),
-      openRequest(server, handle, shareAccess, { kind: 'fh' }, wantsDelegation(mount, server, state)),
+      openRequest(
+        server,
+        handle,
+        shareAccess,
+        { kind: 'fh' },
+        !keepsData && wantsDelegation(mount, server, state),
+      ),
       THEN_ATTRIBUTES,
       THEN_ACCESS,
       ...reading,
@@ -181,11 +195,9 @@ async function openOnServer(
   if (attributes) applyAttributes(mount, inode, attributes, sent);
   else inode.freshness.expire();
   rememberAccess(inode, credential, access, sent);
+  const delegated = opened.delegation.kind === 'read' || opened.delegation.kind === 'write';
   // A delegation vouches only for a cache that was right when it began.
-  if (
-    !attributes ||
-    (freshness.unverified && (mount.settings.closeToOpen || opened.delegation.kind !== 'noneExt'))
-  )
+  if (!attributes || (freshness.unverified && (mount.settings.closeToOpen || delegated)))
     dropData(mount, inode, attributes ? 'open_after_write' : 'lost_state');
   const undisturbed = attributes?.change === inode.change && !freshness.overtook(sent) && !freshness.changing;
   const file = register(mount, handle, state, credential, flags, opened);

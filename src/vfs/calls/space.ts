@@ -1,6 +1,7 @@
 // fallocate, SEEK_DATA and SEEK_HOLE, and copy_file_range: changes to data that bypass the cache.
 import { ErrnoError } from '../../base/errors.ts';
 import { changeSpace, copyOnServer, seek } from '../../client/data/space-calls.ts';
+import type { Attributes } from '../../protocol/attributes.ts';
 import { ALLOCATE, CLONE, COPY, DEALLOCATE, SEEK } from '../../protocol/operations/data.ts';
 import type { Caches } from '../attributes/caches.ts';
 import { revalidate } from '../attributes/revalidate.ts';
@@ -8,6 +9,7 @@ import { noticingStale } from '../attributes/trust.ts';
 import { flushAndResize } from '../data/refused-data.ts';
 import { changeFile } from '../data/server-io.ts';
 import type { OpenFile } from '../inodes/inode.ts';
+import { THEN_ATTRIBUTES } from '../server/common-requests.ts';
 import { settleOwedTimes } from './set-attributes.ts';
 
 const KEEP_SIZE = 0x01;
@@ -33,19 +35,24 @@ export async function changeOnServer<T>(
   offset: bigint,
   length: bigint,
   change: () => Promise<T>,
+  attributesOf: (result: T) => Attributes | undefined = () => undefined,
 ): Promise<T> {
   inode.volume.checkSize(offset + length);
   await settleOwedTimes(caches, state);
   return state.resizing.run(async () => {
     await flushAndResize(caches, state);
+    let attributes: Attributes | undefined;
     try {
-      const changing = changeFile(caches, inode, change, () => undefined);
-      return await noticingStale(caches, inode, changing);
+      const result = await noticingStale(caches, inode, changeFile(caches, inode, change, attributesOf));
+      attributes = attributesOf(result);
+      return result;
     } finally {
       caches.data.drops.because('truncate_or_allocate', () => state.data.invalidate(offset, length));
-      inode.freshness.expire();
       // An append goes by the size, so that must be right before the next write goes ahead.
-      await revalidate(caches, inode, credential).catch(() => {});
+      if (!attributes || attributes.size !== inode.size) {
+        inode.freshness.expire();
+        await revalidate(caches, inode, credential).catch(() => {});
+      }
       if (inode.size > offset + length && caches.kernel.sizeMayBeShort(inode))
         caches.kernel.outdatePages(inode);
     }
@@ -64,11 +71,12 @@ export async function fallocate(
   if (!changes || changes.some((change) => dataCalls.capabilities.known(change) === false))
     throw new ErrnoError('ENOTSUP');
   caches.kernel.used(file);
-  await changeOnServer(caches, file, offset, length, async () => {
-    for (const change of changes) {
-      if (!(await changeSpace(dataCalls, change, { file, offset }, length))) throw new ErrnoError('ENOTSUP');
-    }
-  });
+  const change = async (): Promise<Attributes | undefined> => {
+    const after = await changeSpace(dataCalls, changes, { file, offset }, length, [THEN_ATTRIBUTES]);
+    if (!after) throw new ErrnoError('ENOTSUP');
+    return after[0] as Attributes | undefined;
+  };
+  await changeOnServer(caches, file, offset, length, change, (attributes) => attributes);
   if (!(mode & KEEP_SIZE)) caches.kernel.extended(file.inode, offset + length);
 }
 

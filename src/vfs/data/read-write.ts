@@ -10,6 +10,7 @@ import { type OpenFile, SET_ID_BITS } from '../inodes/inode.ts';
 import { dropPagesBehind } from '../kernel/advised-pages.ts';
 import { dropPagesBehindWriter } from '../kernel/streamed-pages.ts';
 import { withinFile } from './mapped-pages.ts';
+import { refetchKept } from './refetch-kept.ts';
 import { resizeSoon } from './refused-data.ts';
 
 const { O_APPEND, O_DIRECT, O_DSYNC } = constants;
@@ -29,6 +30,8 @@ export function read(
   if (!file.direct) dropPagesBehind(caches.kernel, file, offset, length);
   file.reader ??= state.data.reader(file);
   const { reader } = file;
+  // After a drop that no open followed, as for a lock.
+  if (state.data.empty) refetchKept(file);
   const serve = (): Promise<void> | undefined => reader.read(offset, length, deliver);
   if (freshFor(caches, inode) > 0) return caches.kernel.serveRead(inode, offset, serve);
   return revalidate(caches, inode, file.credential).then(() => caches.kernel.serveRead(inode, offset, serve));
@@ -91,7 +94,10 @@ function writeUnlessResizing(
   let stored: Promise<void> | undefined;
   if (flags & O_DIRECT) stored = writeDirect(caches, file, offset, data, sizeBefore);
   else {
-    if (!file.direct && flags !== 0) dropPagesBehindWriter(caches.kernel, file, offset, end);
+    if (!file.direct && flags !== 0) {
+      caches.kernel.wroteThrough(inode);
+      dropPagesBehindWriter(caches.kernel, file, offset, end);
+    }
     if (writesThrough) stored = writeThrough(file, offset, data, flags);
     else {
       state.deferredWrites++;

@@ -1,9 +1,10 @@
 // The page cache's way to the server, which also keeps the attributes in step with each write.
 import type { Advice } from '../../base/advice.ts';
 import type { Credential } from '../../base/credential.ts';
-import type { FileIo, Urgency, Written } from '../../cache/cached-file.ts';
+import type { FileIo, RangeData, Urgency, Written } from '../../cache/cached-file.ts';
 import type { Range } from '../../cache/range-map.ts';
 import type { IoTarget } from '../../client/data/data-calls.ts';
+import { mostRanges, writeRanges } from '../../client/data/range-writes.ts';
 import type { Attributes } from '../../protocol/attributes.ts';
 import { optional, type Request } from '../../protocol/operation.ts';
 import { COMMIT } from '../../protocol/operations/data.ts';
@@ -51,7 +52,7 @@ export interface PiggybackedAttributes {
 export function stateOf(caches: Caches, inode: Inode): FileState {
   if (inode.state) return inode.state;
   inode.state = new FileState(inode, caches.data.file(new ServerIo(caches, inode)));
-  if (caches.settings.advice) void inode.state.data.advise(undefined, 0n, 0n, caches.settings.advice);
+  if (caches.settings.advice) inode.state.data.inherit({ advice: caches.settings.advice, byRule: false });
   return inode.state;
 }
 
@@ -113,6 +114,26 @@ export class ServerIo implements FileIo<IoTarget> {
     if (carries && written.stable && written.count === totalLength(data) && written.after[1] !== undefined)
       piggyback.outcome = 'applied';
     return written;
+  }
+
+  get mostRanges(): number {
+    return mostRanges(this.inode.server.client.limits);
+  }
+
+  async writeRanges(
+    who: IoTarget,
+    ranges: readonly RangeData[],
+    commit: boolean,
+    urgency: Urgency,
+  ): Promise<readonly string[] | undefined> {
+    const { caches, inode } = this;
+    const written = await changeFile(
+      caches,
+      inode,
+      () => writeRanges(inode.volume.dataCalls, who, ranges, urgency, commit ? [THEN_ATTRIBUTES] : undefined),
+      (outcome) => outcome?.after[0] as Attributes | undefined,
+    );
+    return written?.verifiers;
   }
 
   async commit(who: IoTarget): Promise<string> {

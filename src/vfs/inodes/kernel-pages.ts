@@ -10,6 +10,10 @@ export class KernelPages {
   due: Timer | undefined = undefined;
   /** The last invalidation, while it is under way. */
   refresh: { readonly generation: number; readonly done: Promise<void> } | undefined = undefined;
+  /** The mtime that it was last offered, and the generation at that time. */
+  shown: { readonly mtime: bigint; readonly generation: number } | undefined = undefined;
+  /** The time of the last write(2) through the pages. */
+  writtenAt: number | undefined = undefined;
   /** Absent while the kernel surely has the inode's size. */
   size: KernelSize | undefined = undefined;
 }

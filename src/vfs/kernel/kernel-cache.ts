@@ -34,6 +34,8 @@ const NO_KERNEL: KernelNotifier = {
 };
 /** Long enough for the caller to be scheduled and take in its reply, on a busy machine too. */
 const REPLY_TAKEN_AFTER = 250;
+/** A writer that has been quiet for this long is taken to be done. */
+const WRITER_PAUSE = 1000;
 
 function pagesOf(inode: Inode): KernelPages {
   inode.kernelPages ??= new KernelPages();
@@ -68,6 +70,28 @@ export class KernelCache {
   attributesOffered(inode: Inode): void {
     inode.kernelRightsOutdated = false;
     inode.kernelPages?.size?.offer(inode.size);
+  }
+
+  /** A reply is about to carry this mtime. */
+  mtimeOffered({ kernelPages }: Inode, mtime: bigint): void {
+    if (kernelPages) kernelPages.shown = { mtime, generation: kernelPages.generation };
+  }
+
+  /** For each write(2) that goes through the kernel's pages, and so leaves them right. */
+  wroteThrough(inode: Inode): void {
+    pagesOf(inode).writtenAt = this.clock.now();
+  }
+
+  /**
+   * The kernel drops all of a file's pages when a reply shows a new mtime. While only our own writes have moved it,
+   * this yields the old one, for replies that no program sees and that the kernel does not keep.
+   */
+  mtimeThatKeepsPages(inode: Inode): bigint | undefined {
+    const pages = inode.kernelPages;
+    if (!this.notifier.raiseSize || !pages?.shown || pages.writtenAt === undefined) return undefined;
+    if (pages.shown.generation !== pages.generation || this.isOutdated(inode)) return undefined;
+    const writing = inode.state?.data.unflushed || this.clock.now() - pages.writtenAt < WRITER_PAUSE;
+    return writing ? pages.shown.mtime : undefined;
   }
 
   /** The mode, owner or ACL that the kernel checks against has changed. */
@@ -204,6 +228,8 @@ export class KernelCache {
     const keep = !this.isOutdated(inode);
     if (!keep) this.dropAttributes(inode);
     file.generation = pages.generation;
+    // If the kernel has another, it just drops the pages once more.
+    this.mtimeOffered(inode, pages.shown?.mtime ?? inode.mtime);
     return keep;
   }
 

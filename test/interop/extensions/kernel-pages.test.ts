@@ -21,10 +21,10 @@ test('a scan under sequential_dontcache leaves little in the kernel, though the 
   expect(await resident('sequential_dontcache')).toBeLessThan(64 * MiB);
 });
 
-test('under random, the kernel does not read ahead even of a sequential reader', async () => {
+test('under random, the kernel does not read ahead even of a short run', async () => {
   const mounted = await mount(server, { options: 'advice=random' });
-  const { bytesOf } = await measure(mounted, () => mounted.run('dd if=scan of=/dev/null bs=8k count=128'));
-  expect(bytesOf('READ')).toBe(MiB);
+  const { bytesOf } = await measure(mounted, () => mounted.run('dd if=scan of=/dev/null bs=8k count=32'));
+  expect(bytesOf('READ')).toBe(MiB / 4);
 });
 
 test('a file under random can still be mapped, while another descriptor reads it', async () => {

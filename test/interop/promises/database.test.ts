@@ -1,0 +1,26 @@
+import { open } from 'node:fs/promises';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { describeDatabase } from '../../promises/database.ts';
+import { mount, startGanesha, startProxy } from '../../support/index.js';
+
+describeDatabase(startGanesha);
+
+test('a commit of 40 small ranges is one COMPOUND on the wire, and so is fallocate', async () => {
+  const proxy = await startProxy(await startGanesha());
+  const mounted = await mount(proxy);
+  const file = await open(join(mounted.path, 'table'), 'w');
+  const calls = [];
+  proxy.onCall = ({ operations }) => {
+    const changes = operations.filter((name) => /^(WRITE|COMMIT|(DE)?ALLOCATE)$/.test(name));
+    if (changes.length > 0) calls.push([changes.length, ...operations.slice(-2)]);
+  };
+  for (let range = 0; range < 40; range++) await file.write('changed', range * 4096);
+  await file.sync();
+  await mounted.run('fallocate -z -o 1M -l 1M table');
+  await file.close();
+  expect(calls).toEqual([
+    [41, 'COMMIT', 'GETATTR'],
+    [3, 'COMMIT', 'GETATTR'],
+  ]);
+});
