@@ -54,7 +54,7 @@ test("a user can neither read nor end another's watcher, nor take root's places"
 test('each line is either delivered or counted as lost, and each reply fits an extended attribute', () => {
   const { tracer, trace, begin } = rig();
   const id = trace(0);
-  for (let count = 0; count < 300; count++) begin(`/${'\x01'.repeat(9000)}`).end(0);
+  for (let count = 0; count < 300; count++) begin(`/${'\x01'.repeat(9000)}`)?.end(0);
   const lines = [];
   for (let more = true; more; ) {
     const reply = tracer.report(0, id) as Buffer;
