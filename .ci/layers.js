@@ -5,7 +5,21 @@ import { fileURLToPath } from 'node:url';
 
 /** The entries of src/ and of two of its directories, top first. An entry may import those after it. */
 const orders = {
-  '': ['cli', 'fuse', 'vfs', 'cache', 'client', 'server', 'protocol', 'rpc', 'xdr', 'sys', 'base'],
+  '': [
+    'index.ts',
+    'cli',
+    'library',
+    'fuse',
+    'vfs',
+    'cache',
+    'client',
+    'server',
+    'protocol',
+    'rpc',
+    'xdr',
+    'sys',
+    'base',
+  ],
   'vfs/': [
     'assembly.ts',
     'control',

@@ -34,13 +34,15 @@ export function checkFuseDevice(): void {
   throw fuseDeviceError(undefined);
 }
 
+const WITHOUT_A_MOUNT = '"nfs41 ls", "nfs41 cp" and the Node library need no mount';
+
 export function fuseDeviceError(error: unknown): RemedyError {
   const code = (error as NodeJS.ErrnoException | undefined)?.code;
   if (code === 'EACCES' || code === 'EPERM') {
-    const remedy = 'give it mode 0666, or start the container with --device /dev/fuse';
+    const remedy = `give it mode 0666, or start the container with --device /dev/fuse; ${WITHOUT_A_MOUNT}`;
     return new RemedyError('EACCES', `this user may not open ${FUSE_DEVICE}`, remedy);
   }
-  const remedy = 'run "modprobe fuse", or start the container with --device /dev/fuse';
+  const remedy = `run "modprobe fuse", or start the container with --device /dev/fuse; ${WITHOUT_A_MOUNT}`;
   return new RemedyError('ENODEV', `${FUSE_DEVICE} is missing`, remedy);
 }
 

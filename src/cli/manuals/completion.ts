@@ -33,7 +33,7 @@ export function completion(command: Command): string {
   return [
     `${completer}() {`,
     `  local word=$2 words='${flagsOf(command)}'`,
-    ...(command.name() === 'nfs41-mount' ? mountOptionLines() : []),
+    ...(command.options.some(({ short }) => short === '-o') ? mountOptionLines() : []),
     ...subcommands.map((each) => `  [[ \${COMP_WORDS[1]} == ${each.name()} ]] && words='${flagsOf(each)}'`),
     `  [[ $word == -* ]] || words=`,
     ...(names === '' ? [] : [`  ((COMP_CWORD == 1)) && words+=' ${names}'`]),

@@ -2,6 +2,7 @@
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { ctlCommand } from '../ctl/command.ts';
+import { filesCommand } from '../files/command.ts';
 import { mountCommand } from '../mount/command.ts';
 import { manualPath, packagePath } from '../package-files.ts';
 import { serveCommand } from '../serve/command.ts';
@@ -15,7 +16,7 @@ function write(relative: string, text: string): void {
   writeFileSync(path, text);
 }
 
-for (const command of [mountCommand(), ctlCommand(), serveCommand()]) {
+for (const command of [mountCommand(), ctlCommand(), serveCommand(), filesCommand()]) {
   write(`dist/share/${manualPath(command.name())}`, manual(command));
   write(`dist/share/completions/${command.name()}`, completion(command));
 }

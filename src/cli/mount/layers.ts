@@ -19,8 +19,7 @@ export interface Layers extends SecureClient {
 }
 
 export type Environment = Pick<ConnectOptions, 'paths' | 'hostname' | 'clock' | 'random' | 'log' | 'gather'> &
-  Pick<PageCacheOptions, 'memory'> &
-  Pick<FileSystemParts, 'accounts'> &
+  Pick<PageCacheOptions, 'memory'> & { readonly identity?: Identity } & Pick<FileSystemParts, 'accounts'> &
   Pick<Controls, 'daemon'>;
 
 type Request = ExportRequest & Partial<Pick<MountRequest, 'descriptor'>>;
@@ -32,7 +31,7 @@ export async function connectLayers(
 ): Promise<Layers> {
   const { source, options } = request;
   const { clock, random, log, memory, accounts } = environment;
-  const identity = identityOf(options);
+  const { identity = identityOf(options) } = environment;
   const secured = await connectSecurely({
     ...environment,
     flavors: options.flavours,

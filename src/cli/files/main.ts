@@ -1,0 +1,4 @@
+import { runCommand } from '../command-line.ts';
+import { filesCommand } from './command.ts';
+
+await runCommand(filesCommand());

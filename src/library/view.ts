@@ -1,0 +1,86 @@
+// One user's way into a connection, and what they have open through it.
+import { type Credential, userCredential } from '../base/credential.ts';
+import type { CallOptions, Identity } from './api.ts';
+import { integerOf, LARGEST_ID } from './arguments.ts';
+import { type Connection, closedError, type Job, type Task, type User } from './connection.ts';
+import { systemError, wrongType } from './errors.ts';
+
+interface Closable {
+  close(options?: CallOptions): Promise<void>;
+}
+
+/** `usual` fills the gaps. Another user gets none of its supplementary groups. */
+export function userOf(
+  identity: Identity,
+  usual: Pick<Credential, 'uid' | 'gid' | 'groups'>,
+  usualUmask: number,
+): User {
+  const id = (value: unknown, name: string): number => integerOf(value, name, 0, LARGEST_ID);
+  const uid = id(identity.uid ?? usual.uid, 'uid');
+  const same = uid === usual.uid;
+  // Root's group must not pass to a user who names none.
+  const gid = id(identity.gid ?? (same ? usual.gid : uid), 'gid');
+  const groups = identity.groups ?? (same && gid === usual.gid ? usual.groups : []);
+  if (!Array.isArray(groups)) throw wrongType('groups', 'a list of numbers', groups);
+  const credential = userCredential(
+    uid,
+    gid,
+    groups.map((group) => id(group, 'groups')),
+  );
+  return {
+    caller: { uid, gid, pid: process.pid, credential: (): Credential => credential },
+    umask: integerOf(identity.umask ?? usualUmask, 'umask', 0, 0o777),
+  };
+}
+
+export class View {
+  readonly connection: Connection;
+  readonly user: User;
+  /** The view that this one was made from. */
+  private readonly parent: View | undefined;
+  private readonly opened = new Set<Closable>();
+  private closing: Promise<void> | undefined = undefined;
+
+  constructor(connection: Connection, user: User, parent?: View) {
+    this.connection = connection;
+    this.user = user;
+    this.parent = parent;
+  }
+
+  as(identity: Identity): View {
+    const { caller, umask } = this.user;
+    integerOf(identity?.uid, 'uid', 0, LARGEST_ID);
+    return new View(this.connection, userOf(identity, caller.credential(), umask), this);
+  }
+
+  async run<T>(job: Job<T>, work: (task: Task) => Promise<T>): Promise<T> {
+    if (this.closed && !job.closing) throw systemError(closedError(), job);
+    return this.connection.run(this.user, job, work);
+  }
+
+  /** It is closed with this view at the latest. */
+  adopt(closable: Closable): void {
+    this.opened.add(closable);
+    this.parent?.adopt(closable);
+  }
+
+  disown(closable: Closable): void {
+    this.opened.delete(closable);
+    this.parent?.disown(closable);
+  }
+
+  close(options: CallOptions): Promise<void> {
+    const closeFiles = async (): Promise<void> => {
+      const outcomes = await Promise.allSettled([...this.opened].map((each) => each.close(options)));
+      for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
+    };
+    // Only the first caller hears of a failure, as with a handle.
+    if (this.closing) return this.closing.catch(() => {});
+    this.closing = this.parent ? closeFiles() : this.connection.close(options, closeFiles);
+    return this.closing;
+  }
+
+  private get closed(): boolean {
+    return this.closing !== undefined || this.parent?.closed === true;
+  }
+}
