@@ -1,12 +1,14 @@
 // Builds the client's parts, and routes each one's reports to the part that acts on them.
 
 import { type Credential, machineCredential } from '../base/credential.ts';
-import { SequenceFlag } from '../protocol/operations/session.ts';
+import { SequenceFlag, SessionFlag } from '../protocol/operations/session.ts';
 import { OPEN } from '../protocol/operations/state.ts';
 import { NfsError, Status } from '../protocol/status.ts';
 import { Call, type CallOptions, type CallSecurity, type Source } from './calls/call.ts';
 import { Deferred } from './calls/deferred.ts';
 import { Dispatcher } from './calls/dispatcher.ts';
+import { renewHandles } from './calls/expired-handles.ts';
+import { FailureLog } from './calls/failure-log.ts';
 import { LoneReleases } from './calls/lone-releases.ts';
 import type { Send, StateListener } from './compound-sender.ts';
 import { Paths } from './connections/paths.ts';
@@ -17,6 +19,7 @@ import { Statistics } from './reports/statistics.ts';
 import { Backchannel } from './session/backchannel.ts';
 import { Binding } from './session/binding.ts';
 import { Calibration, type Capabilities } from './session/calibration.ts';
+import { DraftProbes } from './session/draft-probes.ts';
 import { Handshake } from './session/handshake.ts';
 import { Lease } from './session/lease.ts';
 import { LOST_SESSION, type Session } from './session/session.ts';
@@ -39,6 +42,7 @@ function settingsOf(options: ClientOptions): Settings {
     backchannel: options.backchannel ?? 'shared',
     extensions: options.extensions ?? true,
     protectState: options.protectState ?? false,
+    readOnly: options.readOnly ?? false,
     persistence: options.persistence ?? 'hard',
     timeout: options.timeout ?? 60_000,
     retrans: options.retrans ?? 2,
@@ -109,8 +113,11 @@ export class Assembly {
       sessionLost,
       establishing: () => this.recovery.establishing,
       mounting: () => this.failMount !== undefined,
+      backchannelRefused: (of) => this.backchannelRefused(of),
+      backchannelResumed: () => this.recovery.checkDelegations(),
     });
-    this.calibration = new Calibration(paths, clock, capabilities);
+    const probes = new DraftProbes(log, settings.timeout);
+    this.calibration = new Calibration(paths, clock, capabilities, probes);
     const tuning = retuned(USUAL_TUNING, clientOptions);
     this.options = new SessionOptions(machine, capabilities, clientOptions.tag, tuning);
     this.deferred = new Deferred(clock, log, (credential) =>
@@ -127,6 +134,9 @@ export class Assembly {
       stateRejected: (sentAt) => this.recovery.stateRejected(sentAt),
       slotInDoubt: (of, slot, trouble) => void this.repairSlot(of, slot, trouble),
       fence: (of) => this.fence(of),
+      renewHandles: (call) => renewHandles(call, this.send),
+      probes,
+      failures: new FailureLog(log),
     });
     if (clientOptions.gather) this.dispatcher.mergeCalls(clientOptions.gather);
     this.recovery = new SessionRecovery(this);
@@ -177,6 +187,12 @@ export class Assembly {
         }),
       },
     ];
+  }
+
+  /** Some servers give a backchannel only with a new session. */
+  private backchannelRefused(session: Session): void {
+    this.listener?.recallAny(0);
+    if (session.terms.flags & SessionFlag.CONN_BACK_CHAN) this.recovery.sessionLost(session);
   }
 
   private fence(session: Session): boolean {

@@ -4,12 +4,20 @@ import type { Credential } from '../base/credential.ts';
 import { ErrnoError, RemedyError } from '../base/errors.ts';
 import { messageOf } from '../base/log.ts';
 import type { Request } from '../protocol/operation.ts';
-import { SessionFlag } from '../protocol/operations/session.ts';
+import { ExchangeFlag, SessionFlag } from '../protocol/operations/session.ts';
 import { hasBit, MAX_UINT64, type MinorVersion } from '../protocol/types.ts';
 import { ConnectionLost } from '../rpc/channel.ts';
 import { Assembly } from './assembly.ts';
 import { Call, type CallSecurity, type Source } from './calls/call.ts';
-import type { CompoundSender, Limits, Send, SendOptions, StateListener, TrySend } from './compound-sender.ts';
+import type {
+  CompoundSender,
+  KnownFiles,
+  Limits,
+  Send,
+  SendOptions,
+  StateListener,
+  TrySend,
+} from './compound-sender.ts';
 import { mountFailure } from './mount-failure.ts';
 import type { ClientOptions, Tuning } from './options.ts';
 import type { ClientStats, ReplyListener } from './reports/statistics.ts';
@@ -86,6 +94,10 @@ export class Client implements CompoundSender {
     return this.session.callbackLink?.open === true && !(this.parts.flags.current & CALLBACKS_DOWN);
   }
 
+  get bindsStateids(): boolean {
+    return ((this.parts.handshake.identity as Identity).flags & ExchangeFlag.BIND_PRINC_STATEID) !== 0;
+  }
+
   get leaseValid(): boolean {
     const { lease, recovery, settings, flags } = this.parts;
     return lease.holds(settings.clock.now()) && !recovery.stateInDoubt && !(flags.current & STATE_REVOKED);
@@ -106,11 +118,11 @@ export class Client implements CompoundSender {
   }
 
   /** A piggyback can neither negotiate a flavour nor use the machine's key, so one that may need to goes alone. */
-  defer(credential: Credential, requests: () => readonly Request[]): Promise<void> {
+  defer(credential: Credential, requests: () => readonly Request[]): Promise<boolean> {
     const { security, deferred, loneReleases } = this.parts;
     if (!security) return deferred.add(credential, requests);
     const { negotiation, lapses } = security;
-    const alone = (): Promise<void> => loneReleases.add(credential, requests);
+    const alone = (): Promise<boolean> => loneReleases.add(credential, requests);
     if (!negotiation.uniform || (negotiation.kerberos && !lapses?.outlastsDeferral(credential)))
       return alone();
     return deferred.add(negotiation.credentialFor(credential), requests, alone);
@@ -126,8 +138,9 @@ export class Client implements CompoundSender {
     this.parts.security = security;
   }
 
-  listen(listener: StateListener): void {
+  listen(listener: StateListener, files?: KnownFiles): void {
     this.parts.listener = listener;
+    this.parts.dispatcher.files = this.parts.deferred.files = files;
   }
 
   /** Whether the server lets the machine's credential stand in for a user's in that operation. */

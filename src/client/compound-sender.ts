@@ -4,7 +4,7 @@ import type { Credential } from '../base/credential.ts';
 import { ErrnoError } from '../base/errors.ts';
 import type { Attributes } from '../protocol/attributes.ts';
 import type { Request, Results } from '../protocol/operation.ts';
-import type { FileHandle, MinorVersion, Stateid } from '../protocol/types.ts';
+import type { Bitmap, FileHandle, MinorVersion, Stateid } from '../protocol/types.ts';
 
 /** `bulk` (read-ahead, write-behind) leaves slots for `normal`; `idle` runs only when nothing waits. */
 export type Priority = 'normal' | 'bulk' | 'idle';
@@ -24,7 +24,10 @@ export interface SendOptions<T extends readonly Request[] = readonly Request[]> 
   readonly late?: ((results: Partial<Results<T>>) => void) | undefined;
   /** The function yields the same stateids each time, so a rejected one is only reported, as for a list. */
   readonly fixedStateids?: boolean | undefined;
-  /** The call only asks what the server can do, so a refusal is not counted as an error. */
+  /**
+   * The call only asks what the server can do, so a refusal is not counted as an error.
+   * If its last operation is a draft's, it is not retried either, and may reject with ProbeBarred.
+   */
   readonly probe?: boolean | undefined;
 }
 
@@ -75,17 +78,20 @@ export interface CompoundSender {
    * on the next COMPOUND with this credential that has room, or go with other such after a
    * moment. Never rejects. The server's refusal is dropped. After a timeout or a lapsed ticket it
    * resolves, and the requests are sent when they can be. The function may yield an empty list.
+   * It yields false in that one case, where they may yet be sent.
    */
-  defer(credential: Credential, requests: () => readonly Request[]): Promise<void>;
+  defer(credential: Credential, requests: () => readonly Request[]): Promise<boolean>;
   /** Sends all that is deferred now. */
   flushDeferred(): void;
-  listen(listener: StateListener): void;
+  listen(listener: StateListener, files?: KnownFiles): void;
   readonly machine: Credential;
   readonly clientid: bigint;
   readonly minorVersion: MinorVersion;
   readonly limits: Limits;
   /** Whether the server can call us back, without which we want no delegation. */
   readonly hasBackchannel: boolean;
+  /** Whether a stateid serves only the user who got it (RFC 8881 section 18.35.3). */
+  readonly bindsStateids: boolean;
   /** Whether the lease is surely still good. A delegation is not trusted otherwise. */
   readonly leaseValid: boolean;
   /** False from when a call has waited unusually long, or no connection is up, until the next reply. */
@@ -98,6 +104,7 @@ export interface CompoundSender {
  * and the method passes that on. Every method may be run again from the start.
  */
 export interface StateListener {
+  readonly holdsDelegations: boolean;
   /** A new client ID: all stateids are void. `restarted` is false where the lease is known to have run out. */
   stateVoid(restarted: boolean): void;
   /** Before RECLAIM_COMPLETE: OPEN with CLAIM_PREVIOUS, and locks. */
@@ -113,6 +120,18 @@ export interface StateListener {
   /** For CB_GETATTR: size and change of a file under a write delegation. */
   delegatedAttributes(fileHandle: FileHandle): Attributes | undefined;
   lockMayBeFree(fileHandle: FileHandle, owner: ByteString): void;
+}
+
+/** What the layer above knows of the handles that it gives to PUTFH. */
+export interface KnownFiles {
+  /** What is to be sent in its place, if it has expired. */
+  renewedHandle(fileHandle: FileHandle): FileHandle | undefined;
+  /** The attributes that its file system has. */
+  supportedBy(fileHandle: FileHandle): Bitmap | undefined;
+  /** For the log. */
+  pathOf(fileHandle: FileHandle): string | undefined;
+  /** After FHEXPIRED: looks the file up again. It rejects only where `send` does, and not for a refusal. */
+  renew(fileHandle: FileHandle, send: Send, credential: Credential): Promise<void>;
 }
 
 export class RecoveryInterrupted extends Error {}

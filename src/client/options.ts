@@ -36,6 +36,8 @@ export interface ClientOptions extends Tuning {
   readonly extensions?: boolean | undefined;
   /** Asks that only `machine` may end the client ID and its sessions. It needs krb5i or krb5p. */
   readonly protectState?: boolean | undefined;
+  /** A mount that changes nothing has no use for a persistent session, which costs the server a write for each call. */
+  readonly readOnly?: boolean | undefined;
   readonly tag?: bigint | undefined;
   /** Default `hard`. */
   readonly persistence?: 'hard' | 'soft' | 'softerr' | undefined;

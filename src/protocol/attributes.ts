@@ -12,6 +12,7 @@ import {
   hasBit,
   Limit,
   shortOpaque,
+  shownTime,
   time,
 } from './types.ts';
 
@@ -86,12 +87,20 @@ interface Row {
   readonly name: AttributeName;
   readonly bit: number;
   readonly codec: Codec<unknown>;
+  readShown(reader: XdrReader): unknown;
 }
+
+const LENIENT = new Map<Codec<unknown>, Row['readShown']>([
+  [time, shownTime.read],
+  [bool, (reader: XdrReader): boolean => reader.u32() !== 0],
+  [shortOpaque, (reader: XdrReader): string => reader.bytes(Limit.attributes).slice(0, Limit.opaque)],
+]);
 
 const ROWS: readonly Row[] = Object.entries(TABLE).map(([name, [bit, codec]]) => ({
   name: name as AttributeName,
   bit,
   codec,
+  readShown: LENIENT.get(codec) ?? codec.read,
 }));
 const ROW_OF_NAME: ReadonlyMap<string, Row> = new Map(ROWS.map((row) => [row.name, row]));
 const ROW_OF_BIT: (Row | undefined)[] = [];
@@ -124,18 +133,26 @@ export const attributes: Codec<Attributes> = {
     for (const row of rows) row.codec.write(writer, values[row.name]);
     setLength(writer.length - start);
   },
-  read(outer: XdrReader): Attributes {
-    const mask = bitmap.read(outer);
-    const reader = new XdrReader(outer.opaque(Limit.attributes));
-    const values: Record<string, unknown> = {};
-    for (let index = 0; index < mask.length; index++) {
-      for (let word = mask[index] as number; word !== 0; word &= word - 1) {
-        const row = ROW_OF_BIT[index * 32 + 31 - Math.clz32(word & -word)];
-        if (!row) return { ...values, unknown: true };
-        values[row.name] = row.codec.read(reader);
-      }
-    }
-    if (reader.remaining > 0) throw new XdrError('the attributes are longer than their bitmap says');
-    return values;
-  },
+  read: (outer) => readAttributes(outer, true),
 };
+
+/** fattr4 in a reply. A value that is odd, but of a known length, must not cost the reply. */
+export const shownAttributes: Codec<Attributes> = {
+  write: attributes.write,
+  read: (outer) => readAttributes(outer, false),
+};
+
+function readAttributes(outer: XdrReader, strict: boolean): Attributes {
+  const mask = bitmap.read(outer);
+  const reader = new XdrReader(outer.opaque(Limit.attributes));
+  const values: Record<string, unknown> = {};
+  for (let index = 0; index < mask.length; index++) {
+    for (let word = mask[index] as number; word !== 0; word &= word - 1) {
+      const row = ROW_OF_BIT[index * 32 + 31 - Math.clz32(word & -word)];
+      if (!row) return { ...values, unknown: true };
+      values[row.name] = strict ? row.codec.read(reader) : row.readShown(reader);
+    }
+  }
+  if (strict && reader.remaining > 0) throw new XdrError('the attributes are longer than their bitmap says');
+  return values;
+}

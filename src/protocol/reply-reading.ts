@@ -9,12 +9,16 @@ import { ILLEGAL, SEQUENCE } from './operations/session.ts';
 import { NfsError, Status } from './status.ts';
 import { bitmap, Limit } from './types.ts';
 
-/** Reads the results of the first `count` requests, whatever follows them. */
-export function readLeading(reader: XdrReader, requests: readonly Request[], count: number): Reply {
+/** Reads the results of the first `count` requests, whatever follows them. If it throws, `results` has the sound ones. */
+export function readLeading(
+  reader: XdrReader,
+  requests: readonly Request[],
+  count: number,
+  results: unknown[] = [],
+): Reply {
   const overall = reader.u32();
   reader.opaque(Limit.opaque);
   const present = reader.u32();
-  const results: unknown[] = [];
   for (let index = 0; index < count; index++) {
     const { operation } = requests[index] as Request;
     if (index === present && overall !== Status.OK) return { results, failure: new NfsError(overall) };

@@ -174,6 +174,7 @@ export class NfsError extends ErrnoError {
   readonly status: number;
   /** What the status carries, such as the conflicting lock of DENIED. */
   readonly detail: unknown;
+  readonly operation: string | undefined;
 
   constructor(status: number, operation?: string, detail?: unknown) {
     super(
@@ -182,6 +183,7 @@ export class NfsError extends ErrnoError {
     );
     this.status = status;
     this.detail = detail;
+    this.operation = operation;
   }
 }
 

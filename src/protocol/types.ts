@@ -108,6 +108,12 @@ export const time: Codec<bigint> = {
   },
 };
 
+/** A time as a server shows it. FreeBSD keeps an exclusive create's verifier in one, whatever nanoseconds that makes. */
+export const shownTime: Codec<bigint> = {
+  write: time.write,
+  read: (reader) => reader.i64() * BILLION + BigInt(Math.min(reader.u32(), 999_999_999)),
+};
+
 export const FileType = { REG: 1, DIR: 2, BLK: 3, CHR: 4, LNK: 5, SOCK: 6, FIFO: 7 } as const;
 
 export const changeInfo = struct({ atomic: bool, before: u64, after: u64 });

@@ -20,6 +20,7 @@ import type { FileState, Inode, OpenFile } from './inodes/inode.ts';
 import { InodeTable } from './inodes/inode-table.ts';
 import { NameCache } from './inodes/name-cache.ts';
 import { KernelCache } from './kernel/kernel-cache.ts';
+import { knownFiles } from './names/known-files.ts';
 import { keepRemovedInodes } from './names/removed-inodes.ts';
 import { SillyRenames } from './names/silly-renames.ts';
 import { choosePermissions } from './rights/choice.ts';
@@ -84,7 +85,7 @@ export async function mountFileSystem({
   });
   applyAttributes(mount, mount.inodes.root, found.rootAttributes, stamp(mount.clock));
   clock.onWake?.((slept) => afterSleep(mount, client, slept));
-  client.listen(new StateRecovery(mount, server, files));
+  client.listen(new StateRecovery(mount, server, files), knownFiles(mount));
   const fileSystem = confirmingLocks(client, files, systemCalls(mount));
   if (permissions.checker === 'kernel') addKernelChecks(fileSystem, mount);
   keepRemovedInodes(fileSystem, mount);

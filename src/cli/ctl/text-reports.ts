@@ -2,6 +2,7 @@
 import type { OperationStats } from '../../client/reports/statistics.ts';
 import type { PathStatus, Support } from '../../client/reports/status.ts';
 import type { MountStats, MountStatus } from '../../vfs/control/reports.ts';
+import type { VolumeStatus } from '../../vfs/control/volume-reports.ts';
 import { bytesText, table } from './text.ts';
 
 const OPTIONS_WIDTH = 66;
@@ -39,6 +40,24 @@ function optionRows(options: readonly string[]): string[][] {
   return lines.map((line, index) => [index === 0 ? 'options' : '', line]);
 }
 
+function fileSystemRows(volume: VolumeStatus): string[][] {
+  const traits = [
+    `fsid ${volume.fsid}`,
+    `files to ${bytesText(Number(volume.maxFileSize))}`,
+    `names to ${volume.nameMax} bytes`,
+    ...(volume.caseInsensitive ? ['ignores case'] : []),
+    ...(volume.volatileHandles ? ['volatile handles'] : []),
+  ];
+  const absent = Object.entries(volume.extensions).flatMap(([name, { kind }]) =>
+    kind === 'absent' ? name : [],
+  );
+  const lacks = [...volume.lacks, ...absent];
+  return [
+    ['file system', `${volume.path} (${traits.join(', ')})`],
+    ...(lacks.length > 0 ? [['', `lacks ${lacks.join(', ')}`]] : []),
+  ];
+}
+
 export function statusText(status: MountStatus, verbose = false): string {
   const { slots, lease, advice } = status;
   const answer =
@@ -70,6 +89,7 @@ export function statusText(status: MountStatus, verbose = false): string {
     ],
     ['lease', `${lease.seconds} s, ${lease.valid ? 'valid' : 'in doubt'}`],
     ['backchannel', status.backchannel],
+    ...(status.fileSystems ?? []).flatMap(fileSystemRows),
     ...(status.watchers ? [['tracing', `on, for ${status.watchers} of nfs41ctl top and trace`]] : []),
     ['tag', status.tag ?? 'none'],
     ['advice', hintsText(advice.mount)],

@@ -43,6 +43,7 @@ export async function connectLayers(
     backchannel: options.backchannel,
     extensions: options.extensions,
     tag: options.tag,
+    readOnly: options.readOnly,
     persistence: options.recovery,
     timeout: options.timeout,
     retrans: options.retransmissions,

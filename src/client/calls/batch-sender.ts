@@ -26,6 +26,8 @@ export interface BatchItem<R = unknown> {
   request(): Request<R>;
   /** Called once. There is no result if it was refused, timed out or was no longer wanted. It may add items. */
   settled(result: R | undefined): void;
+  /** Another way to the same result, for when the server has refused the request. It may throw as `send` does. */
+  instead?(refusal: NfsError): Promise<R | undefined>;
   /** Hears a result that came after a soft mount gave up. */
   late(result: R): void;
 }
@@ -44,6 +46,15 @@ function layOut(batch: readonly BatchItem[]): { requests: Request[]; places: num
     return requests.push(item.request()) - 1;
   });
   return { requests, places };
+}
+
+async function lastResort(item: BatchItem, error: unknown): Promise<unknown> {
+  try {
+    return error instanceof NfsError && item.wanted() ? await item.instead?.(error) : undefined;
+  } catch (next) {
+    if (next instanceof ErrnoError) return undefined;
+    throw next;
+  }
 }
 
 export class BatchSender {
@@ -153,7 +164,7 @@ export class BatchSender {
         this.pump();
         await this.sendBatch([suspect], place);
       } else if (error instanceof Regroup) putBack(batch);
-      else for (const item of batch) item.settled(undefined);
+      else for (const item of batch) item.settled(await lastResort(item, error));
     }
   }
 }

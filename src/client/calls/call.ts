@@ -1,10 +1,12 @@
 import type { Credential } from '../../base/credential.ts';
-import type { Request } from '../../protocol/operation.ts';
+import type { Description, Request } from '../../protocol/operation.ts';
+import { isDraft } from '../../protocol/operations/drafts.ts';
 import type { Flavor } from '../../rpc/auth/flavor.ts';
-import type { SendOptions } from '../compound-sender.ts';
+import type { KnownFiles, SendOptions } from '../compound-sender.ts';
 import type { FlavorSearch, Negotiation } from '../security/negotiation.ts';
 import type { TicketLapses } from '../security/ticket-lapse.ts';
 import type { Session } from '../session/session.ts';
+import { fitted } from './fitting.ts';
 import type { Progress } from './progress.ts';
 
 export interface CallOptions extends SendOptions {
@@ -38,7 +40,9 @@ export class Call {
   private readonly onSuccess: (results: unknown[]) => void;
   private readonly onFailure: (error: unknown, reached: unknown[]) => void;
   user: Credential;
-  /** These three are of the latest attempt. The credential is `user` under `flavor`. */
+  files: KnownFiles | undefined = undefined;
+  /** These four are of the latest attempt. `requests` are `asked` as fitted, and the credential is `user` under `flavor`. */
+  asked: readonly Request[] = [];
   requests: readonly Request[] = [];
   flavor: Flavor | undefined = undefined;
   credential: Credential;
@@ -75,8 +79,9 @@ export class Call {
 
   /** Settles the requests and the credential of a fresh attempt. The caller's function may throw. */
   prepare(): readonly Request[] {
-    const { source, security } = this;
-    this.requests = typeof source === 'function' ? source() : source;
+    const { source, security, files } = this;
+    this.asked = typeof source === 'function' ? source() : source;
+    this.requests = files ? fitted(this.asked, files) : this.asked;
     if (security) {
       if (!this.search) this.flavor = security.negotiation.flavorOf(this.requests);
       this.credential = security.negotiation.credentialFor(this.user, this.flavor);
@@ -94,6 +99,12 @@ export class Call {
   reject(error: unknown): void {
     this.security?.lapses?.waiting.delete(this);
     this.onFailure(error, this.reached);
+  }
+
+  /** The draft operation that it probes for. */
+  get probed(): Description | undefined {
+    const operation = this.options.probe ? this.requests.at(-1)?.operation : undefined;
+    return operation && isDraft(operation) ? operation : undefined;
   }
 
   get isBackground(): boolean {

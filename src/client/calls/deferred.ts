@@ -6,6 +6,8 @@ import { type Log, messageOf } from '../../base/log.ts';
 import type { Request } from '../../protocol/operation.ts';
 import { type NfsError, Status } from '../../protocol/status.ts';
 import { Sleepers, TRY_LATER } from '../back-off.ts';
+import type { KnownFiles } from '../compound-sender.ts';
+import { fitted } from './fitting.ts';
 import { changesAnything, keep, type Progress } from './progress.ts';
 import { resultBytes } from './sizes.ts';
 
@@ -27,9 +29,10 @@ const RETRIABLE: ReadonlySet<number> = new Set([
 export interface Piggyback {
   readonly credential: Credential;
   readonly build: () => readonly Request[];
-  readonly done: () => void;
+  /** False if it may yet be sent. */
+  readonly done: (over: boolean) => void;
   /** Another way to send it, for when this one fails. It never rejects. */
-  readonly fallback: (() => Promise<void>) | undefined;
+  readonly fallback: (() => Promise<boolean>) | undefined;
   /** What it asked for last, and the part of that which was sent. */
   requests: readonly Request[];
   sent: readonly Request[];
@@ -52,12 +55,13 @@ export class Deferred {
   /** By the credential's key. No list is empty. */
   private readonly waiting = new Map<string, Piggyback[]>();
   private readonly carrying = new Set<string>();
-  private readonly unfinished = new Map<Piggyback, Promise<void>>();
+  private readonly unfinished = new Map<Piggyback, Promise<boolean>>();
   private readonly sleepers: Sleepers<Piggyback>;
   private timer: Timer | undefined = undefined;
   /** When a carrier is sent. The timer may be set earlier: moving it for each request is costly. */
   private due: number | undefined = undefined;
   private stopped = false;
+  files: KnownFiles | undefined = undefined;
 
   constructor(clock: Clock, log: Log, sendCarrier: (credential: Credential) => Promise<unknown>) {
     this.clock = clock;
@@ -69,11 +73,11 @@ export class Deferred {
   add(
     credential: Credential,
     build: () => readonly Request[],
-    fallback?: () => Promise<void>,
-  ): Promise<void> {
-    if (this.stopped) return Promise.resolve();
-    let done = (): void => {};
-    const finished = new Promise<void>((resolve) => {
+    fallback?: () => Promise<boolean>,
+  ): Promise<boolean> {
+    if (this.stopped) return Promise.resolve(true);
+    let done = (_over: boolean): void => {};
+    const finished = new Promise<boolean>((resolve) => {
       done = resolve;
     });
     const piggyback = {
@@ -177,7 +181,7 @@ export class Deferred {
         // A soft mount's callers must not wait on these for ever. They are still sent if they can be.
         this.log.debug?.(`deferred requests were not sent: ${messageOf(error)}`);
         for (const piggyback of this.unfinished.keys())
-          if (piggyback.credential.key === key) piggyback.done();
+          if (piggyback.credential.key === key) piggyback.done(false);
         break;
       }
     }
@@ -187,7 +191,7 @@ export class Deferred {
 
   private prepare(piggyback: Piggyback): void {
     try {
-      piggyback.requests = piggyback.build();
+      piggyback.requests = this.files ? fitted(piggyback.build(), this.files) : piggyback.build();
       piggyback.sent = piggyback.progress?.remainder(piggyback.requests) ?? piggyback.requests;
     } catch (error) {
       this.log.debug?.(`a deferred request was dropped: ${messageOf(error)}`);
@@ -199,7 +203,8 @@ export class Deferred {
     const { status } = failure;
     if (!TRY_LATER.has(status) && !(RETRIABLE.has(status) && ++piggyback.retries < MOST_RETRIES)) {
       this.log.debug?.(`a deferred request failed: ${failure.message}`);
-      if (RETRIABLE.has(status) || status === Status.WRONGSEC) this.giveUp(piggyback);
+      if (RETRIABLE.has(status) || status === Status.WRONGSEC || status === Status.FHEXPIRED)
+        this.giveUp(piggyback);
       else this.finish(piggyback);
       return;
     }
@@ -229,12 +234,13 @@ export class Deferred {
   };
 
   private giveUp(piggyback: Piggyback): void {
-    if (piggyback.fallback && !this.stopped) void piggyback.fallback().then(() => this.finish(piggyback));
+    if (piggyback.fallback && !this.stopped)
+      void piggyback.fallback().then((over) => this.finish(piggyback, over));
     else this.finish(piggyback);
   }
 
-  private finish(piggyback: Piggyback): void {
+  private finish(piggyback: Piggyback, over = true): void {
     this.unfinished.delete(piggyback);
-    piggyback.done();
+    piggyback.done(over);
   }
 }

@@ -2,6 +2,7 @@
 // here: a replay keeps its Attempt, and anything else goes back to the queue for a fresh one.
 import { type ByteString, NO_BYTES } from '../../base/byte-string.ts';
 import type { Clock } from '../../base/clock.ts';
+import { ErrnoError } from '../../base/errors.ts';
 import { decodeReply, type Reply } from '../../protocol/compound.ts';
 import type { Description } from '../../protocol/operation.ts';
 import type { Secinfo } from '../../protocol/operations/names.ts';
@@ -11,12 +12,13 @@ import { NfsError, Status } from '../../protocol/status.ts';
 import { ConnectionLost, RpcError } from '../../rpc/channel.ts';
 import { XdrError, type XdrReader } from '../../xdr/reader.ts';
 import { Sleepers } from '../back-off.ts';
-import { RecoveryInterrupted } from '../compound-sender.ts';
+import { type KnownFiles, RecoveryInterrupted } from '../compound-sender.ts';
 import type { Link } from '../connections/link.ts';
 import type { Paths } from '../connections/paths.ts';
 import type { Statistics } from '../reports/statistics.ts';
 import { secinfoQuery } from '../security/secinfo.ts';
 import { TICKET_POLL_MILLISECONDS } from '../security/ticket-lapse.ts';
+import { type DraftProbes, ProbeBarred } from '../session/draft-probes.ts';
 import { LOST_SESSION, type Session } from '../session/session.ts';
 import type { Slot } from '../session/slot-table.ts';
 import { Attempt } from './attempt.ts';
@@ -24,6 +26,7 @@ import { BulkWindow } from './bulk-window.ts';
 import { Call } from './call.ts';
 import { CallQueue } from './call-queue.ts';
 import type { Deferred } from './deferred.ts';
+import type { FailureLog } from './failure-log.ts';
 import { leavesCrowd, Merger, type Part } from './merging.ts';
 import { changesAnything } from './progress.ts';
 import {
@@ -47,6 +50,10 @@ export interface Faults {
   slotInDoubt(session: Session, slot: Slot, trouble: 'unsure' | 'misordered'): void;
   /** A change was given up on. True if the session will be destroyed, so that it needs no replay. */
   fence(session: Session): boolean;
+  /** Resolves when the call's expired handles have new ones. */
+  renewHandles(call: Call): Promise<void>;
+  readonly probes: DraftProbes;
+  readonly failures: FailureLog;
 }
 
 export class Dispatcher {
@@ -75,6 +82,7 @@ export class Dispatcher {
   /** While set, only recovery's calls start. */
   paused = true;
   tag: ByteString = NO_BYTES;
+  files: KnownFiles | undefined = undefined;
 
   constructor(clock: Clock, paths: Paths, deferred: Deferred, statistics: Statistics, faults: Faults) {
     this.clock = clock;
@@ -95,6 +103,7 @@ export class Dispatcher {
     else if (within && within.state !== 'live') call.reject(new RecoveryInterrupted());
     else {
       call.waitingSince = this.clock.now();
+      call.files = this.files;
       this.queue.add(call, place);
       this.pump(call.waitingSince);
     }
@@ -169,6 +178,17 @@ export class Dispatcher {
     }
   }
 
+  /** Nobody waits long for a probe. Its connection is closed once no other call would suffer from that. */
+  abandonProbes(now: number): void {
+    for (const attempt of this.attempts) {
+      if (!attempt?.call.probed || !attempt.link || now - attempt.sentAt < this.faults.probes.patience)
+        continue;
+      const error = new ErrnoError('ETIMEDOUT', 'a probe went unanswered');
+      if (attempt.link.calls === 1) attempt.link.close(error);
+      else attempt.call.reject(error);
+    }
+  }
+
   /** For a soft mount: gives up on the calls that have had no answer since `deadline`. */
   giveUpOlderThan(deadline: number, error: () => Error): void {
     const overdue = (call: Call): boolean => !call.options.within && call.waitingSince <= deadline;
@@ -213,8 +233,10 @@ export class Dispatcher {
     let attempt: Attempt | undefined;
     try {
       const requests = call.prepare();
+      const { probed } = call;
+      if (probed && this.faults.probes.isBarred(probed)) throw new ProbeBarred(probed);
       if (!(this.writeFence.active && this.writeFence.holds(call, requests))) {
-        const takesMore = !options.within && !call.alone && options.priority !== 'idle';
+        const takesMore = !options.within && !call.alone && !probed && options.priority !== 'idle';
         attempt = new Attempt(
           call,
           session,
@@ -267,8 +289,11 @@ export class Dispatcher {
     link.failed(attempt.weight, error);
     attempt.link = undefined;
     if (error instanceof ConnectionLost) {
+      const { probed } = attempt.call;
       attempt.replayed = true;
-      if (!attempt.givenUp || this.letGo(attempt, attempt.givenUp)) this.replay(attempt);
+      if (probed && !this.faults.probes.mayReplay(probed))
+        this.fail(attempt, attempt.givenUp ?? this.faults.probes.unanswered(probed), true);
+      else if (!attempt.givenUp || this.letGo(attempt, attempt.givenUp)) this.replay(attempt);
       return;
     }
     const reached = attempt.replayed || error instanceof RpcError || error instanceof XdrError;
@@ -314,15 +339,34 @@ export class Dispatcher {
         this.startOver(attempt);
         return undefined;
       }
-      try {
-        // The damage may lie in the piggybacked results only.
-        reader.position = start;
-        return readLeading(reader, requests, 1 + attempt.carried.length);
-      } catch {
-        this.fail(attempt, error, true);
-        return undefined;
-      }
+      reader.position = start;
+      return this.salvage(attempt, reader, error as Error);
     }
+  }
+
+  /** The damage may lie only in results that nobody needs. If not, the sound ones show what state there is to undo. */
+  private salvage(attempt: Attempt, reader: XdrReader, error: Error): Reply | undefined {
+    const { requests, carried, parts } = attempt;
+    const results: unknown[] = [];
+    let reply: Reply | undefined;
+    try {
+      reply = readLeading(reader, requests, 1 + carried.length, results);
+    } catch {
+      if (results.length > 0 && carried.slice(results.length - 1).every(({ optional }) => optional))
+        reply = { results: Array.from([0, ...carried], (_, index) => results[index]), failure: undefined };
+    }
+    const opName = requests[results.length]?.operation.opName ?? 'COMPOUND';
+    let at = 1;
+    for (const part of parts) {
+      const { call, own } = part;
+      if (!reply) call.reached = resultsSoFar(part, results.slice(at, at + own.length));
+      const isDamaged = results.length < at + own.length || part === parts.at(-1);
+      if (isDamaged && (results.length >= at || part === attempt))
+        this.faults.failures.undecodable(call, results.length - at, opName, error);
+      at += own.length;
+    }
+    if (!reply) this.fail(attempt, error, true);
+    return reply;
   }
 
   private sequenceSucceeded(attempt: Attempt, { results, failure }: Reply, now: number): void {
@@ -331,9 +375,10 @@ export class Dispatcher {
     slot.sequenceid = attempt.sequenceid;
     session.slots.follow(sequence.targetHighestSlotid, sequence.highestSlotid);
     this.answeredAt = now;
+    if (call.probed) this.faults.probes.answered(call.probed, !failure);
     if (call.isBackground) this.window.measure(attempt.weight, attempt.deliveredBefore, now - startedAt, now);
     this.faults.renewed(startedAt, sequence.statusFlags);
-    if (failure?.status === Status.RETRY_UNCACHED_REP) {
+    if (failure?.status === Status.RETRY_UNCACHED_REP && !call.probed) {
       this.startOver(attempt);
       return;
     }
@@ -377,8 +422,15 @@ export class Dispatcher {
   private carryOut(decision: Decision, attempt: Attempt, call: Call, status?: number): void {
     const { kind } = decision;
     if (kind === 'succeed') call.resolve(decision.results);
-    else if (kind === 'fail') call.reject(decision.error);
-    else if (kind === 'wait') this.sleepers.add(call, () => this.submit(call, 'first'));
+    else if (kind === 'fail') {
+      this.faults.failures.failed(call, decision.error);
+      call.reject(decision.error);
+    } else if (kind === 'renewHandles') {
+      this.faults.renewHandles(call).then(
+        () => this.submit(call, 'first'),
+        (error: unknown) => call.reject(error),
+      );
+    } else if (kind === 'wait') this.sleepers.add(call, () => this.submit(call, 'first'));
     else if (kind === 'waitForTicket')
       this.sleepers.addFor(TICKET_POLL_MILLISECONDS, call, () => this.submit(call));
     else if (kind === 'askFlavors') this.askFlavors(attempt, call);
@@ -404,7 +456,9 @@ export class Dispatcher {
   private sequenceFailed(attempt: Attempt, link: Link, failure: NfsError): void {
     const { session, slot, call } = attempt;
     const { status } = failure;
-    if (status === Status.DELAY) {
+    if (call.probed && this.faults.probes.refusedWhole(call.probed))
+      this.fail(attempt, new ProbeBarred(call.probed), true);
+    else if (status === Status.DELAY) {
       if (attempt.givenUp && !this.letGo(attempt, attempt.givenUp)) return;
       this.sleepers.add(attempt, () => this.replay(attempt));
     } else if (LOST_SESSION.has(status) || status === Status.EXPIRED) {

@@ -31,9 +31,9 @@ export class LoneReleases {
     this.log = log;
   }
 
-  /** Resolves after the first try, so that nobody waits for another user's ticket. Never rejects. */
-  async add(credential: Credential, release: Release): Promise<void> {
-    if (await this.attempt(credential, release)) return;
+  /** Resolves after the first try, so that nobody waits for another user's ticket: false if it failed. Never rejects. */
+  async add(credential: Credential, release: Release): Promise<boolean> {
+    if (await this.attempt(credential, release)) return true;
     let backlog = this.backlogs.get(credential.key);
     if (!backlog) {
       backlog = { credential, releases: new Set(), failures: 0, timer: undefined };
@@ -41,6 +41,7 @@ export class LoneReleases {
       this.retryLater(backlog);
     }
     backlog.releases.add(() => release());
+    return false;
   }
 
   /** Tries every backlog now, or that of a user who calls again and so may have a new ticket. */

@@ -13,7 +13,7 @@ import type { Part } from './merging.ts';
 import { changesAnything, keep } from './progress.ts';
 
 /** What a status calls for. All but `fail` end in a fresh attempt. */
-type Remedy = 'fail' | 'again' | 'wait' | 'checkState' | 'newSession';
+type Remedy = 'fail' | 'again' | 'wait' | 'checkState' | 'newSession' | 'renewHandles';
 
 export type Decision =
   | { readonly kind: 'succeed'; readonly results: unknown[] }
@@ -37,9 +37,11 @@ export function resultsSoFar({ call: { progress } }: Part, results: unknown[]): 
 
 function remedyFor(part: Part, failedAt: number, status: number): Remedy {
   const { call, own } = part;
+  if (call.probed && failedAt === own.length - 1) return 'fail';
   if (TRY_LATER.has(status)) return 'wait';
   if (++call.retries > MOST_RETRIES) return 'fail';
   if (LOST_SESSION.has(status)) return 'newSession';
+  if (status === Status.FHEXPIRED && call.files) return 'renewHandles';
   if (status === Status.REP_TOO_BIG_TO_CACHE) {
     // A change whose own result did not fit may have run.
     if (changesAnything(own.slice(failedAt, failedAt + 1))) return 'fail';
@@ -64,7 +66,10 @@ export function afterFailedOperation(part: Part, results: unknown[], failure: Nf
     return progress.finished ? { kind: 'succeed', results: progress.results } : { kind: 'again' };
   }
   const kind = remedyFor(part, results.length, failure.status);
-  if (kind === 'fail') return afterError(call, failure);
+  if (kind === 'fail')
+    return call.probed && results.length === own.length - 1
+      ? { kind, error: failure }
+      : afterError(call, failure);
   if (changesAnything(own, results.length)) keep(call, results);
   return { kind };
 }

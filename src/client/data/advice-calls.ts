@@ -74,9 +74,11 @@ export class AdviceCalls {
         await this.client.send(target.credential, () => [PUTFH(target.fileHandle), request()], { priority })
       )[1];
     try {
-      const flags = await capabilities.using(IO_ADVICE, () =>
-        send(() => IO_ADVICE({ stateid: target.stateid(false), offset, flags: [advice], count })),
-      );
+      const flags =
+        (capabilities.known(IO_ADVICE) ?? (await capabilities.has(IO_ADVICE, target))) &&
+        (await capabilities.using(IO_ADVICE, () =>
+          send(() => IO_ADVICE({ stateid: target.stateid(false), offset, flags: [advice], count })),
+        ));
       if (flags) return this.heardFlags(advice, flags);
       const hints = await capabilities.using(IO_ADVISE, () =>
         send(() => standardAdvice(offset, count, advice)),

@@ -70,7 +70,7 @@ export class DataCalls {
     if (this.wantsDraft(READ_WITH_ADVICE, advice, count)) {
       const results = await this.sendDraft(READ_WITH_ADVICE, target, options, () => [
         READ_WITH_ADVICE({
-          stateid: target.stateid(false),
+          stateid: target.stateid(false, offset, count),
           offset,
           flags: flagsOf(advice),
           count: BigInt(count),
@@ -84,7 +84,7 @@ export class DataCalls {
     }
     const results = await this.sendPlain(target, offset, withoutInferred(advice), options, () => [
       PUTFH(target.fileHandle),
-      READ({ stateid: target.stateid(false), offset, count }),
+      READ({ stateid: target.stateid(false, offset, count), offset, count }),
     ]);
     const { data, eof } = results[1] as ResultOf<typeof READ>;
     return landed(data, eof, into);
@@ -105,7 +105,7 @@ export class DataCalls {
     const length = totalLength(data);
     if (this.wantsDraft(WRITE_WITH_ADVICE, advice, length)) {
       const results = await this.sendDraft(WRITE_WITH_ADVICE, target, options, () => {
-        const stateid = target.stateid(true);
+        const stateid = target.stateid(true, offset, length);
         const write = WRITE_WITH_ADVICE({
           stable: how,
           stateid,
@@ -134,7 +134,7 @@ export class DataCalls {
       options,
       () => [
         PUTFH(target.fileHandle),
-        WRITE({ stateid: target.stateid(true), offset, stable: how, data }),
+        WRITE({ stateid: target.stateid(true, offset, length), offset, stable: how, data }),
         ...after,
       ],
     );

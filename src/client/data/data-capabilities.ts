@@ -1,5 +1,6 @@
-// Which of the optional operations on file data the server has. It is learnt once for each client ID.
+// Which of the optional operations on file data one file system has. It is learnt once for each client ID.
 import type { Credential } from '../../base/credential.ts';
+import { hasErrno } from '../../base/errors.ts';
 import type { Description, Request } from '../../protocol/operation.ts';
 import {
   ALLOCATE,
@@ -14,6 +15,7 @@ import {
 import {
   INITIALIZE,
   IO_ADVICE,
+  isDraft,
   READ_WITH_ADVICE,
   WRITE_WITH_ADVICE,
 } from '../../protocol/operations/drafts.ts';
@@ -23,16 +25,19 @@ import { ANONYMOUS_STATEID, type FileHandle, MAX_UINT64, type Stateid } from '..
 import { RpcError } from '../../rpc/channel.ts';
 import type { CompoundSender } from '../compound-sender.ts';
 import type { Support } from '../reports/status.ts';
+import { isRefusal } from '../session/calibration.ts';
+import { ProbeBarred } from '../session/draft-probes.ts';
 
 /** A file, and whose rights and state its I/O uses. */
 export interface IoTarget {
   readonly fileHandle: FileHandle;
   readonly credential: Credential;
-  /** Asked before each attempt. Throws if the I/O must not happen, as under a lost lock. */
-  stateid(writing: boolean): Stateid;
+  /** Asked before each attempt. Throws if the I/O must not happen, as under a lost lock. The range picks the lock. */
+  stateid(writing: boolean, offset?: bigint, length?: number): Stateid;
 }
 
-const DRAFTS: readonly Description[] = [INITIALIZE, IO_ADVICE, READ_WITH_ADVICE, WRITE_WITH_ADVICE];
+/** A probe may fail for a reason that passes, but must not go before every read for ever. */
+const MOST_FAILED_PROBES = 3;
 
 type StartOfFile = (writing: boolean) => { stateid: Stateid; offset: bigint };
 
@@ -84,7 +89,7 @@ const UNDERSTOOD = [Status.ISDIR, Status.WRONG_TYPE, Status.INVAL, Status.NXIO];
 
 function meansLacking(error: unknown): boolean {
   if (error instanceof RpcError) return error.refusal === 'GARBAGE_ARGS';
-  return hasStatus(error, Status.NOTSUPP, Status.OP_ILLEGAL);
+  return error instanceof ProbeBarred || hasStatus(error, Status.NOTSUPP, Status.OP_ILLEGAL, Status.BADXDR);
 }
 
 export class DataCapabilities {
@@ -92,6 +97,9 @@ export class DataCapabilities {
   private readonly extensions: boolean;
   private readonly learnt = new Map<Description, boolean>();
   private readonly probing = new Map<Description, Promise<void>>();
+  /** Drafts' operations that a directory refused as it should. Only a success on a file lets data go by them. */
+  private readonly likely = new Set<Description>();
+  private readonly failures = new Map<Description, number>();
   private clientid: bigint | undefined = undefined;
 
   constructor(client: CompoundSender, extensions: boolean) {
@@ -101,16 +109,16 @@ export class DataCapabilities {
 
   /** `undefined` while it is not known. */
   known(operation: Description): boolean | undefined {
-    if (DRAFTS.includes(operation) ? !this.extensions : this.client.minorVersion < 2) return false;
+    if (isDraft(operation) ? !this.extensions : this.client.minorVersion < 2) return false;
     return this.facts().get(operation);
   }
 
   /** For operations whose first use would be costly to repeat. Never rejects; in doubt it says no. */
-  async has(operation: Description, target: IoTarget): Promise<boolean> {
+  async has(operation: Description, target: IoTarget, on: 'file' | 'directory' = 'file'): Promise<boolean> {
     if (this.known(operation) === undefined) {
       const probe =
         this.probing.get(operation) ??
-        this.probe(operation, target).finally(() => this.probing.delete(operation));
+        this.probe(operation, target, on).finally(() => this.probing.delete(operation));
       this.probing.set(operation, probe);
       await probe;
     }
@@ -143,7 +151,8 @@ export class DataCapabilities {
       credential: this.client.machine,
       stateid: (): Stateid => ANONYMOUS_STATEID,
     };
-    await Promise.all([...PROBES.keys()].map((operation) => this.has(operation, target)));
+    const open = [...PROBES.keys()].filter((operation) => this.supportOf(operation).kind === 'untried');
+    await Promise.all(open.map((operation) => this.has(operation, target, 'directory')));
   }
 
   /** By the operation's name. */
@@ -155,7 +164,7 @@ export class DataCapabilities {
 
   private supportOf(operation: Description): Support {
     const known = this.known(operation);
-    if (known !== false) return { kind: known ? 'native' : 'untried' };
+    if (known !== false) return { kind: known || this.likely.has(operation) ? 'native' : 'untried' };
     const usable = (FALLBACKS.get(operation) ?? [])
       .filter((each) => typeof each === 'string' || this.known(each) !== false)
       .map((each) => (typeof each === 'string' ? each : each.opName));
@@ -164,7 +173,7 @@ export class DataCapabilities {
     return { kind: 'fallback', to: usable.slice(0, operation === INITIALIZE ? undefined : 1).join(' or ') };
   }
 
-  private async probe(operation: Description, target: IoTarget): Promise<void> {
+  private async probe(operation: Description, target: IoTarget, on: 'file' | 'directory'): Promise<void> {
     const request = PROBES.get(operation) as (at: StartOfFile) => Request;
     const at: StartOfFile = (writing) => ({ stateid: target.stateid(writing), offset: 0n });
     try {
@@ -172,13 +181,25 @@ export class DataCapabilities {
         this.client.send(target.credential, () => [PUTFH(target.fileHandle), request(at)], { probe: true }),
       );
     } catch (error) {
-      if (hasStatus(error, ...UNDERSTOOD)) this.rule(operation, true);
+      const understood = hasStatus(error, ...UNDERSTOOD);
+      if (!isDraft(operation)) {
+        if (understood) this.rule(operation, true);
+      } else if (on === 'directory') {
+        if (hasStatus(error, Status.ISDIR, Status.WRONG_TYPE)) this.likely.add(operation);
+      } else if (isRefusal(error) || hasErrno(error, 'ETIMEDOUT')) this.probeFailed(operation);
     }
+  }
+
+  private probeFailed(operation: Description): void {
+    const failures = (this.failures.get(operation) ?? 0) + 1;
+    this.failures.set(operation, failures);
+    if (failures >= MOST_FAILED_PROBES) this.rule(operation, false);
   }
 
   /** A new client ID may be with another server, or another release of it. */
   private facts(): Map<Description, boolean> {
-    if (this.clientid !== this.client.clientid) this.learnt.clear();
+    if (this.clientid !== this.client.clientid)
+      for (const memory of [this.learnt, this.likely, this.failures]) memory.clear();
     this.clientid = this.client.clientid;
     return this.learnt;
   }

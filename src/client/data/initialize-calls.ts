@@ -57,11 +57,12 @@ function wireForm(file: IoTarget, blocks: BlockPattern): Parameters<typeof INITI
   };
 }
 
-function initializeNatively(
+async function initializeNatively(
   { client, capabilities }: DataCalls,
   file: IoTarget,
   blocks: BlockPattern,
 ): Promise<unknown> {
+  if (!(await capabilities.has(INITIALIZE, file))) return undefined;
   return capabilities.using(INITIALIZE, () =>
     client.send(file.credential, () => [PUTFH(file.fileHandle), INITIALIZE(wireForm(file, blocks))]),
   );

@@ -26,6 +26,15 @@ type Need = (typeof NEEDS)[number];
 /** After this many failures of a step that only repairs state, the mount goes on without it. */
 const MOST_FAILURES = 4;
 
+/** A server that lacks RECLAIM_COMPLETE cannot be waiting for it. */
+const NOTHING_TO_COMPLETE = [
+  Status.COMPLETE_ALREADY,
+  Status.NOTSUPP,
+  Status.OP_ILLEGAL,
+  Status.INVAL,
+  Status.WRONG_CRED,
+];
+
 export interface RecoveryParts {
   readonly settings: Settings;
   readonly paths: Paths;
@@ -111,6 +120,11 @@ export class SessionRecovery {
     if (sentAt < this.repairedAt || this.stateInDoubt) return false;
     this.need('checkState');
     return true;
+  }
+
+  /** After a time without a backchannel. A server may have dropped what it could not recall, and need not say so. */
+  checkDelegations(): void {
+    if (this.parts.listener?.holdsDelegations) this.need('checkState');
   }
 
   /** The server kept the session through a restart, but not the state. */
@@ -210,7 +224,7 @@ export class SessionRecovery {
     else if (need === 'checkState') await listener?.checkState(sendForUsers);
     else {
       await send(settings.machine, [RECLAIM_COMPLETE({ oneFs: false })]).catch((error: unknown) => {
-        if (!hasStatus(error, Status.COMPLETE_ALREADY)) throw error;
+        if (!hasStatus(error, ...NOTHING_TO_COMPLETE)) throw error;
       });
     }
     if (session.state !== 'live') throw new RecoveryInterrupted();
@@ -226,6 +240,7 @@ export class SessionRecovery {
     if (this.leaseRanOut) handshake.startAfresh();
     const previous = handshake.identity;
     if (await handshake.identify()) this.newClientId(previous, handshake.identity as Identity);
+    else this.checkDelegations();
     try {
       this.adopt(await handshake.createSession(options.tuning));
     } catch (error) {

@@ -71,6 +71,7 @@ export class Watchdog {
       this.complained = false;
       log.warning(`server ${server} is responding again`);
     }
+    dispatcher.abandonProbes(now);
     paths.dropSilent(now + period);
     const patience = timeout * (retrans + 1);
     dispatcher.replayOverdue(now, patience);

@@ -8,12 +8,12 @@ import {
   ChannelDirection,
   DESTROY_CLIENTID,
 } from '../../protocol/operations/session.ts';
-import { NfsError } from '../../protocol/status.ts';
+import { NfsError, Status } from '../../protocol/status.ts';
 import { backOff } from '../back-off.ts';
 import type { Link } from '../connections/link.ts';
 import { ForeignServer, type Paths, type Role } from '../connections/paths.ts';
 import type { Settings } from '../options.ts';
-import { type Handshake, type Identity, sameServer, stillKnown } from './handshake.ts';
+import { type Handshake, type Identity, sameNode, sameServer, stillKnown } from './handshake.ts';
 import { LOST_SESSION, type Session } from './session.ts';
 
 const LONGEST_RETRY_WAIT = 300_000;
@@ -25,6 +25,8 @@ export interface BindingHost {
   sessionLost(session: Session, status: number): void;
   /** Whether the mount is still being made, so that the server cannot have forgotten us. */
   mounting(): boolean;
+  backchannelRefused(session: Session): void;
+  backchannelResumed(): void;
 }
 
 export class Binding {
@@ -95,12 +97,18 @@ export class Binding {
     try {
       const request = BIND_CONN_TO_SESSION({ sessionId: session.id, direction, useRdma: false });
       const bound = await link.ask(session.minorVersion, request);
-      if (direction & bound.direction & ChannelDirection.BACK) session.callbackLink = link;
+      if (direction & bound.direction & ChannelDirection.BACK) {
+        session.callbackLink = link;
+        return this.host.backchannelResumed();
+      }
     } catch (error) {
       if (!(error instanceof NfsError)) throw error;
-      if (LOST_SESSION.has(error.status)) this.host.sessionLost(session, error.status);
-      else this.settings.log.debug?.(error.message);
+      if (LOST_SESSION.has(error.status)) return this.host.sessionLost(session, error.status);
+      this.settings.log.debug?.(error.message);
+      if (error.status === Status.DELAY) return;
     }
+    if (direction & ChannelDirection.BACK && !session.callbackLink?.open)
+      this.host.backchannelRefused(session);
   }
 
   /** Two servers on one host can share an owner, so the proof is that the server knows our client ID. */
@@ -110,7 +118,10 @@ export class Binding {
     // Our EXCHANGE_ID would replace the unconfirmed client ID that recovery is about to use.
     if (recovering()) throw notNow;
     const answer = await this.handshake.exchangeId(link);
-    if (stillKnown(this.handshake.identity as Identity, answer)) return;
+    const known = this.handshake.identity as Identity;
+    // Only the first connection may lead to another node. The others have to share its session.
+    if (stillKnown(known, answer) && (sameNode(known, answer) || !this.paths.anyUp))
+      return this.handshake.follow(answer);
     const first = this.settings.paths[0]?.name;
     const alike = sameServer(identity, answer);
     // With no other witness, this is our server after a restart, or whatever now has its name.

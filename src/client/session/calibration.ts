@@ -1,13 +1,17 @@
 // Brings one slot back in step while the others keep working
 // (draft-mzhang-nfsv4-sequence-id-calibration-01 section 2.1).
 import { type Clock, sleep } from '../../base/clock.ts';
+import type { Request } from '../../protocol/operation.ts';
 import { SEQUENCE_QUERY } from '../../protocol/operations/drafts.ts';
 import { SEQUENCE } from '../../protocol/operations/session.ts';
 import { readLeading } from '../../protocol/reply-reading.ts';
-import { hasStatus, NfsError, Status } from '../../protocol/status.ts';
-import { RpcError } from '../../rpc/channel.ts';
+import { NfsError, Status } from '../../protocol/status.ts';
+import { ConnectionLost, RpcError } from '../../rpc/channel.ts';
+import { XdrError } from '../../xdr/reader.ts';
 import { backOff } from '../back-off.ts';
+import type { Link } from '../connections/link.ts';
 import type { Paths } from '../connections/paths.ts';
+import { type DraftProbes, ProbeBarred } from './draft-probes.ts';
 import type { Session } from './session.ts';
 import { nextSequenceid, type Slot } from './slot-table.ts';
 
@@ -22,21 +26,22 @@ export interface Capabilities {
 /** A probe is taken by a slot that stands at its number or just before, so every other number will do. */
 const PROBE_DISTANCES = [2, -1, 4, -3, 6, 8];
 
-/** The ways in which servers turn down an operation that they do not have. */
-export function isUnsupported(error: unknown): boolean {
-  if (error instanceof RpcError) return error.refusal === 'GARBAGE_ARGS';
-  return hasStatus(error, Status.OP_ILLEGAL, Status.NOTSUPP, Status.BADXDR, Status.OP_NOT_IN_SESSION);
+/** Whatever the server made of a probe, as against a failure on our side. */
+export function isRefusal(error: unknown): boolean {
+  return [NfsError, RpcError, XdrError, ProbeBarred].some((kind) => error instanceof kind);
 }
 
 export class Calibration {
   private readonly paths: Paths;
   private readonly clock: Clock;
   private readonly capabilities: Capabilities;
+  private readonly probes: DraftProbes;
 
-  constructor(paths: Paths, clock: Clock, capabilities: Capabilities) {
+  constructor(paths: Paths, clock: Clock, capabilities: Capabilities, probes: DraftProbes) {
     this.paths = paths;
     this.clock = clock;
     this.capabilities = capabilities;
+    this.probes = probes;
   }
 
   /**
@@ -64,13 +69,31 @@ export class Calibration {
     const { id: sessionId, minorVersion } = session;
     try {
       const request = SEQUENCE_QUERY[minorVersion]({ sessionId, slotid });
-      const answer = await this.paths.onAny((link) => link.ask(minorVersion, request));
+      const answer = await this.paths.onAny((link) =>
+        this.capabilities.sequenceQuery
+          ? link.ask(minorVersion, request)
+          : this.askOnce(link, session, request),
+      );
       this.capabilities.sequenceQuery = true;
       return answer.sessionId === sessionId && answer.slotid === slotid ? answer.sequenceid : undefined;
     } catch (error) {
-      if (isUnsupported(error)) this.capabilities.sequenceQuery = false;
-      else if (!(error instanceof NfsError)) throw error;
+      if (!isRefusal(error)) throw error;
+      this.capabilities.sequenceQuery ??= false;
       return undefined;
+    }
+  }
+
+  private async askOnce<R>(link: Link, { minorVersion }: Session, request: Request<R>): Promise<R> {
+    const { probes, clock } = this;
+    if (probes.isBarred(request.operation)) throw new ProbeBarred(request.operation);
+    const timer = clock.after(probes.patience, () => link.close(new Error('a probe went unanswered')));
+    try {
+      return await link.ask(minorVersion, request);
+    } catch (error) {
+      const isFinal = error instanceof ConnectionLost && !probes.mayReplay(request.operation);
+      throw isFinal ? probes.unanswered(request.operation) : error;
+    } finally {
+      timer.cancel();
     }
   }
 

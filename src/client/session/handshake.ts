@@ -17,6 +17,7 @@ import {
 import { CLEAN_UP } from '../../protocol/operations/state.ts';
 import { hasStatus, NfsError, Status } from '../../protocol/status.ts';
 import { bitmapOf, CALLBACK_PROGRAM, type MinorVersion } from '../../protocol/types.ts';
+import { ConnectionLost } from '../../rpc/channel.ts';
 import type { Link } from '../connections/link.ts';
 import type { Paths } from '../connections/paths.ts';
 import type { Settings, Settled, Tuning } from '../options.ts';
@@ -66,12 +67,14 @@ export function foreChannel({ slots, maxRequest, maxResponse }: Settled<Tuning>)
   };
 }
 
+/** The nodes of one server share client IDs and their state (section 2.10.5). */
 export function sameServer(a: Identity, b: Identity): boolean {
-  return (
-    a.serverScope === b.serverScope &&
-    a.serverOwner.majorId === b.serverOwner.majorId &&
-    a.serverOwner.minorId === b.serverOwner.minorId
-  );
+  return a.serverScope === b.serverScope && a.serverOwner.majorId === b.serverOwner.majorId;
+}
+
+/** Only connections to one node can share a session. */
+export function sameNode(a: Identity, b: Identity): boolean {
+  return sameServer(a, b) && a.serverOwner.minorId === b.serverOwner.minorId;
 }
 
 /** Whether `answer` comes from the server that gave `known`, and that server still has our state. */
@@ -92,6 +95,7 @@ export class Handshake {
   /** For the next CREATE_SESSION, if no refusal since the last success has counted. */
   private sessionSequenceid = 0;
   private refusals = 0;
+  private hangUps = 0;
   minorVersion: MinorVersion;
   identity: Identity | undefined = undefined;
 
@@ -124,11 +128,16 @@ export class Handshake {
         const request = EXCHANGE_ID({ verifier, ownerId, flags, stateProtect, implementation: undefined });
         return await link.ask(minorVersion, request);
       } catch (error) {
+        // The last try before a mount is given up goes without the draft's flag.
+        const hungUp = error instanceof ConnectionLost && !this.identity && wish?.fence;
+        if (hungUp && ++this.hangUps === 2)
+          wishes.splice(0, wishes.length, ...wishes.filter(({ fence }) => !fence));
         if (!(error instanceof NfsError) || error.status === Status.DELAY) throw error;
+        const mayBeWish = wish?.protect || error.status === Status.INVAL || (wish?.fence && !this.identity);
         if (error.status === Status.MINOR_VERS_MISMATCH) {
           if (!this.versionIsOpen || minorVersion === 1) throw this.versionRefused(link.name);
           this.minorVersion = 1;
-        } else if (wishes.length === 1 || !(wish?.protect || error.status === Status.INVAL)) throw error;
+        } else if (wishes.length === 1 || !mayBeWish) throw error;
         else if (wishes[0] === wish) wishes.shift();
       }
     }
@@ -138,12 +147,21 @@ export class Handshake {
   async identify(): Promise<boolean> {
     const [link, answer] = await this.paths.onAny(async (on) => [on, await this.exchangeId(on)] as const);
     this.versionIsOpen = false;
-    if (this.identity && stillKnown(this.identity, answer)) return false;
+    if (this.identity && stillKnown(this.identity, answer)) {
+      if (!sameNode(this.identity, answer)) this.paths.keepOnly(link);
+      this.follow(answer);
+      return false;
+    }
     this.identity = answer;
     this.sessionSequenceid = answer.sequenceid;
     this.refusals = 0;
     this.paths.keepOnly(link);
     return true;
+  }
+
+  /** `answer` comes from a server that still knows us, perhaps from another of its nodes. */
+  follow({ serverOwner }: Identity): void {
+    this.identity = { ...(this.identity as Identity), serverOwner };
   }
 
   async createSession(tuning: Settled<Tuning>): Promise<Session> {
@@ -165,13 +183,14 @@ export class Handshake {
   }
 
   private async requestSession(tuning: Settled<Tuning>, sequenceid: number): Promise<Session> {
-    const { backchannel, hostname, machine } = this.settings;
+    const { backchannel, hostname, machine, readOnly } = this.settings;
     const machineName = utf8(hostname).slice(0, 255) as ByteString;
     const request = (link: Link): Request<ResultOf<typeof CREATE_SESSION>> =>
       CREATE_SESSION({
         clientid: (this.identity as Identity).clientid,
         sequenceid,
-        flags: SessionFlag.PERSIST | (backchannel === 'shared' ? SessionFlag.CONN_BACK_CHAN : 0),
+        flags:
+          (readOnly ? 0 : SessionFlag.PERSIST) | (backchannel === 'shared' ? SessionFlag.CONN_BACK_CHAN : 0),
         fore: foreChannel(tuning),
         back: backChannel(link),
         callbackProgram: CALLBACK_PROGRAM,

@@ -2,11 +2,11 @@
 // them (draft-eisler-nfsv4-enterprise-apps-01 sections 6 and 7).
 import { type ByteString, NO_BYTES, utf8 } from '../../base/byte-string.ts';
 import type { Credential } from '../../base/credential.ts';
+import { hasErrno } from '../../base/errors.ts';
 import { SESSION_CTL, SET_WORKFLOW_TAG } from '../../protocol/operations/drafts.ts';
-import { NfsError } from '../../protocol/status.ts';
 import type { Send } from '../compound-sender.ts';
 import type { Settled, Tuning } from '../options.ts';
-import { type Capabilities, isUnsupported } from './calibration.ts';
+import { type Capabilities, isRefusal } from './calibration.ts';
 import { foreChannel } from './handshake.ts';
 import type { Session } from './session.ts';
 
@@ -16,7 +16,7 @@ async function accepted(sending: Promise<unknown>): Promise<boolean> {
     await sending;
     return true;
   } catch (error) {
-    if (isUnsupported(error) || error instanceof NfsError) return false;
+    if (isRefusal(error) || hasErrno(error, 'ETIMEDOUT')) return false;
     throw error;
   }
 }
@@ -48,7 +48,8 @@ export class SessionOptions {
   async applyTag(send: Send): Promise<void> {
     const { capabilities, tag } = this;
     if (capabilities.workflowTag === false || (capabilities.workflowTag && tag === undefined)) return;
-    capabilities.workflowTag = await accepted(send(this.machine, [SET_WORKFLOW_TAG(tag ?? 0n)]));
+    const probe = capabilities.workflowTag === undefined;
+    capabilities.workflowTag = await accepted(send(this.machine, [SET_WORKFLOW_TAG(tag ?? 0n)], { probe }));
   }
 
   /** Asks for what the session already has. It must be the first call, to get slot 0. */

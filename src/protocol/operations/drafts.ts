@@ -2,7 +2,7 @@
 // draft-mzhang-nfsv4-sequence-id-calibration-01 (section 2.1), under this project's numbers.
 import { array, bool, type Codec, nothing, opaque, struct, u32, u64 } from '../../xdr/codec.ts';
 import { totalLength } from '../../xdr/writer.ts';
-import { operation } from '../operation.ts';
+import { type Description, operation } from '../operation.ts';
 import { bitmap, Limit, sessionId, stateid } from '../types.ts';
 import { firstBytes } from './data.ts';
 import { channelAttrs } from './session.ts';
@@ -76,3 +76,17 @@ export const SEQUENCE_QUERY = {
   1: operation(59, 'SEQUENCE_QUERY', slotQuery, slotAnswer),
   2: operation(0x4e460007, 'SEQUENCE_QUERY', slotQuery, slotAnswer),
 } as const;
+
+const DRAFTS: ReadonlySet<Description> = new Set<Description>([
+  INITIALIZE,
+  IO_ADVICE,
+  READ_WITH_ADVICE,
+  WRITE_WITH_ADVICE,
+  SET_WORKFLOW_TAG,
+  SESSION_CTL,
+  ...Object.values(SEQUENCE_QUERY),
+]);
+
+export function isDraft(operation: Description): boolean {
+  return DRAFTS.has(operation);
+}

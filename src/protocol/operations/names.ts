@@ -14,7 +14,7 @@ import {
   union,
   type ValueOf,
 } from '../../xdr/codec.ts';
-import { attributes } from '../attributes.ts';
+import { attributes, shownAttributes } from '../attributes.ts';
 import { operation } from '../operation.ts';
 import {
   bitmap,
@@ -53,7 +53,7 @@ export const Access = {
 } as const;
 
 export const ACCESS = operation(3, 'ACCESS', u32, struct({ supported: u32, access: u32 }));
-export const GETATTR = operation(9, 'GETATTR', bitmap, attributes, { resultBytes: 384 });
+export const GETATTR = operation(9, 'GETATTR', bitmap, shownAttributes, { resultBytes: 384 });
 export const VERIFY = operation(37, 'VERIFY', attributes, nothing);
 export const NVERIFY = operation(17, 'NVERIFY', attributes, nothing);
 
@@ -101,7 +101,7 @@ const placedLinkText: Codec<ByteString> = {
 };
 export const READLINK = operation(27, 'READLINK', nothing, placedLinkText);
 
-export const directoryEntry = struct({ cookie: u64, name: component, attributes });
+export const directoryEntry = struct({ cookie: u64, name: component, attributes: shownAttributes });
 export type DirectoryEntry = ValueOf<typeof directoryEntry>;
 
 export const READDIR = operation(

@@ -15,7 +15,7 @@ import {
 } from '../../xdr/codec.ts';
 import type { XdrWriter } from '../../xdr/writer.ts';
 import { operation } from '../operation.ts';
-import { bitmap, Limit, sessionId, shortOpaque, time, verifier } from '../types.ts';
+import { bitmap, Limit, sessionId, shortOpaque, shownTime, verifier } from '../types.ts';
 
 export const ExchangeFlag = {
   SUPP_MOVED_REFER: 0x1,
@@ -51,7 +51,7 @@ export const SequenceFlag = {
 
 const protectedOps = { mustEnforce: bitmap, mustAllow: bitmap };
 const opaques = array(shortOpaque, Limit.smallArray);
-const implementation = maybe(struct({ domain: shortOpaque, name: shortOpaque, date: time }));
+const implementation = maybe(struct({ domain: shortOpaque, name: shortOpaque, date: shownTime }));
 
 export const EXCHANGE_ID = operation(
   42,

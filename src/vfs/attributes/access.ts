@@ -20,7 +20,37 @@ export function rememberAccess(
   // A chmod, ours or another client's, may have overtaken the answer.
   if (!result || inode.freshness.overtook(sent) || inode.freshness.rightsOvertook(sent)) return;
   const others = inode.grants?.filter(({ user }) => user.key !== credential.key).slice(1 - USERS_KEPT) ?? [];
-  inode.grants = others.concat({ user: credential, rights: result.access, time: sent.time });
+  const rights = rightsFrom(inode, credential, result);
+  inode.grants = others.concat({
+    user: credential,
+    rights,
+    guessed: rights & ~result.access,
+    time: sent.time,
+  });
+}
+
+/** The mode stands in for a right that the server cannot judge. The server still judges the operation itself. */
+export function rightsFrom(inode: Inode, credential: Credential, result: ResultOf<typeof ACCESS>): number {
+  const { access, supported } = result;
+  let rights = access;
+  for (let mask = 1; mask <= 4; mask <<= 1) {
+    const asked = rightsOfMask(inode, mask);
+    // MODIFY and EXTEND are one right to POSIX, so either answers for both.
+    if (supported & asked ? access & asked : modeAllows(inode, credential, mask))
+      rights |= asked & ~supported;
+  }
+  return rights;
+}
+
+export function inGroup({ gid, groups }: Credential, group: number): boolean {
+  return gid === group || groups.includes(group);
+}
+
+/** `mask` is of R_OK, W_OK and X_OK. For where no server can say. */
+export function modeAllows(inode: Inode, credential: Credential, mask: number): boolean {
+  if (credential.uid === 0) return inode.isDirectory || !(mask & 1) || (inode.permissions & 0o111) !== 0;
+  const shift = credential.uid === inode.uid ? 6 : inGroup(credential, inode.gid) ? 3 : 0;
+  return ((inode.permissions >> shift) & mask) === mask;
 }
 
 /** The user's rights, if the cache can vouch for them. */
@@ -35,8 +65,14 @@ export function cachedRights(caches: Caches, inode: Inode, credential: Credentia
     : undefined;
 }
 
+/** Only the server's own word opens a cache that another user may have filled. */
 export function surelyMay(caches: Caches, inode: Inode, credential: Credential, rights: number): boolean {
-  return ((cachedRights(caches, inode, credential) ?? 0) & rights) === rights;
+  const held = (cachedRights(caches, inode, credential) ?? 0) & rights;
+  return held === rights && !isGuessed(inode, credential, rights);
+}
+
+export function isGuessed(inode: Inode, { key }: Credential, rights: number): boolean {
+  return inode.grants?.some(({ user, guessed }) => guessed & rights && user.key === key) ?? false;
 }
 
 /** A mode's three bits, for what ACCESS granted. */

@@ -29,7 +29,8 @@ export function thenAcl(caches: Caches, inode: Inode): Request<Attributes | unde
 
 /** Call it after applying the attributes of the same reply. `result` answers a request for the ACL. */
 export function rememberAcl(caches: Caches, inode: Inode, result: Attributes | undefined, sent: Stamp): void {
-  if (!result || inode.freshness.overtook(sent) || inode.freshness.rightsOvertook(sent)) return;
+  if (!result || !inode.volume.info.mayHaveAcls) return;
+  if (inode.freshness.overtook(sent) || inode.freshness.rightsOvertook(sent)) return;
   const acl = caches.acls.intern(result.acl ?? []);
   if (inode.acl && inode.acl.acl !== acl && caches.permissions.checker === 'kernel')
     caches.kernel.outdateRights(inode);

@@ -4,10 +4,11 @@ import type { Stamp } from '../inodes/freshness.ts';
 import { type Inode, NO_DEVICE, SET_ID_BITS } from '../inodes/inode.ts';
 import { doubtAcl } from './acl-cache.ts';
 import type { Caches } from './caches.ts';
+import { ageOf } from './reply-order.ts';
 import { dropData } from './trust.ts';
 
 export function everyoneMaySearch(directory: Inode): boolean {
-  return (directory.permissions & 0o111) === 0o111;
+  return (directory.permissions & 0o111) === 0o111 && directory.volume.has('mode');
 }
 
 /**
@@ -24,8 +25,13 @@ export function applyAttributes(
   const { change = 0n, size = 0n } = attributes;
   const { state, freshness } = inode;
   const first = inode.change === undefined;
-  // Of two calls that overlapped, only the change attribute can say which saw the later state.
-  if (freshness.overlaps(sent) && change < (inode.change ?? 0n)) return;
+  const age = ageOf(inode, attributes, sent);
+  if (age === 'older') return;
+  // The reply to the later call is new enough for both callers. Neither is believed for long.
+  if (age === 'unknown' && source !== 'own' && freshness.askedAfter(sent)) {
+    freshness.expire();
+    return;
+  }
   const overtaken = freshness.overtook(sent);
   const writing = state !== undefined && (overtaken || freshness.changing || state.data.unflushed);
   const moved = !first && (change !== inode.change || (inode.isRegular && !writing && size !== inode.size));
@@ -45,6 +51,7 @@ export function applyAttributes(
   const [least, most] = inode.isDirectory ? [acdirmin, acdirmax] : [acregmin, acregmax];
   const finding = source === 'own' ? 'own' : first || moved ? 'moved' : 'same';
   freshness.attributesArrived(sent, finding, least, most, source !== 'poll');
+  if (age === 'unknown') freshness.expire();
 
   const modeOrOwnerChanged = permissions !== inode.permissions || uid !== inode.uid || gid !== inode.gid;
   if (modeOrOwnerChanged && !first && caches.permissions.checker === 'kernel')
@@ -60,9 +67,15 @@ export function applyAttributes(
     caches.kernel.names.dropAll(inode, true);
 }
 
+/** Where there are no modes the server decides alone, and the kernel must not keep a program from running. */
+function assumedMode({ volume, isDirectory }: Inode): number {
+  if (!volume.has('mode')) return 0o777;
+  return isDirectory ? 0o755 : 0o644;
+}
+
 function copyAttributes(inode: Inode, attributes: Attributes): void {
   const { rawdev } = attributes;
-  inode.permissions = (attributes.mode ?? (inode.isDirectory ? 0o755 : 0o644)) & 0o7777;
+  inode.permissions = (attributes.mode ?? assumedMode(inode)) & 0o7777;
   inode.nlink = attributes.numlinks ?? 1;
   inode.uid = inode.server.owners.shownAs('user', attributes.owner);
   inode.gid = inode.server.owners.shownAs('group', attributes.ownerGroup);

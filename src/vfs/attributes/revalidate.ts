@@ -4,7 +4,7 @@ import { ErrnoError } from '../../base/errors.ts';
 import { stamp } from '../inodes/freshness.ts';
 import type { Inode } from '../inodes/inode.ts';
 import { ASK_ACCESS, ASK_ATTRIBUTES, THEN_ACCESS } from '../server/common-requests.ts';
-import { cachedRights, rememberAccess } from './access.ts';
+import { cachedRights, rememberAccess, rightsFrom } from './access.ts';
 import { rememberAcl, thenAcl } from './acl-cache.ts';
 import { applyAttributes } from './attribute-cache.ts';
 import type { Caches } from './caches.ts';
@@ -42,5 +42,5 @@ async function askRights(caches: Caches, inode: Inode, credential: Credential): 
   const sent = stamp(caches.clock);
   const [, result] = await sendAbout(caches, inode, credential, [ASK_ACCESS]);
   rememberAccess(inode, credential, result, sent);
-  return result.access;
+  return rightsFrom(inode, credential, result);
 }

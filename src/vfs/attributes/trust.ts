@@ -9,8 +9,11 @@ import type { Inode } from '../inodes/inode.ts';
 import { UNRESOLVED } from '../inodes/name-cache.ts';
 import type { Caches } from './caches.ts';
 
+/** Without a backchannel no recall would reach us. */
 export function isDelegated(inode: Inode): boolean {
-  return inode.state?.delegation?.phase === 'held' && inode.server.client.leaseValid;
+  if (inode.state?.delegation?.phase !== 'held') return false;
+  const { client } = inode.server;
+  return client.leaseValid && client.hasBackchannel;
 }
 
 /** Milliseconds for which the attributes are still trusted. */

@@ -70,8 +70,8 @@ async function close(mount: Mount, file: OpenFile): Promise<void> {
       state.locks?.holders.delete(kernelOwner);
     if (file.openStateid) {
       inode.server.lastReleased.set(file.openStateid.other, true);
-      deferRelease(state, file.credential, CLOSE({ seqid: 0, stateid: file.openStateid }));
-    }
+      deferRelease(state, file.credential, CLOSE({ seqid: 0, stateid: file.openStateid }), file.owner);
+    } else if (file.owner && file.reopenings === 0) inode.server.openOwners.free(file.owner);
     file.endClose();
     state.remove(file);
     mount.files.delete(file.handle);

@@ -1,5 +1,6 @@
 // chmod, chown, truncate and utimensat (RFC 8881 section 18.30).
 import type { Credential } from '../../base/credential.ts';
+import { lesser } from '../../cache/range-map.ts';
 import type { Attributes, SetTime } from '../../protocol/attributes.ts';
 import { Access, PUTFH, SETATTR } from '../../protocol/operations/names.ts';
 import { hasStatus, Status } from '../../protocol/status.ts';
@@ -16,7 +17,7 @@ import type { FileState, Inode, OpenFile } from '../inodes/inode.ts';
 import { THEN_ATTRIBUTES } from '../server/common-requests.ts';
 import type { Owners } from '../server/owners.ts';
 import { finishReleases } from '../state/deferred-releases.ts';
-import { yieldDelegation } from '../state/delegations.ts';
+import { yieldDelegation, yieldTwinsDelegation } from '../state/delegations.ts';
 import { anonymousTarget } from '../state/open-request.ts';
 
 const SERVER_TIME: SetTime = { kind: 'server' };
@@ -51,11 +52,17 @@ export async function changeAttributes(
     // Servers let the owner truncate whatever the mode, since they cannot tell truncate from ftruncate.
     await requireAccess(caches, inode, credential, Access.MODIFY);
   }
+  const { owners } = inode.server;
+  const first = wireChanges(owners, changes);
   try {
-    await setAttributes(caches, credential, inode, wireChanges(inode.server.owners, changes), file);
+    await setAttributes(caches, credential, inode, first, file);
   } catch (error) {
-    if (!hasStatus(error, Status.BADOWNER) || !inode.server.owners.switchToNames()) throw error;
-    await setAttributes(caches, credential, inode, wireChanges(inode.server.owners, changes), file);
+    if (!hasStatus(error, Status.BADOWNER, Status.BADNAME)) throw error;
+    // Another call may have made the switch since this one was sent.
+    owners.switchToNames();
+    const named = wireChanges(owners, changes);
+    if (named.owner === first.owner && named.ownerGroup === first.ownerGroup) throw error;
+    await setAttributes(caches, credential, inode, named, file);
   }
 }
 
@@ -72,13 +79,15 @@ export async function setAttributes(
   caches: Caches,
   credential: Credential,
   inode: Inode,
-  attributes: Attributes,
+  wanted: Attributes,
   file?: OpenFile,
 ): Promise<void> {
   const { state } = inode;
+  const attributes = inode.volume.settable(wanted);
   const { mode, owner, ownerGroup, acl } = attributes;
   const changesRights = (mode ?? owner ?? ownerGroup ?? acl) !== undefined;
   try {
+    await yieldTwinsDelegation(caches, inode);
     if (state) {
       const delegated = state.delegation !== undefined;
       // During a truncate the kernel holds back mapped pages, which returning a write delegation waits for.
@@ -112,7 +121,7 @@ async function setFileAttributes(
   const { inode, data } = state;
   const paysTimes = state.timesOwed?.key === credential.key;
   const attributes = paysTimes
-    ? { timeAccessSet: SERVER_TIME, timeModifySet: SERVER_TIME, ...wanted }
+    ? inode.volume.settable({ timeAccessSet: SERVER_TIME, timeModifySet: SERVER_TIME, ...wanted })
     : wanted;
   if (Object.keys(attributes).length === 0) return;
   const { size } = attributes;
@@ -121,13 +130,14 @@ async function setFileAttributes(
   const mayShare = size === undefined && !attributes.acl;
   await flushAndResize(caches, state, mayShare ? new ServerIo(caches, inode, piggyback) : undefined);
   if (piggyback.outcome !== 'applied') {
-    const target = file?.writable ? file : anonymousTarget(state, credential);
+    const anonymous = anonymousTarget(state, credential);
+    const target = file?.writable ? file : anonymous;
     const send = (): Promise<[unknown, unknown, Attributes | undefined]> =>
       inode.server.client.send(size === undefined ? credential : target.credential, () => [
         PUTFH(inode.fileHandle),
         SETATTR({
           stateid:
-            size === undefined ? (state.delegation?.stateid ?? ANONYMOUS_STATEID) : target.stateid(true),
+            size === undefined ? anonymous.stateid(false) : target.stateid(true, lesser(size, inode.size)),
           attributes,
         }),
         THEN_ATTRIBUTES,

@@ -19,9 +19,10 @@ import type { ServerState } from '../server/server-state.ts';
 import { trimDelegations } from '../state/delegations.ts';
 import { setLock, testLock } from '../state/locks.ts';
 import { flush, fsync, release } from './closing.ts';
+import { create } from './creating.ts';
 import { getattr } from './getattr.ts';
 import { fileOf, inodeToChange, type Mount } from './mount.ts';
-import { create, open } from './opening.ts';
+import { open } from './opening.ts';
 import { changeAttributes } from './set-attributes.ts';
 import { copyFileRange, fallocate, lseek } from './space.ts';
 import { statfs } from './statfs.ts';
@@ -32,10 +33,10 @@ const { O_WRONLY, O_RDWR, O_TRUNC, O_EXCL, S_IFMT, S_IFREG, W_OK } = constants;
 export function systemCalls(mount: Mount): FileSystem {
   const { inodes } = mount;
   const directories = new OpenDirectories(mount);
-  const { server, volume } = inodes.root;
+  const { server } = inodes.root;
   const toChange = (node: number): Inode => inodeToChange(mount, node);
-  const modeOf = (mode: number, umask: number): Attributes =>
-    creationMode(mode, umask, volume.info.supported);
+  const modeOf = (parent: number, mode: number, umask: number): Attributes =>
+    creationMode(mode, umask, inodes.get(parent).volume.info.supported);
 
   const make = async (
     caller: Caller,
@@ -90,7 +91,7 @@ export function systemCalls(mount: Mount): FileSystem {
 
     async mknod(caller, parent, name, mode, umask, rdev) {
       if ((mode & S_IFMT || S_IFREG) !== S_IFREG)
-        return make(caller, parent, name, specialType(mode, rdev), modeOf(mode, umask));
+        return make(caller, parent, name, specialType(mode, rdev), modeOf(parent, mode, umask));
       const directory = toChange(parent);
       const flags = O_WRONLY | O_EXCL;
       const { inode, opened } = await create(mount, caller.credential(), directory, name, flags, mode, umask);
@@ -98,8 +99,8 @@ export function systemCalls(mount: Mount): FileSystem {
       await release(mount, fileOf(mount, opened.handle));
       return entry;
     },
-    mkdir: (caller, parent, name, mode, umask) =>
-      make(caller, parent, name, { kind: 'directory' }, modeOf(mode, umask)),
+    mkdir: async (caller, parent, name, mode, umask) =>
+      make(caller, parent, name, { kind: 'directory' }, modeOf(parent, mode, umask)),
     symlink: (caller, parent, name, target) =>
       make(caller, parent, name, { kind: 'symlink', target }, { mode: 0o777 }),
     async link(caller, node, parent, name) {

@@ -2,7 +2,7 @@
 import type { ByteString } from '../../base/byte-string.ts';
 import type { Credential } from '../../base/credential.ts';
 import { ErrnoError, hasErrno } from '../../base/errors.ts';
-import { attributeMask, hasAttribute } from '../../protocol/attributes.ts';
+import { attributeMask } from '../../protocol/attributes.ts';
 import type { Request } from '../../protocol/operation.ts';
 import { GETATTR, PUTFH } from '../../protocol/operations/names.ts';
 import {
@@ -34,13 +34,9 @@ const XATTR_REPLACE = 2;
 const XATTR_MAX = 65536;
 const ROOM = { resultsLimit: XATTR_MAX + 1024 };
 
-function hasUserAttributes({ server, volume }: Inode): boolean {
-  return server.client.minorVersion >= 2 && hasAttribute(volume.info.supported, 'xattrSupport');
-}
-
 /** The name on the wire. Others, like the security.capability that each write asks for, fail without a call. */
 function userName(inode: Inode, name: ByteString): ByteString {
-  if (!name.startsWith(USER) || !hasUserAttributes(inode)) throw new ErrnoError('ENOTSUP');
+  if (!name.startsWith(USER) || !inode.volume.info.xattrs) throw new ErrnoError('ENOTSUP');
   if (name === USER) throw new ErrnoError('EINVAL');
   return name.slice(USER.length) as ByteString;
 }
@@ -97,6 +93,7 @@ export async function setAcl(
   inode: Inode,
   aces: readonly Ace[],
 ): Promise<void> {
+  if (!inode.volume.has('acl')) throw new ErrnoError('ENOTSUP');
   try {
     await setAttributes(caches, credential, inode, { acl: aces });
   } finally {
@@ -125,7 +122,7 @@ export async function removexattr(
 
 export async function listxattr(caches: Caches, credential: Credential, inode: Inode): Promise<ByteString[]> {
   const names: ByteString[] = [];
-  if (!hasUserAttributes(inode) || !(inode.isRegular || inode.isDirectory)) return names;
+  if (!inode.volume.info.xattrs || !(inode.isRegular || inode.isDirectory)) return names;
   const maxcount = Math.min(XATTR_MAX, inode.server.client.limits.readBytes);
   for (let cookie = 0n; names.length <= Limit.listEntries; ) {
     const page = await ask(caches, credential, inode, LISTXATTRS({ cookie, maxcount })).catch(

@@ -17,6 +17,8 @@ export interface DaemonControls {
   optionsInEffect(status: MountStatus): string[];
 }
 
+import { type VolumeStatus, volumeStatus } from './volume-reports.ts';
+
 /** What the commands need of the layers around the file system. */
 export interface Controls {
   readonly client: Pick<Client, 'status' | 'stats' | 'setTag' | 'tune' | 'listenToReplies'>;
@@ -45,6 +47,8 @@ export interface MountStatus extends ClientStatus {
   /** The most data in one READ and in one WRITE. */
   readonly rsize: number;
   readonly wsize: number;
+  /** The root's comes first. */
+  readonly fileSystems?: readonly VolumeStatus[];
   readonly advice: {
     /** From `-o advice`. */
     readonly mount: readonly string[];
@@ -66,7 +70,9 @@ export interface MountStats extends ClientStats {
 export function statusOf(mount: Mount, controls: Controls): MountStatus {
   const { source, driver, driverLimits, security, client, daemon } = controls;
   const { volume } = mount.inodes.root;
-  const { capabilities, advice } = volume.dataCalls;
+  const volumes = mount.inodes.allVolumes();
+  const { capabilities } = volume.dataCalls;
+  const { advice } = (volumes.findLast(({ dataCalls }) => dataCalls.advice.lastAnswer) ?? volume).dataCalls;
   const status = client.status();
   const last = advice.lastAnswer && {
     asked: hintsOf(advice.lastAnswer.asked),
@@ -83,6 +89,7 @@ export function statusOf(mount: Mount, controls: Controls): MountStatus {
     readOnly: mount.settings.readOnly,
     rsize: volume.readSize,
     wsize: volume.writeSize,
+    fileSystems: volumes.map(volumeStatus),
     ...status,
     extensions: { ...capabilities.report(), ...status.extensions },
     advice: { mount: hintsOf(mount.settings.advice), ...(last && { last }) },

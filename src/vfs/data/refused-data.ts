@@ -3,6 +3,7 @@ import { ErrnoError } from '../../base/errors.ts';
 import { messageOf } from '../../base/log.ts';
 import type { FileIo } from '../../cache/cached-file.ts';
 import { greater, NO_END, type Range } from '../../cache/range-map.ts';
+import { wasLogged } from '../../client/calls/failure-log.ts';
 import type { IoTarget } from '../../client/data/data-calls.ts';
 import { PUTFH, SETATTR } from '../../protocol/operations/names.ts';
 import { applyOwnChange } from '../attributes/attribute-cache.ts';
@@ -17,7 +18,8 @@ import { THEN_ATTRIBUTES } from '../server/common-requests.ts';
 export function noteRefusal(caches: Caches, writer: OpenFile, range: Range, error: unknown): void {
   const { state, inode } = writer;
   const failure = error instanceof ErrnoError ? error : new ErrnoError('EIO', messageOf(error));
-  if (!state.refusal) caches.log.error(`could not write ${inode.path}: ${failure.message}`);
+  if (!state.refusal && !wasLogged(failure))
+    caches.log.error(`could not write ${inode.path}: ${failure.message}`);
   state.writeErrors.add(failure);
   const refusal = resizeSoon(caches, writer);
   const start = greater(range.start, state.appendedFrom);

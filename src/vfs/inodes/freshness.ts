@@ -24,6 +24,8 @@ export class Freshness {
   /** The orders of the last attributes to arrive, of the last change that we know of, and of the last to rights. */
   private settledAt = 0;
   private changedAt = 0;
+  /** The order of the latest call whose attributes were taken. */
+  private askedAt = 0;
   private rightsChangedAt = 0;
   private changesInFlight = 0;
   /** A change of ours has ended without showing the attributes that it left. */
@@ -67,6 +69,11 @@ export class Freshness {
     return sent.order < this.settledAt;
   }
 
+  /** Whether the attributes come from a call that was sent after this one. */
+  askedAfter(sent: Stamp): boolean {
+    return sent.order < this.askedAt;
+  }
+
   /** Whether this call may not show a change that we know of. */
   overtook(sent: Stamp): boolean {
     return sent.order < this.changedAt;
@@ -80,6 +87,7 @@ export class Freshness {
   attributesArrived(sent: Stamp, finding: Finding, least: number, most: number, renews = true): void {
     const overtaken = this.overtook(sent);
     this.settledAt = ++order;
+    this.askedAt = Math.max(this.askedAt, sent.order);
     if (finding === 'own') this.changedAt = this.settledAt;
     if (!overtaken && !this.changing) this.changeExpected = false;
     if (finding !== 'same') this.trustedFor = least;

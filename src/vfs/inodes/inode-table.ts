@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import { ErrnoError } from '../../base/errors.ts';
 import type { Attributes } from '../../protocol/attributes.ts';
@@ -5,22 +6,32 @@ import type { FileHandle } from '../../protocol/types.ts';
 import { ROOT_NODE } from '../file-system.ts';
 import type { ExportInfo } from '../server/export.ts';
 import type { Volume } from '../server/volume.ts';
+import { fsidText } from '../server/volume-info.ts';
 import { type FileState, formatOf, Inode } from './inode.ts';
 import { InodeNumbers } from './inode-numbers.ts';
+import { RenewedHandles } from './renewed-handles.ts';
 
 /** Inodes that a listing brought and the kernel has not asked for. */
 const UNCLAIMED_LIMIT = 16384;
+/** File systems that are remembered though none of their inodes is in use. */
+const IDLE_VOLUMES = 256;
+
+/** For a file system without file IDs. */
+function fileidOf(fileHandle: FileHandle): bigint {
+  return BigInt(createHash('sha256').update(fileHandle, 'latin1').digest().readUIntBE(0, 6) || 1);
+}
 
 /** The inodes in use, by node number and by file handle. */
 export class InodeTable {
   readonly root: Inode;
   readonly numbers: InodeNumbers;
+  readonly renewed = new RenewedHandles();
   private readonly byNode = new Map<number, Inode>();
   /** Not by volume: a file keeps its handle when the server comes back with another `fsid`. */
   private readonly byHandle = new Map<FileHandle, Inode>();
-  private readonly rootVolume: Volume<FileState>;
-  /** The export's other file systems that have inodes in use, by `fsid`. */
+  /** By `fsid`. */
   private readonly volumes = new Map<string, Volume<FileState>>();
+  private readonly idleVolumes = new Set<Volume<FileState>>();
   private readonly unclaimed: LRUCache<number, Inode>;
   private readonly evicted: (inode: Inode) => void;
   private nextNode = ROOT_NODE;
@@ -31,7 +42,6 @@ export class InodeTable {
     { rootHandle, rootAttributes }: ExportInfo,
     evicted: (inode: Inode) => void,
   ) {
-    this.rootVolume = volume;
     this.numbers = new InodeNumbers(rootAttributes.fsid);
     this.evicted = evicted;
     this.unclaimed = new LRUCache({
@@ -42,7 +52,7 @@ export class InodeTable {
         if (reason === 'evict') this.evictIfUnused(inode);
       },
     });
-    this.root = this.obtain(rootHandle, rootAttributes);
+    this.root = this.obtain(rootHandle, rootAttributes, volume);
     this.hold(this.root);
   }
 
@@ -65,21 +75,32 @@ export class InodeTable {
   }
 
   withHandle(fileHandle: FileHandle): Inode | undefined {
-    return this.byHandle.get(fileHandle);
+    return this.byHandle.get(fileHandle) ?? this.renewed.inodeOf(fileHandle);
   }
 
-  /** The inode of a file handle, made if need be. The caller applies the attributes. */
-  obtain(fileHandle: FileHandle, attributes: Attributes): Inode {
+  volumeWith(fsid: Attributes['fsid']): Volume<FileState> | undefined {
+    return this.volumes.get(fsidText(fsid));
+  }
+
+  /** The root's comes first. */
+  allVolumes(): Volume<FileState>[] {
+    return [...this.volumes.values()];
+  }
+
+  /** The inode of a file handle, made in `volume` if need be. The caller applies the attributes. */
+  obtain(fileHandle: FileHandle, attributes: Attributes, volume: Volume<FileState>): Inode {
     const format = formatOf(attributes.type);
-    const known = this.byHandle.get(fileHandle);
+    const known = this.withHandle(fileHandle);
     if (known?.format === format) return known;
-    const volume = this.volumeOf(attributes.fsid);
     const node = this.nextNode++;
-    const number = this.numbers.of(attributes.fsid, attributes.fileid ?? BigInt(node));
+    const number = this.numbers.of(attributes.fsid, attributes.fileid ?? fileidOf(fileHandle));
     const inode = new Inode(volume, node, fileHandle, number, format);
     this.byNode.set(node, inode);
     this.byHandle.set(fileHandle, inode);
-    volume.inodeCount++;
+    if (volume.inodeCount++ === 0) {
+      this.volumes.set(fsidText(volume.info.fsid), volume);
+      this.idleVolumes.delete(volume);
+    }
     this.unclaimed.set(node, inode);
     return inode;
   }
@@ -104,21 +125,21 @@ export class InodeTable {
   /** The file is gone, so if the server shows its handle again, that is another file. */
   retireHandle(inode: Inode): void {
     if (this.byHandle.get(inode.fileHandle) === inode) this.byHandle.delete(inode.fileHandle);
+    this.renewed.retire(inode);
   }
 
-  private volumeOf(fsid: Attributes['fsid']): Volume<FileState> {
-    if (this.numbers.isRootSystem(fsid)) return this.rootVolume;
-    const key = `${fsid?.major} ${fsid?.minor}`;
-    const volume = this.volumes.get(key) ?? this.rootVolume.below();
-    this.volumes.set(key, volume);
-    return volume;
+  private keepIdle(volume: Volume<FileState>): void {
+    if (this.idleVolumes.add(volume).size <= IDLE_VOLUMES) return;
+    const oldest = this.idleVolumes.values().next().value as Volume<FileState>;
+    this.idleVolumes.delete(oldest);
+    this.volumes.delete(fsidText(oldest.info.fsid));
   }
 
   private evictIfUnused(inode: Inode): void {
     if (inode.lookups > 0 || !this.byNode.delete(inode.node)) return;
     this.retireHandle(inode);
-    if (--inode.volume.inodeCount === 0)
-      for (const [key, each] of this.volumes) if (each === inode.volume) this.volumes.delete(key);
+    this.renewed.evicted(inode);
+    if (--inode.volume.inodeCount === 0) this.keepIdle(inode.volume);
     this.evicted(inode);
   }
 }

@@ -13,9 +13,10 @@ import type { Request } from '../../protocol/operation.ts';
 import { ShareAccess } from '../../protocol/operations/state.ts';
 import { ANONYMOUS_STATEID, type FileHandle, FileType, type Stateid } from '../../protocol/types.ts';
 import type { MappedAcl } from '../acls/acl-table.ts';
-import type { Stat } from '../file-system.ts';
+import { LOCK_TO_END, type Stat } from '../file-system.ts';
 import { LockTable } from '../locks/lock-table.ts';
 import type { Delegation } from '../server/delegation-table.ts';
+import type { OpenOwner } from '../server/open-owners.ts';
 import type { ServerState } from '../server/server-state.ts';
 import type { Volume } from '../server/volume.ts';
 import { Freshness, type Stamp } from './freshness.ts';
@@ -43,6 +44,8 @@ export function formatOf(type: number | undefined): number {
 export interface Grant {
   readonly user: Credential;
   readonly rights: number;
+  /** Those of `rights` that the server could not judge, and that the mode allows. */
+  readonly guessed: number;
   readonly time: number;
 }
 
@@ -154,6 +157,8 @@ export interface DeferredRelease {
   readonly epoch: number;
   phase: 'waiting' | 'piggybacked' | 'taken';
   done: Promise<void> | undefined;
+  /** For a CLOSE: free once the server has had it. */
+  readonly owner: OpenOwner | undefined;
 }
 
 /** A refusal that the size does not show yet. */
@@ -212,6 +217,15 @@ export class FileState {
     return this.locks;
   }
 
+  /** The delegation, if it covers such I/O by this user. */
+  delegationFor({ uid }: Credential, writing: boolean): Delegation<FileState> | undefined {
+    const { delegation } = this;
+    if (!delegation || (writing && !delegation.write)) return undefined;
+    return delegation.credential.uid === uid || !this.inode.server.client.bindsStateids
+      ? delegation
+      : undefined;
+  }
+
   /** Files whose release is under way are still here. */
   get opens(): ReadonlySet<OpenFile> {
     return this.openFiles ?? NOBODY_OPEN;
@@ -245,7 +259,7 @@ type OpenPhase =
   | { readonly kind: 'closed'; readonly onServer: 'abandoned'; readonly done: Promise<void> };
 
 /**
- * One open file description. Each has an open-owner of its own, so no OPEN can race the CLOSE of
+ * One open file description. No two of a file share an open-owner, so no OPEN can race the CLOSE of
  * another, a CLOSE can wait to be piggybacked, and no open is ever downgraded.
  */
 export class OpenFile implements IoTarget {
@@ -258,6 +272,10 @@ export class OpenFile implements IoTarget {
   generation = 0;
   shareAccess: number;
   private phase: OpenPhase;
+  /** Absent until an OPEN is sent for it. */
+  owner: OpenOwner | undefined = undefined;
+  /** OPENs of a recall or of recovery that may be on their way, and so keep the owner in use. */
+  reopenings = 0;
   /** How many of the lock owners that locked through it have lost their locks. */
   lostLocks = 0;
   readonly writeErrors: WriteErrorCursor;
@@ -332,10 +350,30 @@ export class OpenFile implements IoTarget {
   }
 
   /** In the order of RFC 8881 section 8.2.5. */
-  stateid(writing: boolean): Stateid {
+  stateid(writing: boolean, offset?: bigint, length?: number): Stateid {
     this.checkLocks();
-    const { delegation, locks } = this.state;
-    if (delegation && (delegation.write || !writing)) return delegation.stateid;
-    return locks?.holders.stateidThrough(this) ?? this.openStateid ?? ANONYMOUS_STATEID;
+    const { state } = this;
+    const delegation = state.delegationFor(this.credential, writing);
+    const locked = state.locks?.holders.size ? this.lockStateid(writing, offset, length) : undefined;
+    // A read delegation leaves locks to the server, and only a lock's own stateid gets past a mandatory one.
+    if (delegation && (delegation.write || !locked)) return delegation.stateid;
+    return locked ?? this.openStateid ?? ANONYMOUS_STATEID;
+  }
+
+  /**
+   * That of the owner who has locked the range, through whichever descriptor (section 9.1.2). The kernel does not
+   * say whose a cached write is, so any lock of the same user counts.
+   */
+  private lockStateid(writing: boolean, offset?: bigint, length?: number): Stateid | undefined {
+    const { holders } = this.state.lockTable();
+    const own = holders.stateidThrough(this);
+    if (offset === undefined && own) return own;
+    const start = offset ?? 0n;
+    const end = length === undefined ? LOCK_TO_END : start + BigInt(Math.max(length - 1, 0));
+    const holder = holders.holderWithin({ start, end });
+    const needed = writing ? ShareAccess.WRITE : ShareAccess.READ;
+    const usable =
+      holder?.anchor.credential.uid === this.credential.uid && holder.anchor.shareAccess & needed;
+    return (usable ? holder.stateid : undefined) ?? own;
   }
 }

@@ -94,6 +94,12 @@ export class LockHolders<File> extends Map<bigint, LockHolder<File>> {
     return this.onServer.get(file)?.values().next().value?.stateid;
   }
 
+  /** One that has a lock there, and a write lock if any has. */
+  holderWithin(span: Span): LockHolder<File> | undefined {
+    const lock = this.writes.findOutside(span, undefined) ?? this.reads.findOutside(span, undefined);
+    return lock && this.bySerial.get(lock.group);
+  }
+
   conflict(kernelOwner: bigint, wanted: FileLock): Conflict<File> | undefined {
     const own = this.get(kernelOwner)?.serial;
     const lock =

@@ -147,7 +147,7 @@ export async function createObject(
       credential,
       [
         inDirectory,
-        CREATE({ type, name, attributes }),
+        CREATE({ type, name, attributes: directory.volume.settable(attributes) }),
         GETFH(),
         ASK_ATTRIBUTES,
         THEN_ACCESS,

@@ -2,7 +2,7 @@
 import { type ByteString, printable } from '../../base/byte-string.ts';
 import type { Credential } from '../../base/credential.ts';
 import { ErrnoError } from '../../base/errors.ts';
-import { attributeMask, attributeNames } from '../../protocol/attributes.ts';
+import { type Attributes, attributeMask, attributeNames } from '../../protocol/attributes.ts';
 import { type DirectoryEntry, READDIR } from '../../protocol/operations/names.ts';
 import { hasStatus, Status } from '../../protocol/status.ts';
 import { ZERO_VERIFIER } from '../../protocol/types.ts';
@@ -13,9 +13,10 @@ import type { Caches } from '../attributes/caches.ts';
 import { sendAbout } from '../attributes/trust.ts';
 import { type Stamp, stamp } from '../inodes/freshness.ts';
 import { formatOf, type Inode } from '../inodes/inode.ts';
-import { UNRESOLVED } from '../inodes/name-cache.ts';
+import { ABSENT, UNRESOLVED } from '../inodes/name-cache.ts';
 import { ASK_ACCESS, ASK_ATTRIBUTES, INODE_ATTRIBUTE_NAMES } from '../server/common-requests.ts';
-import { admit } from './lookup.ts';
+import { crosses } from './crossing.ts';
+import { admit, inodeWithOlderHandle } from './lookup.ts';
 
 export interface ListedName {
   readonly name: ByteString;
@@ -47,7 +48,26 @@ const LISTING_OVERHEAD = 512;
 const ENTRY_OVERHEAD = 136;
 /** A longer listing forgets its start. */
 const WINDOW = 32768;
+/** New scans in a row that may find no new name. */
 const MAX_RESCANS = 8;
+/** The most names that a pass remembers for the sake of a new scan. */
+const MOST_SEEN = 4 * WINDOW;
+/** The attributes of one entry can fail a whole READDIR, whatever rdattr_error promises. */
+const NAMES_MAY_DO = [
+  Status.ACCESS,
+  Status.INVAL,
+  Status.ATTRNOTSUPP,
+  Status.MOVED,
+  Status.TOOSMALL,
+  Status.REP_TOO_BIG,
+  Status.RESOURCE,
+];
+
+export function listingFailure(caches: Caches, directory: Inode, cause: string): ErrnoError {
+  const error = new ErrnoError('EIO', `EIO for ${directory.path}: READDIR: ${cause}`);
+  caches.log.error(error.message);
+  return error;
+}
 
 function isValidName(name: ByteString): boolean {
   return name !== '' && name !== '.' && name !== '..' && !name.includes('/') && !name.includes('\0');
@@ -75,6 +95,11 @@ export class Listing {
   private fetching: Promise<void> | undefined = undefined;
   /** After the server refused a cookie: the names to pass over in the new scan. */
   private seen: Set<ByteString> | undefined = undefined;
+  /** For a pass too long to remember its names: the one that a new scan goes on from. */
+  private skipThrough: ByteString | undefined = undefined;
+  private lastName: ByteString | undefined = undefined;
+  /** The index of the first entry that the last refusal had not seen yet. */
+  private refusedAt = 0;
   private rescans = 0;
 
   constructor(caches: Caches, directory: Inode, from?: Resumption) {
@@ -92,7 +117,7 @@ export class Listing {
 
   /** Whether the server has refused a cookie, so that those of the earlier entries are void. */
   get rescanned(): boolean {
-    return this.seen !== undefined;
+    return this.rescans > 0;
   }
 
   get length(): number {
@@ -149,13 +174,15 @@ export class Listing {
       applyAttributes(caches, directory, attributes, sent);
       rememberAccess(directory, credential, access, sent);
       const current = unedited() && attributes.change === directory.change;
-      if (current && cookie === 0n && this.hasStart && this.entries.length === 0)
+      if (current && cookie === 0n && this.hasStart && !this.rescanned && this.entries.length === 0)
         caches.names.of(directory).listing = this;
       const last = page.entries.at(-1)?.cookie ?? cookie;
       if (!page.eof && last === cookie)
-        throw new ErrnoError('EIO', `the listing of ${directory.path} does not advance`);
+        throw listingFailure(caches, directory, 'the listing does not advance');
       if (!this.hasStart || this.entries.length > WINDOW) this.dropEntries();
-      for (const entry of page.entries) this.add(entry, sent, current);
+      for (const entry of page.entries) this.add(entry, attributes, sent, current);
+      if (page.eof && this.skipThrough !== undefined)
+        throw listingFailure(caches, directory, 'the server has lost the place');
       this.cookie = last;
       this.cookieVerifier = page.cookieVerifier;
       this.ended = page.eof;
@@ -164,20 +191,37 @@ export class Listing {
       if (names?.listing === this && page.eof) names.complete = true;
       caches.names.weigh(directory);
     } catch (error) {
-      if (withAttributes && hasStatus(error, Status.ACCESS)) return this.fetch(credential, false);
-      if (
-        !hasStatus(error, Status.BAD_COOKIE, Status.NOT_SAME) ||
-        !this.hasStart ||
-        ++this.rescans > MAX_RESCANS
-      )
-        throw error;
-      this.seen = new Set(this.entries.map(({ name }) => name));
-      this.cookie = 0n;
-      this.cookieVerifier = ZERO_VERIFIER;
+      if (withAttributes && hasStatus(error, ...NAMES_MAY_DO)) return this.fetch(credential, false);
+      if (!hasStatus(error, Status.BAD_COOKIE, Status.NOT_SAME)) throw error;
+      if (!this.rescan()) throw listingFailure(caches, directory, error.message.replace('READDIR: ', ''));
     }
   }
 
-  private add({ name, cookie, attributes }: DirectoryEntry, sent: Stamp, current: boolean): void {
+  /** Starts again after a refused cookie, for as long as that finds new names. False if it cannot. */
+  private rescan(): boolean {
+    const end = this.start + this.entries.length;
+    const fresh = this.entries.slice(Math.max(this.refusedAt - this.start, 0));
+    this.rescans = end > this.refusedAt ? 1 : this.rescans + 1;
+    this.refusedAt = end;
+    if (this.hasStart) this.seen ??= new Set(this.entries.map(({ name }) => name));
+    // So a program that removes what it lists can go on for ever.
+    const names = this.caches.names.peek(this.directory);
+    for (const { name } of names ? fresh : [])
+      if ((names?.nodes.get(name) ?? (names?.complete ? ABSENT : UNRESOLVED)) === ABSENT)
+        this.seen?.delete(name);
+    if (this.rescans > MAX_RESCANS || (!this.seen && this.lastName === undefined)) return false;
+    this.skipThrough = this.seen ? undefined : this.lastName;
+    this.cookie = 0n;
+    this.cookieVerifier = ZERO_VERIFIER;
+    return true;
+  }
+
+  private add(
+    { name, cookie, attributes }: DirectoryEntry,
+    ofDirectory: Attributes,
+    sent: Stamp,
+    current: boolean,
+  ): void {
     const { caches, directory } = this;
     if (!isValidName(name)) {
       if (name !== '.' && name !== '..')
@@ -188,11 +232,20 @@ export class Listing {
     }
     const { filehandle, type, change, rdattrError, fsid, fileid, mountedOnFileid } = attributes;
     const whole = filehandle !== undefined && type !== undefined && change !== undefined && !rdattrError;
+    // A lookup has to learn about another file system, and to tell a new handle from a new file.
+    const isPlain =
+      whole &&
+      !crosses(ofDirectory, attributes) &&
+      !inodeWithOlderHandle(caches, directory, name, filehandle);
     const inode =
-      whole && current ? admit(caches, directory, name, filehandle, attributes, sent, true) : undefined;
+      isPlain && current ? admit(caches, directory, name, filehandle, attributes, sent, true) : undefined;
     if (inode && wantsAcls(caches, directory)) rememberAcl(caches, inode, attributes, sent);
     if (!inode && current) caches.names.set(directory, name, UNRESOLVED);
-    if (this.seen?.has(name)) return;
+    const isBehind = this.skipThrough !== undefined;
+    if (name === this.skipThrough) this.skipThrough = undefined;
+    if (isBehind || this.seen?.has(name)) return;
+    this.lastName = name;
+    if (this.seen?.add(name).size === MOST_SEEN) this.seen = undefined;
     // Programs skip an entry whose inode number is 0.
     const ino = inode?.ino ?? caches.inodes.numbers.of(fsid, fileid ?? mountedOnFileid ?? 0xffffffffn);
     this.entries.push({ name, ino, type: type === undefined ? 0 : formatOf(type), cookie });

@@ -1,7 +1,7 @@
 // From a name to an inode.
 
 import { constants } from 'node:fs';
-import type { ByteString } from '../../base/byte-string.ts';
+import { type ByteString, printable } from '../../base/byte-string.ts';
 import type { Credential } from '../../base/credential.ts';
 import type { Attributes } from '../../protocol/attributes.ts';
 import { Access, GETFH, LOOKUP, PUTFH } from '../../protocol/operations/names.ts';
@@ -18,6 +18,7 @@ import { type Stamp, stamp } from '../inodes/freshness.ts';
 import type { Inode } from '../inodes/inode.ts';
 import { ABSENT } from '../inodes/name-cache.ts';
 import { ASK_ACCESS, ASK_ATTRIBUTES, THEN_ACCESS } from '../server/common-requests.ts';
+import { cross, crosses } from './crossing.ts';
 import { sendLookup } from './lookup-call.ts';
 
 /**
@@ -34,7 +35,9 @@ const KERNEL_ABSENT_FOR = 1000;
  */
 export function kernelMayKeep(caches: Caches, directory: Inode): number {
   const { shared, kerberos, lookupCache } = caches.settings;
-  if (caches.kernel.traits.keepsNoNames || lookupCache === 'none') return 0;
+  // The kernel would not know that making or removing a name concerns its other spellings.
+  if (caches.kernel.traits.keepsNoNames || lookupCache === 'none' || directory.volume.info.caseInsensitive)
+    return 0;
   const guarded = caches.permissions.checker === 'kernel' && !kerberos && everyoneMaySearch(directory);
   return shared && !guarded ? 0 : freshFor(caches, directory);
 }
@@ -66,6 +69,7 @@ export function setName(caches: Caches, inode: Inode, directory: Inode, name: By
   }
   inode.parent = directory;
   inode.name = name;
+  if (inode.volume.info.volatileHandles) caches.inodes.renewed.named(inode, directory, name);
 }
 
 /** Takes in an object that the server showed under a name. */
@@ -77,14 +81,28 @@ export function admit(
   attributes: Attributes,
   sent: Stamp,
   cacheName: boolean,
+  volume: Inode['volume'] = directory.volume,
 ): Inode {
-  const inode = caches.inodes.obtain(fileHandle, attributes);
+  const isNewVolume = volume.inodeCount === 0;
+  const inode = caches.inodes.obtain(fileHandle, attributes, volume);
+  if (isNewVolume) volume.path = [...(directory.parent ? [directory.path] : []), printable(name)].join('/');
   applyAttributes(caches, inode, attributes, sent);
   if (!cacheName) return inode;
   caches.names.set(directory, name, inode.node);
   setName(caches, inode, directory, name);
   inode.freshness.nameConfirmed();
   return inode;
+}
+
+/** Where handles are volatile, a new one under a known name may still be of the same file. */
+export function inodeWithOlderHandle(
+  { inodes }: Caches,
+  directory: Inode,
+  name: ByteString,
+  fileHandle: FileHandle,
+): Inode | undefined {
+  const inode = inodes.renewed.at(directory, name);
+  return inode && !inodes.withHandle(fileHandle) ? inode : undefined;
 }
 
 /** The inode that the cache has under a name, however old that knowledge is. */
@@ -156,13 +174,19 @@ export async function lookupOnServer(
   const [, directoryAttributes, directoryAccess] = outcome.results;
   if (directoryAttributes) applyAttributes(caches, directory, directoryAttributes, sent);
   rememberAccess(directory, credential, directoryAccess, sent);
-  const mayCache = unedited() && directoryAttributes?.change === directory.change;
+  const mayCache = (): boolean => unedited() && directoryAttributes?.change === directory.change;
   if (!outcome.ok) {
-    if (mayCache) caches.names.set(directory, name, ABSENT);
+    if (mayCache()) caches.names.set(directory, name, ABSENT);
     return undefined;
   }
-  const [, , , , fileHandle, attributes, access, acl] = outcome.results;
-  const inode = admit(caches, directory, name, fileHandle, attributes, sent, mayCache);
+  const [, from, , , fileHandle, seen, access, acl] = outcome.results;
+  const earlier = inodeWithOlderHandle(caches, directory, name, fileHandle);
+  // If its handle has expired, this gives it the new one, so that the file stays one inode.
+  if (earlier) await earlier.server.client.trySend(credential, [PUTFH(earlier.fileHandle), ASK_ACCESS]);
+  const [attributes, volume] = crosses(from, seen)
+    ? await cross(caches, credential, directory, fileHandle, seen)
+    : [seen, directory.volume];
+  const inode = admit(caches, directory, name, fileHandle, attributes, sent, mayCache(), volume);
   rememberAccess(inode, credential, access, sent);
   rememberAcl(caches, inode, acl, sent);
   return inode;

@@ -5,14 +5,14 @@ import type { Credential } from '../../base/credential.ts';
 import { ErrnoError, hasErrno } from '../../base/errors.ts';
 import { Access } from '../../protocol/operations/names.ts';
 import { ZERO_VERIFIER } from '../../protocol/types.ts';
-import { cachedRights, surelyMay } from '../attributes/access.ts';
+import { cachedRights, isGuessed, surelyMay } from '../attributes/access.ts';
 import { requireAccess, revalidate } from '../attributes/revalidate.ts';
 import { freshFor, lostItsName } from '../attributes/trust.ts';
 import type { Entry, Listed } from '../file-system.ts';
 import { type Stamp, stamp } from '../inodes/freshness.ts';
 import type { Inode } from '../inodes/inode.ts';
 import { DirectoryPositions, FIRST_NAME, PositionBudget } from './directory-positions.ts';
-import { Listing } from './listing.ts';
+import { Listing, listingFailure } from './listing.ts';
 import { entryOf, knownChild } from './lookup.ts';
 import type { Namespace } from './silly-renames.ts';
 
@@ -186,7 +186,8 @@ export class OpenDirectories {
     ) {
       if (!checked && (closeToOpen || freshFor(mount, directory) === 0))
         await revalidate(mount, directory, credential);
-      if (mount.names.peek(directory)?.listing === cached) return cached;
+      const isAdmitted = !isGuessed(directory, credential, Access.READ);
+      if (mount.names.peek(directory)?.listing === cached && isAdmitted) return cached;
     }
     const listing = new Listing(mount, directory);
     await listing.fetchMore(credential);
@@ -209,7 +210,7 @@ export class OpenDirectories {
       }
     }
     if (cookieVerifier === undefined && cookie !== 0n)
-      throw new ErrnoError('EIO', `the server has lost the place in the listing of ${open.directory.path}`);
+      throw listingFailure(this.mount, open.directory, 'the server has lost the place');
     const resumed = new Listing(this.mount, open.directory, {
       cookie,
       cookieVerifier: (cookie !== 0n && cookieVerifier) || ZERO_VERIFIER,

@@ -3,7 +3,8 @@ import type { ByteString } from '../../base/byte-string.ts';
 import { sleep } from '../../base/clock.ts';
 import type { Credential } from '../../base/credential.ts';
 import { ErrnoError, hasErrno } from '../../base/errors.ts';
-import { optional } from '../../protocol/operation.ts';
+import type { SendOptions } from '../../client/compound-sender.ts';
+import { optional, type Request, type Results } from '../../protocol/operation.ts';
 import { PUTFH, REMOVE, RENAME, RESTOREFH, SAVEFH } from '../../protocol/operations/names.ts';
 import { Status } from '../../protocol/status.ts';
 import { stamp } from '../inodes/freshness.ts';
@@ -12,6 +13,7 @@ import { ABSENT, UNRESOLVED } from '../inodes/name-cache.ts';
 import { THEN_ATTRIBUTES } from '../server/common-requests.ts';
 import { finishReleases, sendAfterReleases } from '../state/deferred-releases.ts';
 import { yieldDelegation } from '../state/delegations.ts';
+import { despiteClosedFiles } from './busy-names.ts';
 import { changeName, directoryChanged, link } from './directory-changes.ts';
 import { childOf, kernelMayKeep, lookupOnServer, setName } from './lookup.ts';
 import { droppingLink } from './removed-inodes.ts';
@@ -76,6 +78,19 @@ function lostALink(mount: Namespace, inode: Inode | undefined, directory: Inode,
   if (inode.parent === directory && inode.name === name) inode.name = undefined;
 }
 
+function sendRemoval<const T extends readonly Request[]>(
+  mount: Namespace,
+  credential: Credential,
+  directory: Inode,
+  inode: Inode | undefined,
+  requests: T,
+  options: SendOptions,
+): Promise<Results<T>> {
+  return despiteClosedFiles(mount, directory, () =>
+    sendAfterReleases(directory.server, inode?.state, credential, requests, options),
+  );
+}
+
 async function removeName(
   mount: Namespace,
   credential: Credential,
@@ -87,7 +102,7 @@ async function removeName(
   const sent = stamp(mount.clock);
   const requests = [PUTFH(directory.fileHandle), REMOVE(name), THEN_ATTRIBUTES] as const;
   const call = changeName(mount, directory, name, Status.NOENT, (options) =>
-    sendAfterReleases(directory.server, inode?.state, credential, requests, options),
+    sendRemoval(mount, credential, directory, inode, requests, options),
   );
   const results = await droppingLink(mount, inode, directory, name, call);
   if (results) directoryChanged(mount, directory, results[1], results[2], sent);
@@ -155,7 +170,7 @@ async function moveName(
   const requests = [...move, optional(RESTOREFH()), THEN_ATTRIBUTES] as const;
   const results = await changeName(mount, newDirectory, newName, undefined, () =>
     changeName(mount, directory, name, Status.NOENT, (options) =>
-      sendAfterReleases(directory.server, inode?.state, credential, requests, options),
+      sendRemoval(mount, credential, directory, inode, requests, options),
     ),
   );
   if (results) {

@@ -3,6 +3,7 @@
 import type { ByteString } from '../../base/byte-string.ts';
 import type { Credential } from '../../base/credential.ts';
 import { ErrnoError, hasErrno } from '../../base/errors.ts';
+import { inGroup, modeAllows } from '../attributes/access.ts';
 import type { Caches } from '../attributes/caches.ts';
 import { statOf } from '../attributes/stat.ts';
 import type { AttributeChanges, FileSystem, Soon } from '../file-system.ts';
@@ -50,17 +51,6 @@ async function explainedByRemoval(inode: Inode, error: unknown): Promise<boolean
   // The failure may have overtaken the reply to the removal.
   await inode.removal;
   return typeof inode.removal === 'string';
-}
-
-function inGroup({ gid, groups }: Credential, group: number): boolean {
-  return gid === group || groups.includes(group);
-}
-
-/** `mask` is of R_OK, W_OK and X_OK. No server is left to ask, so the mode decides. */
-function modeAllows(inode: Inode, credential: Credential, mask: number): boolean {
-  if (credential.uid === 0) return inode.isDirectory || !(mask & 1) || (inode.permissions & 0o111) !== 0;
-  const shift = credential.uid === inode.uid ? 6 : inGroup(credential, inode.gid) ? 3 : 0;
-  return ((inode.permissions >> shift) & mask) === mask;
 }
 
 function checkChanges(inode: Inode, credential: Credential, changes: AttributeChanges): void {

@@ -7,6 +7,8 @@ import type { Stateid } from '../../protocol/types.ts';
 export interface Delegation<File> {
   readonly state: File;
   readonly stateid: Stateid;
+  /** The file's inode number, which is the same under each of its handles. */
+  readonly ino: bigint;
   readonly write: boolean;
   /** Whose open earned it, and who returns it. It gives nobody any right. */
   readonly credential: Credential;
@@ -14,6 +16,8 @@ export interface Delegation<File> {
   phase: 'held' | 'returning';
   returned: Promise<void> | undefined;
   usedAt: number;
+  /** A recall may have failed to reach us. */
+  doubted: boolean;
 }
 
 const ENDINGS_KEPT = 1024;
@@ -22,12 +26,14 @@ const ENDINGS_KEPT = 1024;
 export class DelegationTable<File> {
   /** By their stateid's `other`, the least recently used first. */
   readonly held = new Map<ByteString, Delegation<File>>();
+  readonly byFile = new Map<bigint, Delegation<File>>();
   readonly ended = new LRUCache<ByteString, true>({ max: ENDINGS_KEPT });
   idleSweep: Timer | undefined = undefined;
   /** Set at unmount. */
   closed = false;
 
   add(delegation: Delegation<File>): void {
+    this.byFile.set(delegation.ino, delegation);
     this.held.set(delegation.stateid.other, delegation);
   }
 
@@ -41,6 +47,7 @@ export class DelegationTable<File> {
   remove(delegation: Delegation<File>): boolean {
     if (this.held.get(delegation.stateid.other) !== delegation) return false;
     this.held.delete(delegation.stateid.other);
+    if (this.byFile.get(delegation.ino) === delegation) this.byFile.delete(delegation.ino);
     this.ended.set(delegation.stateid.other, true);
     return true;
   }

@@ -2,15 +2,13 @@
 
 import { type ByteString, printable } from '../../base/byte-string.ts';
 import { RemedyError } from '../../base/errors.ts';
-import { lesser } from '../../cache/range-map.ts';
 import type { CompoundSender } from '../../client/compound-sender.ts';
-import { type Attributes, attributeMask, hasAttribute } from '../../protocol/attributes.ts';
-import { GETATTR, GETFH, LOOKUP, PUTFH, PUTROOTFH, READLINK } from '../../protocol/operations/names.ts';
+import type { Attributes } from '../../protocol/attributes.ts';
+import { GETFH, LOOKUP, PUTFH, PUTROOTFH, READLINK } from '../../protocol/operations/names.ts';
 import { hasStatus, Status } from '../../protocol/status.ts';
-import { type FileHandle, FileType, intersection, Limit } from '../../protocol/types.ts';
+import { type FileHandle, FileType, Limit } from '../../protocol/types.ts';
 import type { FileSystemSettings } from '../settings.ts';
-import { INODE_ATTRIBUTE_NAMES } from './common-requests.ts';
-import { LARGEST_OFFSET, type VolumeInfo } from './volume.ts';
+import { ASK_SUPPORTED, describeVolume, type VolumeInfo } from './volume-info.ts';
 
 export interface ExportInfo {
   readonly rootHandle: FileHandle;
@@ -19,55 +17,29 @@ export interface ExportInfo {
 }
 
 const MAX_SYMLINKS = 40;
-/** Programs size their buffers by Linux's limit, whatever the server allows. */
-const NAME_MAX = 255;
-const BASICS = attributeMask(...INODE_ATTRIBUTE_NAMES, 'supportedAttrs');
-const LIMITS = attributeMask(
-  'caseInsensitive',
-  'maxfilesize',
-  'maxname',
-  'maxread',
-  'maxwrite',
-  'suppattrExclcreat',
-);
 
 export async function findExport(client: CompoundSender, settings: FileSystemSettings): Promise<ExportInfo> {
   const path = `/${settings.exportPath.map(printable).join('/')}`;
-  const [rootHandle, rootAttributes] = await walk(client, settings.exportPath).catch((error: unknown) => {
+  const [rootHandle, listed] = await walk(client, settings.exportPath).catch((error: unknown) => {
     throw explain(error, path);
   });
-  if (rootAttributes.type !== FileType.DIR) {
+  if (listed.type !== FileType.DIR) {
     throw new RemedyError(
       'ENOTDIR',
       `${path} is not a directory on the server`,
       'mount the directory that holds it',
     );
   }
-  const supported = rootAttributes.supportedAttrs ?? [];
-  const [, limits] = await client.send(client.machine, [
-    PUTFH(rootHandle),
-    GETATTR(intersection(LIMITS, supported)),
-  ]);
-  const maxFileSize = limits.maxfilesize || LARGEST_OFFSET;
-  const volume: VolumeInfo = {
-    supported,
-    mayHaveAcls: hasAttribute(supported, 'acl'),
-    exclusiveCreate: limits.suppattrExclcreat ?? [],
-    rsize: Math.min(settings.rsize, Number(limits.maxread) || Infinity),
-    wsize: Math.min(settings.wsize, Number(limits.maxwrite) || Infinity),
-    nameMax: Math.min(limits.maxname || NAME_MAX, NAME_MAX),
-    maxFileSize: lesser(maxFileSize, LARGEST_OFFSET),
-    caseInsensitive: limits.caseInsensitive ?? false,
-  };
-  return { rootHandle, rootAttributes, volume };
+  const { info, attributes } = await describeVolume(client, client.machine, settings, rootHandle, listed);
+  return { rootHandle, rootAttributes: attributes, volume: info };
 }
 
 /** Symbolic links on the way are followed within the server's name space, as the kernel client does. */
 export async function walk(
-  client: CompoundSender,
+  { send, machine: credential }: Pick<CompoundSender, 'send' | 'machine'>,
   path: readonly ByteString[],
 ): Promise<[FileHandle, Attributes]> {
-  const [, top, topAttributes] = await client.send(client.machine, [PUTROOTFH(), GETFH(), GETATTR(BASICS)]);
+  const [, top, topAttributes] = await send(credential, [PUTROOTFH(), GETFH(), ASK_SUPPORTED]);
   const trail: [FileHandle, Attributes][] = [];
   const here = (): [FileHandle, Attributes] => trail.at(-1) ?? [top, topAttributes];
   const left = [...path];
@@ -75,11 +47,11 @@ export async function walk(
   for (let name = left.shift(); name !== undefined; name = left.shift()) {
     if (name === '..') trail.pop();
     if (name === '..' || name === '.' || name === '') continue;
-    const [, , handle, attributes] = await client.send(client.machine, [
+    const [, , handle, attributes] = await send(credential, [
       PUTFH(here()[0]),
       LOOKUP(name),
       GETFH(),
-      GETATTR(BASICS),
+      ASK_SUPPORTED,
     ]);
     if (attributes.type !== FileType.LNK) {
       trail.push([handle, attributes]);
@@ -92,7 +64,7 @@ export async function walk(
         'name the directory itself',
       );
     }
-    const [, target] = await client.send(client.machine, [PUTFH(handle), READLINK()], {
+    const [, target] = await send(credential, [PUTFH(handle), READLINK()], {
       resultsLimit: Limit.linkText,
     });
     if (target.startsWith('/')) trail.length = 0;

@@ -3,6 +3,7 @@ import type { ByteString } from '../../base/byte-string.ts';
 import type { CompoundSender } from '../../client/compound-sender.ts';
 import type { BackgroundTasks } from './background-tasks.ts';
 import { DelegationTable } from './delegation-table.ts';
+import { OpenOwners } from './open-owners.ts';
 import type { Owners } from './owners.ts';
 
 const RELEASES_KEPT = 256;
@@ -12,6 +13,9 @@ export class ServerState<File> {
   readonly client: CompoundSender;
   readonly owners: Owners;
   readonly tasks: BackgroundTasks;
+  readonly openOwners: OpenOwners;
+  /** The deferred releases that the server has yet to get. None rejects. */
+  readonly releases = new Set<Promise<void>>();
   readonly delegations = new DelegationTable<File>();
   /** The stateids of the opens and lock owners that ended last. */
   readonly lastReleased = new LRUCache<ByteString, true>({ max: RELEASES_KEPT });
@@ -22,5 +26,6 @@ export class ServerState<File> {
     this.client = client;
     this.owners = owners;
     this.tasks = tasks;
+    this.openOwners = new OpenOwners(client);
   }
 }

@@ -1,22 +1,13 @@
 import type { ByteString } from '../../base/byte-string.ts';
 import { ErrnoError } from '../../base/errors.ts';
 import type { DataCalls } from '../../client/data/data-calls.ts';
-import type { Bitmap } from '../../protocol/types.ts';
+import { type AttributeName, type Attributes, hasAttribute } from '../../protocol/attributes.ts';
 import type { ServerState } from './server-state.ts';
+import type { VolumeInfo } from './volume-info.ts';
 
-export const LARGEST_OFFSET = 0x7fff_ffff_ffff_ffffn;
-
-export interface VolumeInfo {
-  readonly supported: Bitmap;
-  /** What an exclusive create may set. */
-  readonly exclusiveCreate: Bitmap;
-  readonly mayHaveAcls: boolean;
-  readonly rsize: number;
-  readonly wsize: number;
-  readonly nameMax: number;
-  readonly maxFileSize: bigint;
-  readonly caseInsensitive: boolean;
-}
+/** The forms of OPEN that a server has been seen to refuse. Each has a fallback. */
+export type OpenForm =
+  'CLAIM_FH' | 'CLAIM_DELEG_CUR_FH' | 'CLAIM_DELEGATE_CUR' | 'EXCLUSIVE4_1' | 'WANT_NO_DELEG';
 
 /** One of a server's file systems: one `fsid`. */
 export class Volume<File> {
@@ -25,6 +16,9 @@ export class Volume<File> {
   readonly dataCalls: DataCalls;
   /** How many of its inodes are in use. */
   inodeCount = 0;
+  lacking: ReadonlySet<OpenForm> = new Set();
+  /** Where it was entered, from the mount point. */
+  path = '.';
 
   constructor(server: ServerState<File>, info: VolumeInfo, dataCalls: DataCalls) {
     this.server = server;
@@ -41,10 +35,13 @@ export class Volume<File> {
     return Math.min(this.info.wsize, this.server.client.limits.writeBytes);
   }
 
-  /** Another file system below this one. It is taken to be alike, and the server refuses what it cannot do. */
-  below(): Volume<File> {
-    const info = { ...this.info, mayHaveAcls: true, maxFileSize: LARGEST_OFFSET };
-    return new Volume(this.server, info, this.dataCalls);
+  has(attribute: AttributeName): boolean {
+    return hasAttribute(this.info.supported, attribute);
+  }
+
+  /** As with Linux's client, setting what the file system does not keep does nothing. */
+  settable(attributes: Attributes): Attributes {
+    return Object.fromEntries(Object.entries(attributes).filter(([name]) => this.has(name as AttributeName)));
   }
 
   checkName(name: ByteString): void {

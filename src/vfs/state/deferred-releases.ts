@@ -8,10 +8,16 @@ import { CLOSE, DELEGRETURN } from '../../protocol/operations/state.ts';
 import { NfsError } from '../../protocol/status.ts';
 import type { FileHandle } from '../../protocol/types.ts';
 import type { DeferredRelease, FileState } from '../inodes/inode.ts';
+import type { OpenOwner } from '../server/open-owners.ts';
 import type { ServerState } from '../server/server-state.ts';
 import type { OpenResult } from './open-request.ts';
 
-export function deferRelease(state: FileState, credential: Credential, request: Request): void {
+export function deferRelease(
+  state: FileState,
+  credential: Credential,
+  request: Request,
+  owner?: OpenOwner,
+): void {
   const { server } = state.inode;
   const release: DeferredRelease = {
     request,
@@ -19,6 +25,7 @@ export function deferRelease(state: FileState, credential: Credential, request: 
     epoch: server.epoch,
     phase: 'waiting',
     done: undefined,
+    owner,
   };
   state.releases = [...state.releases, release];
   const sent = server.client.defer(credential, () => {
@@ -26,9 +33,24 @@ export function deferRelease(state: FileState, credential: Credential, request: 
     release.phase = 'piggybacked';
     return [PUTFH(state.inode.fileHandle), request];
   });
-  release.done = server.tasks.run('release state', sent).then(() => {
+  release.done = track(server, sent, () => release.phase !== 'taken' && owner).then(() => {
     state.releases = state.releases.filter((other) => other !== release);
   });
+}
+
+/** An owner whose CLOSE may yet be sent is never used again: that CLOSE would end the next open. */
+function track(
+  server: ServerState<FileState>,
+  sent: Promise<boolean>,
+  ownerToFree: () => OpenOwner | undefined | false,
+): Promise<void> {
+  const done: Promise<void> = sent.then((over) => {
+    const owner = over && ownerToFree();
+    if (owner) server.openOwners.free(owner);
+    server.releases.delete(done);
+  });
+  server.releases.add(done);
+  return server.tasks.run('release state', done);
 }
 
 /** Undoes an OPEN that worked in a call that failed, or that a soft mount had given up on. */
@@ -37,11 +59,14 @@ export function closeLateOpen(
   credential: Credential,
   fileHandle: FileHandle | undefined,
   result: OpenResult | undefined,
+  owner?: OpenOwner,
 ): void {
   if (!fileHandle || !result) return;
   const { stateid, delegation } = result;
   const { epoch } = server;
-  const requests: Request[] = [CLOSE({ seqid: 0, stateid })];
+  // An OPEN by name may only have joined one of ours, which must stay.
+  const holder = server.openOwners.holderOf(stateid);
+  const requests: Request[] = holder && holder !== owner ? [] : [CLOSE({ seqid: 0, stateid })];
   if ('stateid' in delegation && !server.delegations.held.has(delegation.stateid.other)) {
     server.delegations.ended.set(delegation.stateid.other, true);
     requests.push(DELEGRETURN(delegation.stateid));
@@ -49,7 +74,7 @@ export function closeLateOpen(
   // Separately, since a CLOSE that is sent a second time fails.
   for (const request of requests) {
     const build = (): Request[] => (server.epoch === epoch ? [PUTFH(fileHandle), request] : []);
-    void server.tasks.run('release state', server.client.defer(credential, build));
+    void track(server, server.client.defer(credential, build), () => request.operation === CLOSE && owner);
   }
 }
 
@@ -84,15 +109,16 @@ export async function sendAfterReleases<const T extends readonly Request[]>(
   const lead = [PUTFH(state.inode.fileHandle), ...pending.map(({ request }) => request)];
   // A plain list, so that a stateid which the server no longer knows is only reported.
   const outcome = await client.trySend<readonly Request[]>(credential, [...lead, ...requests], options);
-  if (outcome.ok) return outcome.results.slice(lead.length) as Results<T>;
-  const { error } = outcome;
+  const error = outcome.ok ? undefined : outcome.error;
   const reached = outcome.results.length;
   const sameEpoch = server.epoch === epoch;
   // Whatever is not known to have run goes again, also after a timeout or a lapsed ticket. That does no harm.
-  if (sameEpoch) {
-    const settled = error instanceof NfsError && REJECTED_STATEID.has(error.status) ? reached : reached - 1;
-    for (const { request } of pending.slice(Math.max(settled, 0))) deferRelease(state, credential, request);
+  const settled = error instanceof NfsError && REJECTED_STATEID.has(error.status) ? reached : reached - 1;
+  for (const [index, { request, owner }] of pending.entries()) {
+    if (sameEpoch && index >= settled) deferRelease(state, credential, request, owner);
+    else if (owner) server.openOwners.free(owner);
   }
+  if (outcome.ok) return outcome.results.slice(lead.length) as Results<T>;
   if (!(error instanceof NfsError) || (reached >= lead.length && sameEpoch)) throw error;
   await finishReleases(state);
   return client.send(credential, () => requests, options);

@@ -1,18 +1,19 @@
 // Taking and returning delegations (RFC 8881 section 10.4).
 import type { Credential } from '../../base/credential.ts';
 import type { DropReason } from '../../cache/drops.ts';
+import { REJECTED_STATEID } from '../../client/calls/retry-policy.ts';
 import { PUTFH } from '../../protocol/operations/names.ts';
-import { DELEGRETURN, type OpenDelegation } from '../../protocol/operations/state.ts';
+import { DELEGRETURN, type OpenDelegation, TEST_STATEID } from '../../protocol/operations/state.ts';
 import type { FileHandle, Stateid } from '../../protocol/types.ts';
 import type { Caches } from '../attributes/caches.ts';
 import { dropData } from '../attributes/trust.ts';
-import type { FileState, OpenFile } from '../inodes/inode.ts';
+import type { FileState, Inode, OpenFile } from '../inodes/inode.ts';
 import type { LockHolder } from '../locks/lock-holders.ts';
 import type { Delegation } from '../server/delegation-table.ts';
 import type { ServerState } from '../server/server-state.ts';
-import { deferRelease } from './deferred-releases.ts';
+import { deferRelease, finishReleases } from './deferred-releases.ts';
 import { newest } from './open-request.ts';
-import { transferState } from './state-transfer.ts';
+import { loseLocks, transferState } from './state-transfer.ts';
 
 const DELEGATION_LIMIT = 4096;
 /** One that has not been used for this long goes back. */
@@ -43,16 +44,22 @@ export function acceptDelegation(
     deferRelease(state, credential, DELEGRETURN(stateid));
     return;
   }
-  const unwanted = granted.recall || !wantsDelegation(caches, server, state);
+  // What we write under another handle of the file would have nothing recalled.
+  const unwanted =
+    granted.recall ||
+    !wantsDelegation(caches, server, state) ||
+    server.openOwners.hasSeveralHandles(state.inode);
   const write = granted.kind === 'write';
   const delegation: Delegation<FileState> = {
     state,
     stateid,
+    ino: state.inode.ino,
     write,
     credential,
     phase: 'held',
     returned: undefined,
     usedAt: caches.clock.now(),
+    doubted: false,
   };
   table.add(delegation);
   state.delegation = delegation;
@@ -67,6 +74,15 @@ export function trimDelegations(caches: Caches, server: ServerState<FileState>, 
   for (const delegation of server.delegations.held.values()) {
     if (excess-- <= 0) return;
     void returnDelegation(caches, delegation, 'ours');
+  }
+}
+
+/** A recall may not have reached us, and the server may have gone on without a word. */
+export function giveUpDelegations(caches: Caches, server: ServerState<FileState>): void {
+  for (const delegation of server.delegations.held.values()) {
+    delegation.doubted = true;
+    if (delegation.phase === 'held') distrust(caches, delegation.state);
+    void returnDelegation(caches, delegation, 'recalled');
   }
 }
 
@@ -149,6 +165,15 @@ async function handOver(caches: Caches, delegation: Delegation<FileState>): Prom
   }
 }
 
+/** Whether the server may have dropped it and yet grant our locks, since no OPEN names it. */
+function isUnproven({ doubted, state }: Delegation<FileState>): boolean {
+  return (
+    doubted ||
+    !state.inode.server.client.hasBackchannel ||
+    state.inode.volume.lacking.has('CLAIM_DELEGATE_CUR')
+  );
+}
+
 async function sendLocalState(caches: Caches, delegation: Delegation<FileState>): Promise<void> {
   const { client } = delegation.state.inode.server;
   const { state, stateid } = delegation;
@@ -160,14 +185,19 @@ async function sendLocalState(caches: Caches, delegation: Delegation<FileState>)
     send: client.send,
     reclaim: false,
     current: stillHeld,
-    claim: () => ({ kind: 'delegCurFh', stateid }),
+    under: stateid,
     locked(holder: LockHolder<OpenFile>): void {
-      if (client.leaseValid) holder.where = 'server';
+      if (client.leaseValid && !isUnproven(delegation)) holder.where = 'server';
       else doubtful.push(holder);
     },
   });
-  if (doubtful.length > 0) await client.send(client.machine, []).catch(() => {});
-  for (const holder of doubtful) if (stillHeld() && holder.where === 'local') holder.where = 'server';
+  if (doubtful.length === 0) return;
+  const { results } = await client.trySend(client.machine, [TEST_STATEID([stateid])]);
+  const dropped = REJECTED_STATEID.has(results[0]?.[0] ?? 0);
+  for (const holder of stillHeld() ? doubtful : []) {
+    if (dropped) loseLocks(caches, holder);
+    else if (holder.where === 'local') holder.where = 'server';
+  }
 }
 
 /** Before a change of ours that would have the delegation recalled. A write delegation can stay for a write. */
@@ -178,4 +208,11 @@ export async function yieldDelegation(
 ): Promise<void> {
   const delegation = state?.delegation;
   if (delegation && !(keepWrite && delegation.write)) await returnDelegation(caches, delegation, 'ours');
+}
+
+/** A server with several handles for one file recalls nothing for what we do under another (RFC 8881 section 10.3.4). */
+export function yieldTwinsDelegation(caches: Caches, inode: Inode): Promise<void> | undefined {
+  const delegation = inode.server.delegations.byFile.get(inode.ino);
+  if (!delegation || delegation.state.inode === inode) return undefined;
+  return returnDelegation(caches, delegation, 'recalled').then(() => finishReleases(delegation.state));
 }

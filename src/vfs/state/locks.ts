@@ -12,7 +12,8 @@ import {
   ShareAccess,
 } from '../../protocol/operations/state.ts';
 import { hasStatus, NfsError, Status } from '../../protocol/status.ts';
-import type { Stateid } from '../../protocol/types.ts';
+import { CURRENT_STATEID, type Stateid } from '../../protocol/types.ts';
+import { XdrError } from '../../xdr/reader.ts';
 import { applyAttributes } from '../attributes/attribute-cache.ts';
 import type { Caches } from '../attributes/caches.ts';
 import { dropData, isDelegated } from '../attributes/trust.ts';
@@ -25,18 +26,30 @@ import type { LockTable } from '../locks/lock-table.ts';
 import { THEN_ATTRIBUTES } from '../server/common-requests.ts';
 import { deferRelease, finishReleases } from './deferred-releases.ts';
 import { acceptDelegation, yieldDelegation } from './delegations.ts';
-import { newest, openRequest } from './open-request.ts';
+import { openExisting } from './open-fallbacks.ts';
+import { noteOpen, ownerOf } from './open-request.ts';
 import { lockRequest, lockTypeOf, setLockStateid, wireRange } from './state-transfer.ts';
 
-/** Only a write delegation rules out other clients' locks (RFC 8881 section 10.4.2); a read one, their writers. */
-function decidedLocally(state: FileState, lock: FileLock): boolean {
-  return isDelegated(state.inode) && (state.delegation?.write === true || lock.type === 'read');
+/** Under a read delegation all locks go to the server (RFC 8881 section 10.4.2). */
+function decidedLocally(state: FileState): boolean {
+  return isDelegated(state.inode) && state.delegation?.write === true;
+}
+
+/** A read lock and a read delegation go together, unless recovery has yet to send the owner's other locks. */
+function keepsDelegation(
+  state: FileState,
+  holder: LockHolder<OpenFile> | undefined,
+  lock: FileLock,
+): boolean {
+  return (
+    lock.type === 'read' && isDelegated(state.inode) && (holder?.where !== 'local' || holder.ranges.empty)
+  );
 }
 
 export async function testLock(file: OpenFile, owner: bigint, lock: FileLock): Promise<FileLock | undefined> {
   const { locks } = file.state;
   const local = await locks?.lastingConflict(owner, lock);
-  if (local || decidedLocally(file.state, lock)) return local?.lock;
+  if (local || decidedLocally(file.state)) return local?.lock;
   const wireOwner = locks?.holders.get(owner)?.owner ?? ('test' as ByteString);
   try {
     const { client } = file.inode.server;
@@ -121,8 +134,8 @@ async function tryLock(
   for (;;) {
     const lasting = await locks.lastingConflict(owner, lock);
     if (lasting) return lasting;
-    if (!decidedLocally(state, lock)) {
-      await yieldDelegation(caches, state);
+    if (!decidedLocally(state)) {
+      if (!keepsDelegation(state, holders.get(owner), lock)) await yieldDelegation(caches, state);
       await finishReleases(state);
       await state.data.flush();
     }
@@ -134,7 +147,7 @@ async function tryLock(
       if (holder.where === 'lost') throw new ErrnoError('EIO', 'a lock on the file was lost');
       const needed = lock.type === 'write' ? ShareAccess.WRITE : ShareAccess.READ;
       // An owner's locks are all local or all on the server, so that each unlock has one place to go.
-      if (decidedLocally(state, lock) && (holder.where === 'local' || holder.ranges.empty)) {
+      if (decidedLocally(state) && (holder.where === 'local' || holder.ranges.empty)) {
         // The delegation may be another user's, so the server checks this one's right.
         if (!(holder.anchor.shareAccess & needed)) {
           await widen(caches, holder.anchor, file, needed);
@@ -163,11 +176,9 @@ function addFile(holder: LockHolder<OpenFile>, file: OpenFile): void {
 /** A lock needs an open of its kind, which a descriptor other than the anchor, or flock, may not have. */
 async function widen(caches: Caches, anchor: OpenFile, asker: OpenFile, needed: number): Promise<void> {
   const shareAccess = anchor.shareAccess | needed;
-  const [, opened] = await anchor.inode.server.client.send(asker.credential, () => [
-    PUTFH(anchor.fileHandle),
-    openRequest(anchor.inode.server, anchor.handle, shareAccess, { kind: 'fh' }),
-  ]);
-  anchor.onServer = newest(opened.stateid);
+  const opening = { inode: anchor.inode, credential: asker.credential, owner: ownerOf(anchor), shareAccess };
+  const [opened] = await openExisting(caches, opening, []);
+  noteOpen(anchor, opened.stateid);
   anchor.shareAccess = shareAccess;
   acceptDelegation(caches, anchor.state, asker.credential, opened.delegation);
 }
@@ -186,7 +197,7 @@ async function lockOnServer(
   const sent = stamp(caches.clock);
   try {
     const [, stateid, attributes] = await inode.server.client.send(
-      file.credential,
+      inode.server.client.bindsStateids ? anchor.credential : file.credential,
       () => [PUTFH(file.fileHandle), lockRequest(holder, lock, { waiting }), THEN_ATTRIBUTES],
       { late: (results) => undoLateLock(holder, lock, results[1]) },
     );
@@ -196,11 +207,12 @@ async function lockOnServer(
     if (attributes) applyAttributes(caches, inode, attributes, sent);
     else inode.freshness.expire();
   } catch (error) {
+    if (error instanceof XdrError) undoUnreadLock(holder, lock);
     if (!hasStatus(error, Status.DENIED)) throw error;
     return { lock: error.detail ? deniedBy(error.detail as LockDenied) : lock };
   }
   // Whatever the change attribute says: a coarse one misses two writes within one tick.
-  dropData(caches, inode, 'lock');
+  if (!isDelegated(inode)) dropData(caches, inode, 'lock');
   return undefined;
 }
 
@@ -215,6 +227,20 @@ function undoLateLock(holder: LockHolder<OpenFile>, lock: FileLock, granted: Sta
     for (const range of surplus.within()) await unlockOnServer(holder, range);
   });
   void holder.anchor.inode.server.tasks.run('give back a lock that came late', undo);
+}
+
+/** The reply to a LOCK could not be decoded. Taking the lock again yields its stateid, under which it goes back. */
+function undoUnreadLock(holder: LockHolder<OpenFile>, lock: FileLock): void {
+  const { credential, fileHandle, state, inode } = holder.anchor;
+  const undo = state.lockTable().mutex.run(async () => {
+    if (holder.ranges.overlaps(lock)) return;
+    await inode.server.client.trySend(credential, () => [
+      PUTFH(fileHandle),
+      lockRequest(holder, lock, {}),
+      unlockRequest(CURRENT_STATEID, lock),
+    ]);
+  });
+  void inode.server.tasks.run('give back a lock', undo);
 }
 
 function unlockRequest(stateid: Stateid, range: FileLock): Request {
@@ -233,6 +259,14 @@ async function unlockOnServer(holder: LockHolder<OpenFile>, range: FileLock): Pr
     () => (holder.stateid ? [PUTFH(fileHandle), unlockRequest(holder.stateid, range)] : []),
     { late },
   );
+}
+
+/** Some servers take only the very ranges that they have granted (RFC 8881 section 9.2). */
+async function unlockEach(holder: LockHolder<OpenFile>, range: FileLock, refusal: unknown): Promise<void> {
+  const held = holder.ranges.within(range);
+  const areWhole = held.every(({ start, end }) => start >= range.start && end <= range.end);
+  if (!hasStatus(refusal, Status.LOCK_RANGE, Status.BAD_RANGE) || !areWhole) throw refusal;
+  for (const each of held) await unlockOnServer(holder, each);
 }
 
 function unlockHere(locks: LockTable<OpenFile>, holder: LockHolder<OpenFile>, range: FileLock): void {
@@ -255,7 +289,7 @@ async function unlock(state: FileState, owner: bigint, lock: FileLock, last = fa
     // Without a delegation, local locks are being reclaimed. What is left of lost ones goes too.
     const onServer = holder.where === 'local' ? !isDelegated(state.inode) : holder.stateid !== undefined;
     try {
-      if (onServer) await unlockOnServer(holder, lock);
+      if (onServer) await unlockOnServer(holder, lock).catch((error) => unlockEach(holder, lock, error));
     } catch (error) {
       if (!last || error instanceof NfsError) throw error;
       if (holder.stateid) deferRelease(state, holder.anchor.credential, unlockRequest(holder.stateid, lock));

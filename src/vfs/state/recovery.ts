@@ -1,21 +1,28 @@
 // The file system's part in recovery and in callbacks (RFC 8881 sections 8.4, 10.2.1 and 20).
 import type { ByteString } from '../../base/byte-string.ts';
+import type { Credential } from '../../base/credential.ts';
+import { ErrnoError } from '../../base/errors.ts';
+import { REJECTED_STATEID } from '../../client/calls/retry-policy.ts';
 import type { Send, StateListener } from '../../client/compound-sender.ts';
 import type { Attributes } from '../../protocol/attributes.ts';
 import { optional } from '../../protocol/operation.ts';
-import {
-  DelegationType,
-  FREE_STATEID,
-  type OpenClaim,
-  TEST_STATEID,
-} from '../../protocol/operations/state.ts';
-import { Status } from '../../protocol/status.ts';
+import { READ } from '../../protocol/operations/data.ts';
+import { PUTFH } from '../../protocol/operations/names.ts';
+import { DelegationType, FREE_STATEID, TEST_STATEID } from '../../protocol/operations/state.ts';
+import { hasStatus, Status } from '../../protocol/status.ts';
 import type { FileHandle, Stateid } from '../../protocol/types.ts';
 import type { Caches } from '../attributes/caches.ts';
 import type { FileState, OpenFile } from '../inodes/inode.ts';
 import type { LockHolder } from '../locks/lock-holders.ts';
 import type { ServerState } from '../server/server-state.ts';
-import { acceptDelegation, distrust, forgetDelegation, recall, trimDelegations } from './delegations.ts';
+import {
+  acceptDelegation,
+  distrust,
+  forgetDelegation,
+  giveUpDelegations,
+  recall,
+  trimDelegations,
+} from './delegations.ts';
 import type { OpenResult } from './open-request.ts';
 import { loseLocks, setLockStateid, transferState } from './state-transfer.ts';
 
@@ -23,7 +30,32 @@ const STATEIDS_PER_TEST = 128;
 const REVOKED: readonly number[] = [Status.EXPIRED, Status.ADMIN_REVOKED, Status.DELEG_REVOKED];
 
 /** A stateid that we hold, and what to do if the server no longer does. */
-type Claim = readonly [Stateid, () => void];
+type Claim = readonly [Stateid, () => void, Holder?];
+type Holder = Pick<OpenFile, 'fileHandle' | 'credential'>;
+
+/** Where TEST_STATEID is lacking, an empty READ under each stateid says the same. */
+async function statusesOf(
+  send: Send,
+  machine: Credential,
+  claims: readonly Claim[],
+): Promise<readonly number[]> {
+  try {
+    return (await send(machine, [TEST_STATEID(claims.map(([stateid]) => stateid))]))[0];
+  } catch (error) {
+    if (!hasStatus(error, Status.NOTSUPP, Status.OP_ILLEGAL)) throw error;
+  }
+  const test = async ([stateid, , holder]: Claim): Promise<number> => {
+    try {
+      if (holder)
+        await send(holder.credential, [PUTFH(holder.fileHandle), READ({ stateid, offset: 0n, count: 0 })]);
+    } catch (error) {
+      if (!(error instanceof ErrnoError)) throw error;
+      if (hasStatus(error, ...REJECTED_STATEID)) return error.status;
+    }
+    return Status.OK;
+  };
+  return Promise.all(claims.map(test));
+}
 
 export class StateRecovery implements StateListener {
   private readonly caches: Caches;
@@ -38,6 +70,10 @@ export class StateRecovery implements StateListener {
     this.files = files;
   }
 
+  get holdsDelegations(): boolean {
+    return this.server.delegations.held.size > 0;
+  }
+
   stateVoid(restarted: boolean): void {
     const { caches, server } = this;
     server.epoch++;
@@ -49,6 +85,7 @@ export class StateRecovery implements StateListener {
     }
     server.delegations.ended.clear();
     server.lastReleased.clear();
+    server.openOwners.forgetStateids();
     for (const state of this.openStates()) {
       for (const file of state.opens) if (file.openStateid) file.onServer = 'local';
       for (const holder of state.locks?.holders.values() ?? []) {
@@ -66,11 +103,11 @@ export class StateRecovery implements StateListener {
     return transferState(caches, server, this.openStates(), {
       send,
       reclaim: true,
-      claim(file: OpenFile): OpenClaim {
+      delegationType(file: OpenFile): number {
         const { state } = file;
         if (!claimants.has(state)) claimants.set(state, file);
         const held = claimants.get(state) === file ? toReclaim.get(state) : undefined;
-        return { kind: 'previous', delegationType: held ?? DelegationType.NONE };
+        return held ?? DelegationType.NONE;
       },
       opened(file: OpenFile, result: OpenResult | undefined): void {
         if (claimants.get(file.state) === file) toReclaim.delete(file.state);
@@ -91,7 +128,6 @@ export class StateRecovery implements StateListener {
     return transferState(caches, server, states, {
       send,
       reclaim: false,
-      claim: (): OpenClaim => ({ kind: 'fh' }),
       opened(file: OpenFile, result: OpenResult | undefined): void {
         // Its I/O goes on under the anonymous stateid, for the server to judge call by call.
         if (!result) file.onServer = 'abandoned';
@@ -106,11 +142,11 @@ export class StateRecovery implements StateListener {
     const claims = this.claims();
     for (let start = 0; start < claims.length; start += STATEIDS_PER_TEST) {
       const batch = claims.slice(start, start + STATEIDS_PER_TEST);
-      const [statuses] = await send(machine, [TEST_STATEID(batch.map(([stateid]) => stateid))]);
+      const statuses = await statusesOf(send, machine, batch);
       const revoked: Stateid[] = [];
       for (const [index, [stateid, lost]] of batch.entries()) {
         const status = statuses[index] ?? Status.OK;
-        if (status === Status.OK || status === Status.OLD_STATEID) continue;
+        if (status === Status.OK || status === Status.OLD_STATEID || status === Status.WRONG_CRED) continue;
         lost();
         if (REVOKED.includes(status)) revoked.push(stateid);
       }
@@ -125,7 +161,8 @@ export class StateRecovery implements StateListener {
   }
 
   recallAny(keep: number): void {
-    trimDelegations(this.caches, this.server, keep);
+    if (keep === 0) giveUpDelegations(this.caches, this.server);
+    else trimDelegations(this.caches, this.server, keep);
   }
 
   /** RFC 8881 section 10.4.3: any value but the server's says that we have changed the file. */
@@ -158,17 +195,18 @@ export class StateRecovery implements StateListener {
         caches.log.warning(`the server revoked the delegation of ${delegation.state.inode.path}`);
         distrust(caches, delegation.state);
       };
-      claims.push([delegation.stateid, revoked]);
+      const { fileHandle } = delegation.state.inode;
+      claims.push([delegation.stateid, revoked, { fileHandle, credential: delegation.credential }]);
     }
     for (const state of this.openStates()) {
       for (const holder of state.locks?.holders.values() ?? [])
-        if (holder.stateid) claims.push([holder.stateid, (): void => dropLocks(holder)]);
+        if (holder.stateid) claims.push([holder.stateid, (): void => dropLocks(holder), holder.anchor]);
       for (const file of state.opens) {
         const closed = (): void => {
           if (file.openStateid) file.onServer = 'local';
           for (const holder of state.locks?.holders.anchoredAt(file) ?? []) dropLocks(holder);
         };
-        if (file.openStateid) claims.push([file.openStateid, closed]);
+        if (file.openStateid) claims.push([file.openStateid, closed, file]);
       }
     }
     return claims;

@@ -4,7 +4,9 @@ import { ErrnoError } from '../../base/errors.ts';
 import { BatchSender } from '../../client/calls/batch-sender.ts';
 import type { Send } from '../../client/compound-sender.ts';
 import type { Request } from '../../protocol/operation.ts';
-import { CLOSE, LOCK, LockType, type OpenClaim } from '../../protocol/operations/state.ts';
+import { PUTFH } from '../../protocol/operations/names.ts';
+import { DelegationType, LOCK, LockType, type OpenClaim } from '../../protocol/operations/state.ts';
+import type { NfsError } from '../../protocol/status.ts';
 import { MAX_UINT64, type Stateid } from '../../protocol/types.ts';
 import type { Caches } from '../attributes/caches.ts';
 import { dropData } from '../attributes/trust.ts';
@@ -12,8 +14,9 @@ import { type FileLock, LOCK_TO_END } from '../file-system.ts';
 import type { FileState, OpenFile } from '../inodes/inode.ts';
 import type { LockHolder } from '../locks/lock-holders.ts';
 import type { ServerState } from '../server/server-state.ts';
-import { deferRelease } from './deferred-releases.ts';
-import { newest, type OpenResult, openRequest } from './open-request.ts';
+import { closeLateOpen } from './deferred-releases.ts';
+import { claimByHandle, openExisting, refusesForm } from './open-fallbacks.ts';
+import { newest, noteOpen, type OpenResult, openRequest, ownerOf, wishOf } from './open-request.ts';
 
 const OPEN_BYTES = { args: 80, result: 64 };
 const LOCK_BYTES = { args: 96, result: 16 };
@@ -55,7 +58,10 @@ export interface Transfer {
   readonly reclaim: boolean;
   /** Once this is false nothing more is sent, and no lock counts as refused. */
   current?(): boolean;
-  claim(file: OpenFile): OpenClaim;
+  /** The delegation that is being returned. */
+  readonly under?: Stateid;
+  /** For a reclaim: the type of the delegation that this open is to ask for. */
+  delegationType?(file: OpenFile): number;
   /** There is no result if the server refused. */
   opened?(file: OpenFile, result: OpenResult | undefined): void;
   /** The server has granted all of this holder's ranges. */
@@ -77,7 +83,7 @@ export function transferState(
         for (const holder of holders) addLocks(caches, batches, transfer, holder);
       };
       if (file.openStateid) sendLocks();
-      else addOpen(batches, transfer, file, holders.length > 0 ? sendLocks : undefined);
+      else addOpen(caches, batches, transfer, file, holders.length > 0 ? sendLocks : undefined);
     }
   }
   return batches.run();
@@ -88,30 +94,56 @@ function isLocal({ where, ranges }: LockHolder<OpenFile>): boolean {
 }
 
 function addOpen(
+  caches: Caches,
   batches: BatchSender,
   transfer: Transfer,
   file: OpenFile,
   sendLocks: (() => void) | undefined,
 ): void {
-  const { state, credential, fileHandle } = file;
+  const { state, credential, fileHandle, inode } = file;
+  const { server, volume } = inode;
+  const { send, under, reclaim } = transfer;
   const wanted = (): boolean =>
     transfer.current?.() !== false &&
     !file.openStateid &&
     state.opens.has(file) &&
     (transfer.reclaim || file.onServer !== 'abandoned' || state.delegation !== undefined);
   // The file may have been closed here meanwhile.
-  const adopt = ({ stateid }: OpenResult): void => {
-    if (state.opens.has(file)) file.onServer = newest(stateid);
-    else deferRelease(state, credential, CLOSE({ seqid: 0, stateid: newest(stateid) }));
+  const adopt = (result: OpenResult): void => {
+    if (state.opens.has(file)) noteOpen(file, result.stateid);
+    else
+      closeLateOpen(server, credential, fileHandle, { ...result, delegation: { kind: 'none' } }, file.owner);
   };
+  const request = (claim: OpenClaim): Request<OpenResult> =>
+    openRequest(server, ownerOf(file).name, file.shareAccess, claim, wishOf(volume.lacking, false));
+  const claim = (): OpenClaim =>
+    reclaim
+      ? { kind: 'previous', delegationType: transfer.delegationType?.(file) ?? DelegationType.NONE }
+      : (claimByHandle(volume.lacking, under) ??
+        (under ? { kind: 'delegCurFh', stateid: under } : { kind: 'fh' }));
+  const instead = async (refusal: NfsError): Promise<OpenResult | undefined> => {
+    if (!refusesForm(refusal)) return undefined;
+    const late = (result: OpenResult | undefined): void => result && adopt(result);
+    if (!reclaim) {
+      const { shareAccess } = file;
+      const opening = { inode, credential, owner: ownerOf(file), shareAccess, under, send, late };
+      return (await openExisting(caches, opening, []))[0];
+    }
+    if (!transfer.delegationType?.(file)) return undefined;
+    const plain = { kind: 'previous', delegationType: DelegationType.NONE } as const;
+    return (await send(credential, () => [PUTFH(fileHandle), request(plain)]))[1];
+  };
+  file.reopenings++;
   batches.add<OpenResult>(
     {
       credential,
       fileHandle,
       bytes: OPEN_BYTES,
       wanted,
-      request: () => openRequest(file.inode.server, file.handle, file.shareAccess, transfer.claim(file)),
+      request: () => request(claim()),
+      instead,
       settled(result: OpenResult | undefined): void {
+        file.reopenings--;
         if (result) adopt(result);
         if (result || wanted()) transfer.opened?.(file, result);
         sendLocks?.();

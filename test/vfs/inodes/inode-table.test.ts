@@ -3,22 +3,22 @@ import { InodeTable } from '../../../src/vfs/inodes/inode-table.ts';
 import { Volume } from '../../../src/vfs/server/volume.ts';
 
 const on = (major) => ({ fsid: { major: BigInt(major), minor: 0n } });
-const newTable = () =>
-  new InodeTable(new Volume({}, {}, {}), { rootHandle: 'root', rootAttributes: on(1) }, () => {});
+const volumeOn = (major) => new Volume({}, on(major), {});
+const newTable = () => new InodeTable(volumeOn(1), { rootHandle: 'root', rootAttributes: on(1) }, () => {});
 
 test('a handle keeps its inode when the server comes back with another fsid', () => {
   const table = newTable();
-  const inode = table.obtain('file', on(1));
+  const inode = table.obtain('file', on(1), table.root.volume);
   expect(table.obtain('file', on(2))).toBe(inode);
   expect(table.obtain('root', on(2))).toBe(table.root);
 });
 
-test('a volume lasts as long as one of its inodes', () => {
+test('a volume is remembered after its last inode, but not thousands of them', () => {
   const table = newTable();
-  const [first, second] = ['first', 'second'].map((handle) => table.obtain(handle, on(2)));
-  table.forget(first, 1);
-  const third = table.obtain('third', on(2));
-  expect(third.volume).toBe(second.volume);
-  for (const inode of [second, third]) table.forget(inode, 1);
-  expect(table.obtain('fourth', on(2)).volume).not.toBe(second.volume);
+  const used = table.obtain('used', on(2), volumeOn(2));
+  for (let major = 3; major < 1000; major++)
+    table.forget(table.obtain('file', on(major), volumeOn(major)), 1);
+  expect(table.volumeWith(on(2).fsid)).toBe(used.volume);
+  expect(table.volumeWith(on(999).fsid)).toBeDefined();
+  expect(table.allVolumes()).toHaveLength(2 + 256);
 });
