@@ -1,4 +1,5 @@
 import { accessSync, constants, readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { onCleanUp, temporaryDirectory } from './cleanup.js';
 import { commandsIn, run, start } from './commands.js';
 import { bin } from './project.js';
@@ -28,7 +29,7 @@ const umount = (path, ...flags) =>
 
 /**
  * Mounts `server` with the daemon as a child. After `deadline` ms the daemon is killed, which frees
- * every process that waits on the mount.
+ * every process that waits on the mount. With `server.below`, its `path` and commands lie in that directory of the mount.
  */
 export async function mount(server, settings = {}) {
   const { options = [], args = [], env, user, deadline = 600_000, source = server.source } = settings;
@@ -50,14 +51,15 @@ export async function mount(server, settings = {}) {
     clearTimeout(killer);
   });
   await daemon.waitUntil(() => isMounted(path), 'the mount');
+  const top = join(path, server.below ?? '');
   return {
-    path,
+    path: top,
     server,
     pid: daemon.pid,
     exited: daemon.exited,
     kill: daemon.kill,
     log: () => daemon.stdout() + daemon.stderr(),
-    ...commandsIn(path),
+    ...commandsIn(top),
     /** Runs `nfs41ctl VERB MOUNTPOINT ...`, and returns what it prints. */
     ctl: async (verb, ...words) => (await run([bin('nfs41ctl'), verb, path, ...words])).stdout,
     /** A plain `umount`. Fails unless that works and the daemon then ends with status 0. */

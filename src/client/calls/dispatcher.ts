@@ -247,6 +247,7 @@ export class Dispatcher {
         );
       }
     } catch (error) {
+      this.faults.failures.failed(call, error);
       call.reject(error);
     }
     if (attempt?.requests.length === 1 && options.carrier) call.resolve([]);
@@ -296,6 +297,8 @@ export class Dispatcher {
       else if (!attempt.givenUp || this.letGo(attempt, attempt.givenUp)) this.replay(attempt);
       return;
     }
+    if (error instanceof XdrError)
+      this.faults.failures.undecodable(attempt.call, undefined, 'COMPOUND', error);
     const reached = attempt.replayed || error instanceof RpcError || error instanceof XdrError;
     this.fail(attempt, error, reached);
     this.pump();

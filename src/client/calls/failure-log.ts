@@ -67,9 +67,8 @@ export class FailureLog {
   }
 
   /** `index` counts the call's own requests, and is outside them where the damage is. */
-  undecodable(call: Call, index: number, opName: string, error: Error): void {
-    if (call.options.probe) return;
-    const path = pathAt(call, Math.max(index, 0));
+  undecodable(call: Call, index: number | undefined, opName: string, error: Error): void {
+    const path = pathAt(call, Math.max(index ?? 0, 0));
     this.say(error, `the reply to ${opName} for ${path} cannot be decoded: ${messageOf(error)}`);
   }
 

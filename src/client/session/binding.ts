@@ -9,6 +9,7 @@ import {
   DESTROY_CLIENTID,
 } from '../../protocol/operations/session.ts';
 import { NfsError, Status } from '../../protocol/status.ts';
+import { XdrError } from '../../xdr/reader.ts';
 import { backOff } from '../back-off.ts';
 import type { Link } from '../connections/link.ts';
 import { ForeignServer, type Paths, type Role } from '../connections/paths.ts';
@@ -36,6 +37,7 @@ export class Binding {
   private readonly host: BindingHost;
   private retries = 0;
   private retryAt = 0;
+  private complained = false;
   private rebinding: Promise<void> | undefined = undefined;
 
   constructor(settings: Settings, paths: Paths, handshake: Handshake, host: BindingHost) {
@@ -81,7 +83,12 @@ export class Binding {
     if (backchannel !== 'none' && link && session?.state === 'live' && !session.callbackLink?.open) {
       const direction = backchannel === 'dedicated' ? ChannelDirection.BACK : ChannelDirection.FORE_OR_BOTH;
       this.rebinding ??= this.bind(link, session, direction)
-        .catch((error: unknown) => log.debug?.(`the backchannel was not bound: ${messageOf(error)}`))
+        .catch((error: unknown) => {
+          const isNews = error instanceof XdrError && !this.complained;
+          if (isNews) log.error(`the reply to BIND_CONN_TO_SESSION cannot be decoded: ${error.message}`);
+          else log.debug?.(`the backchannel was not bound: ${messageOf(error)}`);
+          this.complained ||= isNews;
+        })
         .finally(() => {
           this.rebinding = undefined;
         });
