@@ -19,7 +19,7 @@ export const EXIT_STATUSES: Readonly<Record<string, readonly ExitStatus[]>> = {
     [0, 'Success.'],
     [
       1,
-      'A mistake in the command, a path that is not on an nfs41 mount, or a request that was refused or failed.',
+      'A mistake in the command, a path that is not on an nfs41 mount, or a request that was refused or failed. For `check`, also a row that failed.',
     ],
   ],
   'nfs41-serve': [
@@ -28,6 +28,9 @@ export const EXIT_STATUSES: Readonly<Record<string, readonly ExitStatus[]>> = {
   ],
   nfs41: [
     [0, 'Success.'],
-    [1, 'A mistake in the command, or an operation that failed.'],
+    [
+      1,
+      'A mistake in the command, or an operation that failed. An interrupted copy cleans up, and then ends by the signal.',
+    ],
   ],
 };
