@@ -1,6 +1,8 @@
 import { describe, expect, it } from 'vitest';
+import { adviceOf } from '../../src/base/advice.ts';
 import { attributeMask } from '../../src/protocol/attributes.ts';
 import { READ, WRITE } from '../../src/protocol/operations/data.ts';
+import { IO_ADVICE } from '../../src/protocol/operations/drafts.ts';
 import { GETATTR, LINK, REMOVE, RENAME, SAVEFH, SETATTR } from '../../src/protocol/operations/names.ts';
 import {
   BIND_CONN_TO_SESSION,
@@ -53,6 +55,20 @@ describe('granting', () => {
     expect((await peer.open('second', reading)).delegation.kind).toBe('noneExt');
     await settle();
     expect(peer.called('CB_RECALL_ANY')).toEqual([{ objectsToKeep: 0, typeMask: [3] }]);
+  });
+
+  it('at the limit, spares the older one if it is advised RECENTLY_USED', async () => {
+    const { peer, file, stateid, write } = await delegated(reading, { limits: { delegationsPerClient: 2 } });
+    write('third');
+    const second = (await peer.open('second', reading)).delegation as { stateid: Stateid };
+    await peer.call(
+      file.on,
+      IO_ADVICE({ stateid, offset: 0n, count: 0n, flags: [adviceOf('recently_used')] }),
+    );
+    await peer.open('third', reading);
+    await settle();
+    expect(peer.called('CB_RECALL')).toMatchObject([{ stateid: second.stateid }]);
+    expect(peer.called('CB_RECALL_ANY')).toEqual([]);
   });
 
   it("gives no other user of the client the holder's access", async () => {

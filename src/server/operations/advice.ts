@@ -6,7 +6,7 @@ import { IO_ADVICE, READ_WITH_ADVICE, WRITE_WITH_ADVICE } from '../../protocol/o
 import { Status } from '../../protocol/status.ts';
 import { type Bitmap, bitmapOf, hasBit } from '../../protocol/types.ts';
 import { Fadvise, fadvise } from '../../sys/files/file-calls.ts';
-import { type Handler, handler } from '../context.ts';
+import { type Context, type Handler, handler } from '../context.ts';
 import type { ExportFile } from '../files/export-file.ts';
 import { LIMITS } from '../limits.ts';
 import { refuse } from '../refusal.ts';
@@ -71,9 +71,21 @@ function afterTransfer(file: ExportFile, offset: bigint, count: number, hints: B
   return count === 0 ? [] : advise(file, offset, BigInt(count), consistent(hints), AFTER_A_TRANSFER);
 }
 
+/** Yields `file`. */
+function ranked({ server, client }: Context, file: ExportFile, [word = 0]: Bitmap): ExportFile {
+  if (word & adviceOf('recently_used')) server.delegations.recentlyUsed(client, file);
+  return file;
+}
+
 export const adviceHandlers: readonly Handler[] = [
   handler(IO_ADVICE, (context, { stateid, offset, count, flags }) =>
-    advise(admitIo(context, stateid, 'advise'), offset, count, consistent(flags), FOR_A_RANGE),
+    advise(
+      ranked(context, admitIo(context, stateid, 'advise'), flags),
+      offset,
+      count,
+      consistent(flags),
+      FOR_A_RANGE,
+    ),
   ),
 
   handler(IO_ADVISE, (context, { stateid, offset, count, hints }) =>
@@ -81,7 +93,7 @@ export const adviceHandlers: readonly Handler[] = [
   ),
 
   handler(READ_WITH_ADVICE, (context, { stateid, offset, count, flags }) => {
-    const file = admitIo(context, stateid, 'read');
+    const file = ranked(context, admitIo(context, stateid, 'read'), flags);
     const { eof, data } = readData(context, file, offset, count);
     return { eof, flags: afterTransfer(file, offset, data.length, flags), data: [data] };
   }),
@@ -89,7 +101,7 @@ export const adviceHandlers: readonly Handler[] = [
   handler(WRITE_WITH_ADVICE, (context, { stateid, offset, stable, flags, data }) => {
     // LAYOUT_SYNC4 is met by FILE_SYNC4 (section 5.4).
     if (stable > Stable.LAYOUT_SYNC) refuse(Status.INVAL);
-    const file = admitIo(context, stateid, 'write');
+    const file = ranked(context, admitIo(context, stateid, 'write'), flags);
     const { count, committed } = writeData(context, file, { offset, stable, data: data.flat() });
     return { count: BigInt(count), committed, flags: afterTransfer(file, offset, count, flags) };
   }),

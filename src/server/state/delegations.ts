@@ -43,6 +43,9 @@ export class Delegations {
   private readonly server: DelegationsParts;
   private readonly recalledAt = new LRUCache<FileKey, number>({ max: 4096 });
   private readonly recalledAnyAt = new WeakMap<ClientRecord, number>();
+  /** When each was last advised RECENTLY_USED, as a count. */
+  private readonly usedAt = new WeakMap<DelegationState, number>();
+  private uses = 0;
 
   constructor(server: DelegationsParts) {
     this.server = server;
@@ -54,7 +57,7 @@ export class Delegations {
     if (!settings.delegations || !client.callbackSession || !states.hasRoom(client))
       return WhyNoDelegation.RESOURCE;
     if (client.delegations.size >= settings.limits.delegationsPerClient) {
-      this.recallAny(client);
+      this.makeRoom(client);
       return WhyNoDelegation.RESOURCE;
     }
     const contended =
@@ -64,6 +67,13 @@ export class Delegations {
         .on(file, 'open')
         .some((open) => open.client !== client && (write || open.access & ShareAccess.WRITE || open.deny));
     return contended ? WhyNoDelegation.CONTENTION : undefined;
+  }
+
+  /** The holder's cache hides its use of the file, but for this hint (draft-eisler-nfsv4-enterprise-apps-01 section 3). */
+  recentlyUsed(client: ClientRecord, file: ExportFile): void {
+    for (const held of this.server.states.on(file, 'delegation')) {
+      if (held.client === client) this.usedAt.set(held, ++this.uses);
+    }
   }
 
   /** Recalls what other clients hold that is in the way, and answers DELAY until it has come back. */
@@ -147,12 +157,19 @@ export class Delegations {
     }
   }
 
-  /** Section 20.6: the client knows best which half it can do without. */
-  private recallAny(client: ClientRecord): void {
+  /** Takes half of them back, and spares those last advised RECENTLY_USED. Without such advice the client chooses (section 20.6). */
+  private makeRoom(client: ClientRecord): void {
     const now = this.server.settings.clock.now();
     if (now - (this.recalledAnyAt.get(client) ?? -QUIET_TIME) < QUIET_TIME) return;
     this.recalledAnyAt.set(client, now);
-    const request = recallAnyCallback(client.delegations.size >> 1);
+    const keep = client.delegations.size >> 1;
+    const rank = (delegation: DelegationState): number => this.usedAt.get(delegation) ?? 0;
+    const ranked = [...client.delegations].sort((a, b) => rank(a) - rank(b));
+    if (ranked.some((delegation) => rank(delegation) > 0)) {
+      for (const delegation of ranked.slice(0, ranked.length - keep)) this.recall(delegation);
+      return;
+    }
+    const request = recallAnyCallback(keep);
     client.callbackSession?.backchannel.send([request]).catch(() => {});
   }
 }
