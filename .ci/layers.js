@@ -31,6 +31,7 @@ const orders = {
     'data',
     'attributes',
     'kernel',
+    'advice',
     'inodes',
     'locks',
     'acls',

@@ -32,6 +32,7 @@ export function layOutShare(tree, prefix) {
   copy(join(built, 'completions'), join(prefix, 'share/bash-completion/completions'));
   copy(inProject('docs'), join(prefix, DOCUMENTS));
   copy(inProject('systemd/examples'), join(prefix, DOCUMENTS, 'examples'));
+  copy(inProject('examples'), join(prefix, DOCUMENTS, 'examples'));
 }
 
 /** The files of the .deb and the .rpm, below `root`. */

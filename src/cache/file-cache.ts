@@ -184,7 +184,7 @@ export class FileCache<Who> implements CachedFile<Who>, FileParts<Who> {
 
   inherit(inherited: Inherited): void {
     if (inherited.advice === this.inherited.advice && inherited.byRule === this.inherited.byRule) return;
-    this.inherited = inherited;
+    this.inherited = { advice: inherited.advice, byRule: inherited.byRule };
     this.follow({ start: 0n, end: NO_END });
     if (inherited.advice & ANY_PREFETCH) this.prefetchAtOpen = true;
   }

@@ -7,6 +7,8 @@ import { DataCalls } from '../client/data/data-calls.ts';
 import { groupsFile, usersFile } from '../sys/process/account-files.ts';
 import type { AccountNames } from '../sys/process/accounts.ts';
 import { AclTable } from './acls/acl-table.ts';
+import { PathAdvice } from './advice/path-advice.ts';
+import type { Rule } from './advice/rule-file.ts';
 import { applyAttributes } from './attributes/attribute-cache.ts';
 import type { Caches } from './attributes/caches.ts';
 import type { Mount } from './calls/mount.ts';
@@ -44,6 +46,8 @@ export interface FileSystemParts {
   readonly log: Log;
   /** By default, those in /etc/passwd and /etc/group. */
   readonly accounts?: Record<OwnerKind, () => AccountNames> | undefined;
+  /** What `settings.adviceFile` held. */
+  readonly rules?: readonly Rule[];
   /** Without them the mount has no system.nfs41.* commands. */
   readonly controls?: Controls;
 }
@@ -56,6 +60,7 @@ export async function mountFileSystem({
   random,
   log,
   accounts = { user: usersFile, group: groupsFile },
+  rules = [],
   controls,
 }: FileSystemParts): Promise<FileSystem> {
   const found = await findExport(client, settings);
@@ -72,6 +77,12 @@ export async function mountFileSystem({
     names: new NameCache(),
     acls: new AclTable(owners),
     data: cache,
+    advice: new PathAdvice(
+      settings.advice,
+      rules,
+      () => caches.inodes.all(),
+      () => files.values(),
+    ),
     kernel: new KernelCache(clock),
   };
   const salt = random(6).readUIntBE(0, 6);

@@ -21,6 +21,7 @@ export interface FileSystemSettings {
   /** Whether operations outside the RFCs may be sent. */
   readonly extensions: boolean;
   readonly advice: Advice;
+  readonly adviceFile?: string | undefined;
   /** The part after the @ in owners' names. */
   readonly domain: string | undefined;
   /** The user who mounted. */

@@ -2,6 +2,8 @@ import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
 import { expect, test } from 'vitest';
 import { PageCache } from '../../src/cache/page-cache.ts';
+import { abandon, preferHugePages } from '../../src/sys/memory.ts';
+import { couldAllocate } from '../../src/sys/process/address-space.ts';
 import { KIB, MIB, SteppedClock, seeded, settle } from './fake-server.ts';
 
 setFlagsFromString('--expose-gc');
@@ -90,7 +92,8 @@ test('100,000 files that were written cost under 256 bytes each beyond the cache
 });
 
 test('memory goes back to the system when files are forgotten, and the rest of the cache is unharmed', async () => {
-  const cache = new PageCache({ bytes: 256 * MIB, clock: new SteppedClock() });
+  const memory = { couldAllocate, preferHugePages, abandon };
+  const cache = new PageCache({ bytes: 256 * MIB, clock: new SteppedClock(), memory });
   const [small, large] = [cache.file(countingIo()), cache.file(countingIo())];
   const data = Buffer.alloc(MIB, 'x');
   for (let round = 0; round < 2; round++) {

@@ -1,14 +1,7 @@
 // What each verb of nfs41ctl does.
 import { resolve } from 'node:path';
-import { hintsOf } from '../../base/advice.ts';
 import { LOG_LEVELS } from '../../base/log.ts';
-import {
-  escapePattern,
-  parseBlockPattern,
-  parseRangeAdvice,
-  parseTag,
-  parseTuning,
-} from '../../vfs/control/arguments.ts';
+import { escapePattern, parseBlockPattern, parseTag, parseTuning } from '../../vfs/control/arguments.ts';
 import type { JobReport } from '../../vfs/control/jobs.ts';
 import type { MountStats, MountStatus } from '../../vfs/control/reports.ts';
 import { UsageError } from '../usage-error.ts';
@@ -17,7 +10,7 @@ import { DaemonLink } from './daemon-link.ts';
 import { listMounts, mountsText } from './mounts.ts';
 import { prometheusText } from './prometheus.ts';
 import { bytesText, jsonText, wordText } from './text.ts';
-import { hintsText, statsText, statusText } from './text-reports.ts';
+import { statsText, statusText } from './text-reports.ts';
 import { watchStats } from './watch/stats.ts';
 
 type Options = Readonly<Record<string, string | undefined>>;
@@ -27,7 +20,7 @@ const CLEAR_LINE = '\r\x1b[K';
 const print = (text: string): void => void process.stdout.write(text);
 
 /** Options as the daemon's `key=value` words. */
-function wordsOf(options: Options): string[] {
+export function wordsOf(options: Options): string[] {
   return Object.entries(options).map(([name, value = '']) => {
     const key = name.replace(/[A-Z]/g, '-$&').toLowerCase();
     if (key === 'pattern') return `pattern=${escapePattern(Buffer.from(value))}`;
@@ -67,17 +60,6 @@ export async function stats(
 export function loglevel(path: string, level: string | undefined): void {
   const chosen = level === undefined ? '' : parseChoice(`the level "${level}"`, level, LOG_LEVELS);
   print(`${new DaemonLink(path).ask<{ level: string }>('loglevel', chosen).level}\n`);
-}
-
-export async function advise(path: string, hintWords: string, options: Options): Promise<void> {
-  const text = [hintWords, ...wordsOf(options)].join(',');
-  const hints = hintsOf(parseRangeAdvice(text).advice);
-  const link = new DaemonLink(path);
-  // An opportunistic prefetch may wait for as long as the mount is busy.
-  const waits = !hints.includes('prefetch_opportunistic');
-  const { state, taken } = await link.follow(link.ask('advice', text), () => (waits ? undefined : 'enough'));
-  const server = taken ? `the server follows ${hintsText(taken)}` : 'the server takes no advice';
-  print(`the local cache follows ${hintsText(hints)}${state === 'running' ? '' : `, and ${server}`}\n`);
 }
 
 /** On a terminal one line that changes; elsewhere a line for each tenth. */

@@ -5,7 +5,8 @@ import { checkCommand } from '../check/command.ts';
 import { withExamples } from '../command-line.ts';
 import { packageVersion } from '../package-files.ts';
 import { setupCommand } from '../setup/command.ts';
-import { advise, initialize, loglevel, stats, status, tag, tune } from './actions.ts';
+import { initialize, loglevel, stats, status, tag, tune } from './actions.ts';
+import { advise } from './advise.ts';
 import { top } from './watch/top.ts';
 import { trace } from './watch/trace.ts';
 
@@ -84,16 +85,26 @@ export function ctlCommand(): Command {
 
   verb(
     'advise',
-    'say how a file will be used',
-    'The advice also holds for later opens. With prefetch it returns once the data is cached.',
+    'say how a file, or all below a directory, will be used',
+    'The advice also holds for later opens. With prefetch on a file it returns once the data is cached.',
   )
-    .argument('<file>', 'a regular file on the mount')
+    .argument('<file>', 'a regular file or a directory on the mount')
     .argument(
-      '<hints>',
+      '[hints]',
       `one or more of ${HINTS.join(', ')}, separated by commas; or none, to take advice back`,
     )
     .option('--offset <size>', 'where the range starts (default: 0)')
     .option('--length <size>', 'its length (default: to any end of the file)')
+    .addOption(
+      new Option('--list', 'show the advice in force for the path, and below it').conflicts([
+        'offset',
+        'length',
+      ]),
+    )
+    .addOption(
+      new Option('--reload', "read the mount's advicefile again").conflicts(['list', 'offset', 'length']),
+    )
+    .option('--json', 'with --list, print JSON')
     .action(advise);
 
   verb(
@@ -133,6 +144,7 @@ export function ctlCommand(): Command {
     ['nfs41ctl trace /mnt --slower 10ms', 'Print each slow request'],
     ['nfs41ctl stats /mnt --watch', 'Watch calls and the cache'],
     ['nfs41ctl advise /mnt/db/table random', 'Stop reading ahead in a database file'],
+    ['nfs41ctl advise --list /mnt', 'Show the rules and the advice in force'],
     ['nfs41ctl advise /mnt/db/index prefetch --length 64M', 'Fetch the start of a file now'],
     [
       'nfs41ctl initialize /mnt/db/table --block-size 8k --blocks 131072 --number-at 0',

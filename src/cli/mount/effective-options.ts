@@ -65,6 +65,7 @@ function caching(options: MountOptions): Item[] {
     ['local_lock', options.localLock],
     !options.delegations && 'nodeleg',
     ['advice', hintsOf(options.advice).join('+')],
+    ['advicefile', options.adviceFile],
     ['tag', options.tag],
     !options.extensions && 'noextensions',
   ];

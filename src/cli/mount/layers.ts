@@ -5,6 +5,7 @@ import { PageCache, type PageCacheOptions } from '../../cache/page-cache.ts';
 import { type ConnectOptions, connectSecurely, type SecureClient } from '../../client/connect.ts';
 import { FUSE_NATIVE_LIMITS } from '../../fuse/driver.ts';
 import { userNamespace } from '../../sys/process/user-namespace.ts';
+import { readRules } from '../../vfs/advice/rule-file.ts';
 import { type FileSystemParts, mountFileSystem } from '../../vfs/assembly.ts';
 import type { Controls } from '../../vfs/control/reports.ts';
 import type { FileSystem } from '../../vfs/file-system.ts';
@@ -32,6 +33,7 @@ export async function connectLayers(
   const { source, options } = request;
   const { clock, random, log, memory, accounts } = environment;
   const { identity = identityOf(options) } = environment;
+  const rules = options.adviceFile === undefined ? [] : await readRules(options.adviceFile);
   const secured = await connectSecurely({
     ...environment,
     flavors: options.flavours,
@@ -63,6 +65,7 @@ export async function connectLayers(
       random,
       log,
       accounts,
+      rules,
       controls: {
         client: secured.client,
         daemon: environment.daemon,

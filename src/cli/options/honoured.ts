@@ -256,7 +256,7 @@ const caching: readonly OptionRow[] = [
   row('ac noac', '`noac` is `actimeo=0` with `sync`.', onFor('attributeCache', 'ac')),
   row(
     'cto nocto',
-    'With `cto`, the default, each open sees all that other clients closed before it. With `nocto` it trusts cached attributes.',
+    'With `cto`, the default, each open sees all that other clients closed before it. With `nocto` it trusts cached attributes, and keeps cached data after a write: the setting for a sole writer, such as a database.',
     onFor('closeToOpen', 'cto'),
   ),
   row(
@@ -282,6 +282,11 @@ const caching: readonly OptionRow[] = [
     'advice=HINT[+HINT...]',
     'How every file will be used: `sequential_cache`, `sequential_dontcache`, `random`, `prefetch`, `prefetch_opportunistic`, `intent_to_write`, `recently_used`.',
     set('advice', ({ value }) => asUsage(() => parseAdvice(value))),
+  ),
+  row(
+    'advicefile=FILE',
+    "Advice by path: lines of `GLOB HINTS`, with paths from the mount's root. The last match wins. `nfs41ctl advise --reload` reads it again.",
+    set('adviceFile', ({ value }) => resolve(value)),
   ),
   row(
     'tag=NUMBER',

@@ -54,6 +54,7 @@ export class MountOptions {
   delegations = true;
   extensions = true;
   advice: Advice = 0;
+  adviceFile: string | undefined;
   tag: bigint | undefined;
 
   driver: 'kernel' | 'fuse-native' = 'kernel';

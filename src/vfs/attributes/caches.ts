@@ -2,6 +2,7 @@ import type { Clock } from '../../base/clock.ts';
 import type { Log } from '../../base/log.ts';
 import type { PageCache } from '../../cache/page-cache.ts';
 import type { AclTable } from '../acls/acl-table.ts';
+import type { PathAdvice } from '../advice/path-advice.ts';
 import type { InodeTable } from '../inodes/inode-table.ts';
 import type { NameCache } from '../inodes/name-cache.ts';
 import type { KernelCache } from '../kernel/kernel-cache.ts';
@@ -17,5 +18,6 @@ export interface Caches {
   readonly names: NameCache;
   readonly acls: AclTable;
   readonly data: PageCache;
+  readonly advice: PathAdvice;
   readonly kernel: KernelCache;
 }

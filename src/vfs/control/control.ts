@@ -11,6 +11,7 @@ import type { Caller, FileSystem } from '../file-system.ts';
 import type { Inode } from '../inodes/inode.ts';
 import { Processes } from '../trace/processes.ts';
 import { Tracer } from '../trace/tracer.ts';
+import { AdviceCommands } from './advice-commands.ts';
 import { CONTROL_PREFIX, parseTag, parseTuning } from './arguments.ts';
 import { FileCommands } from './file-commands.ts';
 import { Jobs } from './jobs.ts';
@@ -29,7 +30,8 @@ const REPLY_GRAIN = 256;
 type Command = (caller: Caller, inode: Inode, text: string) => unknown;
 
 function commandsOf(mount: Mount, controls: Controls, jobs: Jobs, tracer: Tracer): Record<string, Command> {
-  const files = new FileCommands(mount, jobs);
+  const advice = new AdviceCommands(mount);
+  const files = new FileCommands(mount, jobs, advice);
   const requireOwner = ({ uid }: Caller, verb: string): void => {
     if (uid === 0 || uid === mount.settings.ownerUid) return;
     throw new RemedyError('EPERM', `only root and the user who mounted may ${verb}`, 'run it as one of them');
@@ -50,7 +52,12 @@ function commandsOf(mount: Mount, controls: Controls, jobs: Jobs, tracer: Tracer
       return { level: log?.level };
     },
     advice: (caller, inode, text) =>
-      text === '' ? { hints: files.adviceOn(inode) } : files.advise(caller.credential(), inode, text),
+      text === '' ? { hints: files.adviceOn(inode) } : files.advise(caller, inode, text),
+    'advice-list': ({ uid }, inode, from) => advice.list(uid, inode, from),
+    'advice-reload'(caller): unknown {
+      requireOwner(caller, 'reload the advice file');
+      return advice.reload();
+    },
     initialize: (caller, inode, text) => files.initialize(caller.credential(), inode, text),
     job: ({ uid }, { node }, id) => jobs.find(uid, node, id).report,
     cancel({ uid }, { node }, id): unknown {

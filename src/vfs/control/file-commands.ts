@@ -1,7 +1,6 @@
 // The commands that act on one file: advice and initialize.
 
 import { constants } from 'node:fs';
-import { LRUCache } from 'lru-cache';
 import { adviceOf, hintsOf } from '../../base/advice.ts';
 import type { Credential } from '../../base/credential.ts';
 import { hasErrno, RemedyError } from '../../base/errors.ts';
@@ -15,13 +14,13 @@ import { fileOf, type Mount } from '../calls/mount.ts';
 import { open } from '../calls/opening.ts';
 import { changeOnServer } from '../calls/space.ts';
 import { stateOf } from '../data/server-io.ts';
+import type { Caller } from '../file-system.ts';
 import type { Inode, OpenFile } from '../inodes/inode.ts';
 import { anonymousTarget } from '../state/open-request.ts';
+import type { AdviceCommands } from './advice-commands.ts';
 import { parseBlockPattern, parseRangeAdvice } from './arguments.ts';
 import type { Job, JobReport, Jobs } from './jobs.ts';
 
-/** Files whose advice outlasts the kernel's memory of them, so that it is there when they are opened. */
-const ADVISED_FILES_KEPT = 4096;
 const ANY_PREFETCH = adviceOf('prefetch', 'prefetch_opportunistic');
 
 function requireRegular(inode: Inode): void {
@@ -32,25 +31,27 @@ function requireRegular(inode: Inode): void {
 export class FileCommands {
   private readonly mount: Mount;
   private readonly jobs: Jobs;
-  private readonly advised: LRUCache<Inode, true>;
+  private readonly advised: AdviceCommands;
 
-  constructor(mount: Mount, jobs: Jobs) {
+  constructor(mount: Mount, jobs: Jobs, advised: AdviceCommands) {
     this.mount = mount;
     this.jobs = jobs;
-    this.advised = new LRUCache({
-      max: ADVISED_FILES_KEPT,
-      dispose: (_: true, inode: Inode): void => mount.inodes.forget(inode, 1),
-    });
+    this.advised = advised;
   }
 
   /** The hints in force at the start of the file. */
   adviceOn(inode: Inode): string[] {
-    return hintsOf(inode.state?.data.adviceAt(0n) ?? this.mount.settings.advice);
+    const { mount } = this;
+    return hintsOf(
+      inode.state ? stateOf(mount, inode).data.adviceAt(0n) : mount.advice.originOf(inode).advice,
+    );
   }
 
   /** The local cache follows the advice once this resolves. The job tells the server, and prefetches. */
-  async advise(credential: Credential, inode: Inode, text: string): Promise<JobReport> {
+  async advise(caller: Caller, inode: Inode, text: string): Promise<JobReport> {
+    if (inode.isDirectory) return this.adviseDirectory(caller, inode, text);
     const { mount } = this;
+    const credential = caller.credential();
     const { advice, offset, length } = parseRangeAdvice(text);
     requireRegular(inode);
     const prefetches = (advice & ANY_PREFETCH) !== 0;
@@ -59,10 +60,7 @@ export class FileCommands {
       return this.require(credential, inode, WRITE_RIGHTS, 'read or write');
     });
     const state = stateOf(mount, inode);
-    if (!this.advised.get(inode)) {
-      mount.inodes.hold(inode);
-      this.advised.set(inode, true);
-    }
+    this.advised.remember(inode, caller.uid);
     const standing = advice & ~ANY_PREFETCH;
     if (standing !== 0 || !prefetches) void state.data.advise(undefined, offset, length, standing);
 
@@ -78,6 +76,17 @@ export class FileCommands {
       });
     };
     return this.jobs.start(credential.uid, inode.node, `advice:${text}`, work);
+  }
+
+  /** It bears on other users' files too, so it takes more than the right to read. */
+  private async adviseDirectory(caller: Caller, directory: Inode, text: string): Promise<JobReport> {
+    const { advice, offset, length } = parseRangeAdvice(text);
+    if (offset !== 0n || length !== 0n)
+      throw new RemedyError('EISDIR', 'a directory has no ranges', 'leave out the offset and the length');
+    const credential = caller.credential();
+    if (!this.advised.isOwner(caller.uid)) await this.require(credential, directory, Access.MODIFY, 'write');
+    this.advised.adviseDirectory(directory, caller.uid, advice);
+    return this.jobs.start(credential.uid, directory.node, `advice:${text}`, async () => {});
   }
 
   async initialize(credential: Credential, inode: Inode, text: string): Promise<JobReport> {
@@ -126,7 +135,8 @@ export class FileCommands {
       await requireAccess(this.mount, inode, credential, rights);
     } catch (error) {
       if (!hasErrno(error, 'EACCES') || error instanceof RemedyError) throw error;
-      throw new RemedyError('EACCES', `this user may not ${verb} the file`, 'run it as one who may');
+      const what = inode.isDirectory ? 'directory' : 'file';
+      throw new RemedyError('EACCES', `this user may not ${verb} the ${what}`, 'run it as one who may');
     }
   }
 

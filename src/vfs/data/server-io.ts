@@ -50,9 +50,11 @@ export interface PiggybackedAttributes {
 }
 
 export function stateOf(caches: Caches, inode: Inode): FileState {
-  if (inode.state) return inode.state;
-  inode.state = new FileState(inode, caches.data.file(new ServerIo(caches, inode)));
-  if (caches.settings.advice) inode.state.data.inherit({ advice: caches.settings.advice, byRule: false });
+  if (inode.state) caches.advice.apply(inode.state);
+  else {
+    inode.state = new FileState(inode, caches.data.file(new ServerIo(caches, inode)));
+    inode.state.data.inherit(caches.advice.originOf(inode));
+  }
   return inode.state;
 }
 

@@ -67,9 +67,11 @@ export function setName(caches: Caches, inode: Inode, directory: Inode, name: By
   if (renamed && inode.isRegular && inode.lookups > 0 && inode.parent && inode.name !== undefined) {
     caches.kernel.names.drop(inode.parent, inode.name);
   }
+  const moved = renamed && inode.parent !== undefined;
   inode.parent = directory;
   inode.name = name;
   if (inode.volume.info.volatileHandles) caches.inodes.renewed.named(inode, directory, name);
+  if (moved) caches.advice.moved(inode);
 }
 
 /** Takes in an object that the server showed under a name. */

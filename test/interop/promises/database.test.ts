@@ -3,8 +3,10 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { describeDatabase } from '../../promises/database.ts';
 import { mount, startGanesha, startProxy } from '../../support/index.js';
+import { describeRules } from '../../vfs/advice/rules.ts';
 
 describeDatabase(startGanesha);
+describeRules(startGanesha);
 
 test('a commit of 40 small ranges is one COMPOUND on the wire, and so is fallocate', async () => {
   const proxy = await startProxy(await startGanesha());

@@ -40,7 +40,7 @@ test.each([
   ['advice:fast', 'data', 'EINVAL'],
   ['advice:random,sequential_cache', 'data', 'EINVAL'],
   ['advice:random,offset=-1', 'data', 'EINVAL'],
-  ['advice:random', 'directory', 'EISDIR'],
+  ['advice:random,length=4k', 'directory', 'EISDIR'],
   ['initialize:block-size=4,blocks=1,number-at=0', 'data', 'EINVAL'],
   ['tune:slots=0', '.', 'EINVAL'],
   ['tag:-1', '.', 'EINVAL'],
