@@ -14,6 +14,8 @@ export const FIGURES = {
       rate(`${WORK[each.job].title}, ${LINKS[each.link].toLowerCase()}, ${WORK[each.job].unit}`, each.rate),
     ),
   hints: ({ samples }) => samples.map((each) => rate(`${each.job}, ${each.hint}, MiB/s`, each.rate)),
+  postgresql: ({ samples }) =>
+    samples.map((each) => rate(`${each.step}, ${each.setup}, per second`, each.rate)),
   latency: ({ mountMilliseconds, idlePercent, listings }) => [
     cost('Mounting, ms', mountMilliseconds[0]),
     cost('An idle mount, % of a core', idlePercent),

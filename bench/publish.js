@@ -1,27 +1,43 @@
-// node bench/publish.js [RESULTS.json]
+// node bench/publish.js [--sections LIST] [RESULTS.json]
 //
-// Takes the sections of a run into bench/results.json, and writes docs/performance.md's tables and its
-// chart, and the README's tables, from that file.
-// Sections that the run left out stay as they were.
+// Takes the sections of a run into bench/results.json, and from that file writes their tables in
+// docs/performance.md, docs/advice.md and the README, and the chart. Other sections stay as they were.
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { Command } from 'commander';
 import { projectRoot } from '../test/support/project.js';
 import { chart } from './chart.js';
 import { headline, TABLES } from './tables.js';
 
-const [store, page, picture, readme] = [
+const [store, picture, readme, ...pages] = [
   'bench/results.json',
-  'docs/performance.md',
   'docs/performance.svg',
   'README.md',
+  'docs/performance.md',
+  'docs/advice.md',
 ].map((path) => join(projectRoot, path));
-const source = process.argv[2] ?? join(projectRoot, 'build/bench.json');
-if (!existsSync(source)) {
-  console.error(`publish: there is no ${source}; run "npm run bench" first`);
-  process.exit(1);
-}
+const command = new Command('node bench/publish.js')
+  .argument('[results]', 'of a run', join(projectRoot, 'build/bench.json'))
+  .option('--sections <list>', 'take only these from the run', (text) => text.split(','))
+  .parse();
+const [source] = command.processedArgs;
+if (!existsSync(source)) command.error(`publish: there is no ${source}; run "npm run bench" first`);
 const read = (path) => JSON.parse(readFileSync(path, 'utf8'));
-const results = { ...(existsSync(store) && read(store)), ...read(source) };
+const measured = read(source);
+const { sections = Object.keys(measured) } = command.opts();
+const missing = sections.find((name) => !Object.hasOwn(measured, name));
+if (missing !== undefined)
+  command.error(
+    `publish: ${source} has no section "${missing}"; choose from ${Object.keys(measured).join(', ')}`,
+  );
+const results = {
+  ...(existsSync(store) && read(store)),
+  ...Object.fromEntries(sections.map((name) => [name, measured[name]])),
+};
+if (JSON.stringify(results.machine) !== JSON.stringify(measured.machine))
+  command.error(
+    'publish: the stored figures are from another machine or version; add machine to --sections to take it anyway',
+  );
 const rounded = (_, value) => (typeof value === 'number' ? Number(value.toFixed(3)) : value);
 writeFileSync(store, `${JSON.stringify(results, rounded).replaceAll('},{', '},\n{')}\n`);
 const stored = read(store);
@@ -35,6 +51,7 @@ function fill(path, textOf) {
   writeFileSync(path, filled);
 }
 
-fill(page, (name) => stored[name] && TABLES[name](stored[name]));
-fill(readme, () => stored.speed && stored.calls && headline(stored));
-if (stored.speed) writeFileSync(picture, chart(stored.speed));
+for (const page of pages) fill(page, (name) => sections.includes(name) && TABLES[name](stored[name]));
+if (sections.includes('speed') || sections.includes('calls'))
+  fill(readme, () => stored.speed && stored.calls && headline(stored));
+if (sections.includes('speed')) writeFileSync(picture, chart(stored.speed));

@@ -22,8 +22,12 @@ export async function secondsOf(work) {
   return (performance.now() - began) / 1000;
 }
 
-export async function behindDelay(server, mibPerSecond = Number.POSITIVE_INFINITY) {
-  const proxy = start([...script('delay-proxy.js'), server.port, DELAY_MILLISECONDS, mibPerSecond]);
+export async function behindDelay(
+  server,
+  mibPerSecond = Number.POSITIVE_INFINITY,
+  delay = DELAY_MILLISECONDS,
+) {
+  const proxy = start([...script('delay-proxy.js'), server.port, delay, mibPerSecond]);
   onCleanUp(() => proxy.kill());
   const [, port] = await proxy.waitForOutput(/port (\d+)\n/);
   return exportAt(server.host, Number(port), server.path);

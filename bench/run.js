@@ -13,11 +13,12 @@ import { calls } from './sections/calls.js';
 import { directory } from './sections/directory.js';
 import { hints } from './sections/hints.js';
 import { latency } from './sections/latency.js';
+import { postgresql } from './sections/postgresql.js';
 import { scaling } from './sections/scaling.js';
 import { JOBS, speed } from './sections/speed.js';
 import { TABLES } from './tables.js';
 
-const SECTIONS = { speed, hints, latency, scaling, calls };
+const SECTIONS = { speed, hints, postgresql, latency, scaling, calls };
 
 function parseSettings() {
   const command = new Command('npm run bench --').description(
@@ -43,6 +44,7 @@ function parseSettings() {
   command
     .option('--rounds <n>', 'turns of each client', atLeast(1), 5)
     .option('--size <MiB>', 'of the large files; keep it at four times cachesize or more', atLeast(128), 1024)
+    .option('--database-size <MiB>', "of PostgreSQL's table; keep it within cachesize", atLeast(15), 60)
     .option('--options <list>', 'more mount options for this client', (text) => text.split(','), [])
     .option('--quick', 'short for --sections speed --rounds 1')
     .option('--baseline <directory>', 'compare with the built checkout there, and not with other clients')
@@ -98,7 +100,7 @@ async function setUp(settings, fio) {
     ganesha: `NFS-Ganesha ${await versionOf(['ganesha.nfsd', '-v'], /V([\d.]+)/)}`,
   };
   const server = await startGanesha({ lease: 90 });
-  await layOut(server, 'large', settings.size);
+  if (settings.sections.some((name) => name !== 'postgresql')) await layOut(server, 'large', settings.size);
   return { machine, server, links: { loopback: server, delayed: await behindDelay(server) } };
 }
 

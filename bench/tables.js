@@ -1,4 +1,4 @@
-// Each section's results as Markdown, for the terminal and for docs/performance.md.
+// Each section's results as Markdown, for the terminal and for the pages under docs/.
 import { CLIENTS, figure, LINKS, median, valuesOf, WORK } from './figures.js';
 
 /** The project's aims: times the peer's rate, and RPC calls at most. */
@@ -102,16 +102,46 @@ function speed({ samples, rounds, size, smallFiles }) {
   ].join('\n\n');
 }
 
+/** A difference counts if it is a tenth or more, and every round lies on that side of the other median. */
+function against(without, given) {
+  const [base, ratio] = [median(without), median(given) / median(without)];
+  if (ratio >= LEAST_GAIN && Math.min(...given) > base) return figure(ratio, '×');
+  return figure(ratio, ratio <= 1 / LEAST_GAIN && Math.max(...given) < base ? '×: **loses**' : '×: the same');
+}
+
 function hints({ samples }) {
-  const advised = distinct(samples, 'hint').filter((hint) => hint !== 'none');
-  const rows = advised.map((hint) => {
-    const { job } = samples.find((sample) => sample.hint === hint);
-    const [without, given] = [valuesOf(samples, { job, hint: 'none' }), valuesOf(samples, { job, hint })];
-    const ratio = median(given) / median(without);
-    const gains = ratio >= LEAST_GAIN && Math.min(...given) > median(without);
-    return [`\`${hint}\``, job, spread(without), spread(given), figure(ratio, gains ? '×' : '×: no gain')];
+  const rows = distinct(samples, 'job').flatMap((job) => {
+    const without = valuesOf(samples, { job, hint: 'none' });
+    const advised = new Set(valuesOf(samples, { job }, 'hint').filter((hint) => hint !== 'none'));
+    return [...advised].map((hint) => {
+      const given = valuesOf(samples, { job, hint });
+      return [`\`${hint}\``, job, spread(without), spread(given), against(without, given)];
+    });
   });
   return table(['Hint', 'Job', 'Without, MiB/s', 'With, MiB/s', 'Ratio'], rows);
+}
+
+function postgresql({ version, rounds, scale, queries, samples }) {
+  const steps = {
+    load: 'Load, rows/s',
+    mixed: 'Default run, transactions/s',
+    select: 'Select-only, queries/s',
+    scan: 'Cold scan, rows/s',
+  };
+  const pair = (title, without, given) =>
+    table(
+      [title, 'No rules', 'Rules', 'Ratio', 'Calls, no rules', 'Calls, rules'],
+      Object.entries(steps).map(([step, name]) => {
+        const both = (field) => [without, given].map((setup) => valuesOf(samples, { setup, step }, field));
+        return [name, ...both('rate').map(spread), against(...both('rate')), ...both('calls').map(spread)];
+      }),
+    );
+  return [
+    `PostgreSQL ${version}, pgbench at scale ${scale}, ${figure(queries)} transactions a run. ` +
+      `Medians (lowest–highest) of ${rounds} rounds.`,
+    pair('With `nocto`', 'nocto', 'nocto and rules'),
+    pair('With `cto`, the default', 'plain', 'rules'),
+  ].join('\n\n');
 }
 
 function calls({ counts }) {
@@ -182,4 +212,4 @@ function comparison({ samples }) {
   return table(['', 'This build', 'Baseline', 'Above 1 is faster'], rows);
 }
 
-export const TABLES = { comparison, machine, speed, hints, calls, scaling, latency, directory };
+export const TABLES = { comparison, machine, speed, hints, postgresql, calls, scaling, latency, directory };

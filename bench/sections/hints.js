@@ -1,4 +1,4 @@
-// Each hint against no hint, behind the delay, on a job of the kind that it is meant for.
+// Each hint against no hint, behind the delay, on a job of the kind that it is meant for, and on one that it is not.
 import { bin, run } from '../../test/support/index.js';
 import { fio, MIB } from '../fio.js';
 import { layOut, onMount } from '../rig.js';
@@ -16,6 +16,9 @@ const TRIALS = [
   { job: 'short-runs', hints: [{ hint: 'random' }] },
   { job: 'lookups', hints: [{ hint: 'prefetch' }, { hint: 'prefetch_opportunistic' }] },
   { job: 'update-in-place', hints: [{ hint: 'intent_to_write' }] },
+  // Hints that are wrong for the job.
+  { job: 'scan', hints: [{ hint: 'random' }, { hint: 'intent_to_write' }] },
+  { job: 'scattered', hints: [{ hint: 'sequential_cache' }] },
 ];
 
 export async function hints({ server, links, settings, progress }) {
@@ -31,7 +34,7 @@ export async function hints({ server, links, settings, progress }) {
         const options = ['cachesize=64M', hint !== 'none' && !file && `advice=${hint}`, ...settings.options];
         await onMount('kernel', links.delayed, options, async ({ path }) => {
           if (file) await run([bin('nfs41ctl'), 'advise', file, hint], { cwd: path });
-          const changes = job === 'short-runs' ? { size: settings.size } : {};
+          const changes = ['short-runs', 'scattered'].includes(job) ? { size: settings.size } : {};
           const { mibPerSecond: rate } = await fio(`hints/${job}`, path, changes);
           samples.push({ job, hint, rate });
           progress(`${job} ${hint}: ${rate.toFixed(1)}`);
