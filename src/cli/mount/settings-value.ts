@@ -1,8 +1,8 @@
 // What follows the = in a settings file. People bring the habits of shells, fstab and unit files to it,
 // so each is either read as it is meant or refused.
-import { attempt } from '../../base/attempt.ts';
 import { type ByteString, textOf, utf8 } from '../../base/byte-string.ts';
-import { parseOptions } from '../options/parse.ts';
+import { nameOf } from '../options/option.ts';
+import { isOptionName } from '../options/parse.ts';
 import { UsageError } from '../usage-error.ts';
 
 type Key = 'WHAT' | 'OPTIONS';
@@ -26,20 +26,25 @@ const DOUBTFUL: readonly (readonly [keys: readonly Key[], pattern: RegExp, cause
 /** `place` is the file and the line, for messages. */
 export function settingValue(place: string, key: Key, text: string): string {
   const [value, comment] = /^\s*["'“‘]/.test(text) ? quoted(place, text) : bare(place, key, text);
-  if (key === 'OPTIONS' && holdsOptions(comment)) {
+  // To a shell, what follows a ; is the next command.
+  const [, afterSemicolon = ''] = /^\s*;([^#]*)/.exec(comment) ?? [];
+  if (/\b(WHAT|OPTIONS)\s*=/i.test(afterSemicolon)) {
+    throw new UsageError(`${place}: the line has two settings`, 'give each a line of its own');
+  }
+  if (afterSemicolon.split(/[;,]/).some((item) => seemsOptions(key, item.trim()))) {
     throw new UsageError(
       `${place}: options follow a ;`,
-      'separate options with commas, or start the comment with #',
+      'separate options with commas in OPTIONS=, or start the comment with #',
     );
   }
   return value;
 }
 
 /** `hard ; xprtsec=tls` may be meant as a list, and as a comment it would give clear text. */
-function holdsOptions(comment: string): boolean {
-  if (/^\s*;\s*[\w.-]+=/.test(comment)) return true;
-  const [, word] = /^\s*;\s*([^\s;,]+)\s*(?:[;,#]|$)/.exec(comment) ?? [];
-  return word !== undefined && attempt(() => parseOptions(word)) !== undefined;
+function seemsOptions(key: Key, item: string): boolean {
+  if (/^[\w.-]+=|\b(xprt)?sec\s*=/i.test(item)) return true;
+  if (key === 'WHAT' || item === '') return false;
+  return item.split(/\s+/).every((word) => isOptionName(nameOf(word).toLowerCase()));
 }
 
 /** As in a shell, single quotes keep backslashes too. */

@@ -273,6 +273,13 @@ const caching: readonly OptionRow[] = [
     onFor('sync', 'sync'),
   ),
   row(
+    'write=wait',
+    'The same as `sync`, so a write returns only once the server has taken it.',
+    (options, given) => {
+      if (choice(given, 'lazy', 'eager', 'wait') === 'wait') options.sync = true;
+    },
+  ),
+  row(
     'local_lock=none|flock|posix|all',
     'Which kinds of lock stay on this machine, unseen by other clients; `none` by default.',
     oneOf('localLock', 'none', 'flock', 'posix', 'all'),

@@ -47,7 +47,7 @@ export function parseOptions(text: string): ParsedOptions {
 /** Applies an option, or says why not. */
 export function faultOf(options: MountOptions, given: GivenOption): Fault | undefined {
   const spelling = spellingOf(given);
-  if (spelling?.treatment !== 'honoured' && hidesProtection(given)) {
+  if (hidesProtection(given)) {
     return { error: new UsageError(`${given.text} is several options`, 'separate them with commas') };
   }
   if (spelling === undefined) {
@@ -93,6 +93,11 @@ export function splitOptions(text: string): GivenOption[] {
       const [name = '', ...value] = item.replaceAll('"', '').split('=');
       return { name, value: value.join('='), text: item };
     });
+}
+
+/** Whether the table has it, even as refused. */
+export function isOptionName(name: string): boolean {
+  return spellingOf({ name, value: '', text: name }) !== undefined;
 }
 
 /** A name can stand in several rows, as `proto` does; a row that lists the very value goes first. */

@@ -1,6 +1,6 @@
 // Which unknown options `-s` may not forgive. A wrong guess here costs an error, and a miss may cost
 // secrecy, so this errs towards the error.
-import type { GivenOption } from './option.ts';
+import { type GivenOption, nameOf } from './option.ts';
 import { closestWord } from './spelling.ts';
 
 /** Our own options and values that protect. A word that is near one of them is taken for it. */
@@ -27,7 +27,16 @@ function isNearProtecting(word: string): boolean {
   return closestWord(word, PROTECTING, mostEdits) !== undefined;
 }
 
-/** As in `x-systemd.automount xprtsec=tls`, where a missing comma would have the second ignored with the first. */
+/** Their values are names or paths, which may have any word in them. */
+const FREE_TEXT = /^(?:x-[^\s;=]*|comment|\w+file|tls_(?:ca|cert|key))=/i;
+
+/** As in `addr=10.0.0.1 xprtsec=tls`, where a missing comma makes the second a part of the first. */
 export function hidesProtection({ text }: GivenOption): boolean {
-  return /[\s;](?:xprt)?sec=/i.test(text.replace(/"[^"]*"/g, ''));
+  const [, ...later] = text
+    .replace(/"[^"]*"/g, '')
+    .toLowerCase()
+    .split(/[\s;]+/);
+  return later.some(
+    (word) => PROTECTING.includes(nameOf(word)) && (word.includes('=') || !FREE_TEXT.test(text)),
+  );
 }

@@ -37,9 +37,15 @@ const WITHOUT_EFFECT: OptionGroup = {
       'The kernel sets these itself, and shows them in `/proc/mounts`.',
     ),
     row('nobrowse browse', 'These are for autofs and for macOS.'),
-    row('max_connect=N notrunkdiscovery', 'The only further addresses that are used are those in `trunk`.'),
+    row(
+      'max_connect=N trunkdiscovery notrunkdiscovery',
+      'The only further addresses that are used are those in `trunk`.',
+    ),
     row('alignwrite noalignwrite', 'Only the bytes that a program wrote are ever sent.'),
-    row('nofsc nomigration nomand write=lazy silent loud', 'This is how the mount behaves anyway.'),
+    row('fsc[=TAG] nofsc', 'There is no cache on the local disk. Raise `cachesize` instead.'),
+    row('migration nomigration', 'These choose the form of the client ID in NFS 4.0 only.'),
+    row('write=lazy|eager', 'Writes are gathered, and sent in the background.'),
+    row('nomand silent loud', 'This is how the mount behaves anyway.'),
   ],
 };
 
@@ -47,12 +53,7 @@ const REFUSED_TUNING: OptionGroup = {
   title: 'Refused, or ignored under -s',
   treatment: 'refused',
   onlyTunes: true,
-  rows: [
-    row('fsc[=TAG]', 'there is no cache on the local disk; remove it, and raise `cachesize`'),
-    row('migration', 'an export that moves to another server is not followed; remove it'),
-    row('trunkdiscovery', 'the server is not asked for its other addresses; name them with `trunk`'),
-    row('write=eager|wait', 'writes are either gathered or made stable one by one; remove it, or use `sync`'),
-  ],
+  rows: [row('udp proto=udp|udp6', 'NFS 4.1 does not run over UDP; use `proto=tcp`')],
 };
 
 const REFUSED: OptionGroup = {
@@ -60,7 +61,6 @@ const REFUSED: OptionGroup = {
   treatment: 'refused',
   rows: [
     row('v2 v3 v4.0', "this client speaks NFS 4.1 and 4.2 only; use `vers=4.1`, or the kernel's client"),
-    row('udp proto=udp|udp6', 'NFS 4.1 does not run over UDP; use `proto=tcp`'),
     row('tls ssl mtls', 'TLS has another option here; use `xprtsec=tls` or `xprtsec=mtls`'),
     row('krb5 krb5i krb5p', 'a flavour is a value of `sec`; write it as in `sec=krb5p`'),
     row('cert_serial=N privkey_serial=N', 'kernel keyrings are not read; use `tls_cert` and `tls_key`'),

@@ -40,6 +40,14 @@ test.each([
   ['WHAT=a:/\nOPTIONS=ro,\\\n  hard', 'f, line 2: the line ends in a backslash'],
   ['WHAT=a:/\nOPTIONS=hard ; xprtsec=tls for backups', 'f, line 2: options follow a ;'],
   ['WHAT=a:/\nOPTIONS="hard";ro', 'f, line 2: options follow a ;'],
+  ['WHAT=a:/\nOPTIONS=hard ; tls', 'f, line 2: options follow a ;'],
+  ['WHAT=a:/\nOPTIONS=hard ; ro noexec', 'f, line 2: options follow a ;'],
+  ['WHAT=a:/\nOPTIONS=hard ;; ro', 'f, line 2: options follow a ;'],
+  ['WHAT=a:/\nOPTIONS=hard ; sec = krb5p', 'f, line 2: options follow a ;'],
+  ['WHAT=a:/\nOPTIONS=hard ; frob ; xprtsec=tls', 'f, line 2: options follow a ;'],
+  ['WHAT=a:/x ; sec=krb5p', 'f, line 1: options follow a ;'],
+  ['WHAT=a:/x ; OPTIONS=ro', 'f, line 1: the line has two settings'],
+  ['WHAT="a:/x"; export OPTIONS="sec=krb5p"', 'f, line 1: the line has two settings'],
   ['WHAT="a:/', 'f, line 1: the quotes do not match'],
   ['WHAT=a:/\xe9', 'f, line 1: the text is not UTF-8'],
 ])('%j is refused, naming the place', (text, message) => {
@@ -48,6 +56,8 @@ test.each([
 
 test.each([
   ['a:/x;y', 'a:/x;y'],
+  ['a:/x ; users', 'a:/x'],
+  ['a:/x # was OPTIONS=sec=sys', 'a:/x'],
   ['a:/x\\y$', 'a:/x\\y$'],
   ['"a:/x ; y"', 'a:/x ; y'],
   ["'a:/x\\040y'", 'a:/x\\040y'],

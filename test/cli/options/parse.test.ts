@@ -44,6 +44,8 @@ describe('mount options', () => {
       { recovery: 'softerr', flavours: ['none'] },
     ],
     ['user_id=0,group_id=0,default_permissions,max_read=1048576', { permissions: 'kernel' }],
+    ['fsc,fsc=tag,migration,trunkdiscovery,write=eager', {}],
+    ['write=wait', { sync: true }],
     ['minorversion=1,vers=4', { minorVersion: 1 }],
     ['uid=1026,gid=0,allow_other', { uid: 1026, gid: 0, allowOther: true, flavours: ['sys'] }],
     ['context="u:r:t:s0:c1,c2"', { labels: { context: 'u:r:t:s0:c1,c2' } }],
@@ -93,6 +95,7 @@ describe('mount options', () => {
     ['port=65536', /^port=65536 is not valid; give a whole number from 0 to 65535$/],
     ['timeo=1.5', /^timeo=1\.5 is not valid/],
     ['nconnect=-1', /^nconnect=-1 is not valid/],
+    ['sync,write=soon', /^write=soon is not valid; use one of lazy, eager, wait/],
     ['ro=0', /ro takes no value/],
     ['cachesize=256', /^cachesize=256 is not valid; give a size from 8M/],
     ['sec=sys:', /^sec=sys: is not valid/],
@@ -121,9 +124,9 @@ describe('mount options', () => {
   });
 
   test('sloppy forgives the refused options that only tune, and no other', () => {
-    const { options, warnings } = parseOptions('fsc,migration,trunkdiscovery,write=eager,sloppy');
+    const { options, warnings } = parseOptions('udp,proto=udp6,sloppy');
     expect(options).toEqual({ ...defaultOptions(), sloppy: true });
-    expect(warnings).toHaveLength(4);
+    expect(warnings).toHaveLength(2);
     const others = OPTION_TABLE.filter(({ treatment, onlyTunes }) => treatment === 'refused' && !onlyTunes);
     for (const form of others.flatMap(({ rows }) => rows.flatMap(({ forms }) => forms)))
       expect(() => parse(`sloppy,${sampleOf(form)}`), form).toThrow('is refused');
@@ -139,14 +142,26 @@ describe('mount options', () => {
     expect(() => parse(`sloppy,${text}`)).toThrow(UsageError);
   });
 
+  test.each([
+    ...['addr=10.0.0.1 xprtsec=tls', 'domain=lab;sec=krb5p', 'logfile=/l sec=krb5p'],
+    ...['x-systemd.automount ro', 'clientaddr=10.0.0.2;noexec', 'addr=10.0.0.1 tls', 'fsc=a uid=7'],
+  ])('%s is refused, since the missing comma would drop a protection', (text) => {
+    expect(() => parse(text)).toThrow('is several options');
+  });
+
+  test.each(['x-gvfs-name=Photo sync', 'comment="not ro"', 'logfile=/my sync logs/nfs'])(
+    'the blank in %s is part of the value',
+    (text) => expect(() => parse(text)).not.toThrow(),
+  );
+
   test.each(['readahead=16', 'noquota', 'nconect=4', 'locallocks', 'rwsize=65536', 'no_such=no', 'nosuch'])(
     'sloppy forgives %s',
     (text) => expect(parseOptions(`sloppy,${text}`).warnings).toHaveLength(1),
   );
 
   test('one error names every bad option', () => {
-    expect(() => parse('frob,hard,vers=3,port=x,fsc,tls_ca=/ca')).toThrow(
-      /^the options have 5 faults: \(1\) .*frob.*\(2\) vers=3.*\(3\) port=x.*\(4\) fsc.*\(5\) tls_ca.*$/,
+    expect(() => parse('frob,hard,vers=3,port=x,udp,tls_ca=/ca')).toThrow(
+      /^the options have 5 faults: \(1\) .*frob.*\(2\) vers=3.*\(3\) port=x.*\(4\) udp.*\(5\) tls_ca.*$/,
     );
   });
 
