@@ -126,8 +126,10 @@ export function describeIdentity(startServer) {
         ${as(alice)} ${mountLine('uid=4242,gid=4343 --foreground', '/dev/fd/7')} & exec 7>&-
         ${as(alice)} touch $M/theirs/inherited
         ${as(bob)} cat $M/theirs/f 2>/dev/null || echo private
+        ${as(alice)} ${bin('nfs41ctl')} status $M | grep -o -e nosuid -e uid=4242
         umount $M; wait $!`;
-      expect(await isolated(script)).toBe('private\n');
+      // The mounter gave no nosuid, so status must not claim it.
+      expect(await isolated(script)).toBe('private\nuid=4242\n');
       expect(await onDisk('theirs/inherited')).toBe('4242:4343\n');
     });
 

@@ -1,4 +1,5 @@
 // `stats` in Prometheus's text exposition format.
+import { oneLine } from '../../base/byte-string.ts';
 import { BUCKETS_PER_DOUBLING, countUpTo, limitOf } from '../../client/reports/histogram.ts';
 import type { OperationStats } from '../../client/reports/statistics.ts';
 import type { MountStats } from '../../vfs/control/reports.ts';
@@ -18,8 +19,15 @@ const EXPORTED_BUCKETS = Array.from({ length: 22 }, (_, index) => (5 + index) * 
 
 type Labels = Readonly<Record<string, string>>;
 
+/** Of the control characters, the format has an escape for the newline alone. A tab does no harm. */
+function escaped(label: string): string {
+  return label
+    .replace(/[^\P{Cc}\t\n]/gu, oneLine)
+    .replace(/[\\"]/g, '\\$&')
+    .replaceAll('\n', '\\n');
+}
+
 function sample(name: string, labels: Labels, value: number): string {
-  const escaped = (text: string): string => text.replace(/[\\"]/g, '\\$&').replaceAll('\n', '\\n');
   const pairs = Object.entries(labels).map(([key, text]) => `${key}="${escaped(text)}"`);
   return `${name}{${pairs.join(',')}} ${value}`;
 }

@@ -5,7 +5,7 @@ import { optionsInEffect } from '../options/in-effect.ts';
 import type { MountRequest } from './request.ts';
 
 export function daemonControls(
-  { options, optionText }: MountRequest,
+  { options, optionText, descriptor }: MountRequest,
   log: DaemonControls['log'],
 ): DaemonControls {
   return {
@@ -14,6 +14,6 @@ export function daemonControls(
       const status = statusFiles().read(threadId);
       return status.kind === 'read' ? status.text : '';
     },
-    optionsInEffect: optionsInEffect(options, optionText),
+    optionsInEffect: optionsInEffect(options, optionText, descriptor !== undefined),
   };
 }

@@ -6,6 +6,9 @@ import { faultOf, splitOptions } from './parse.ts';
 
 type Fields = Partial<Record<keyof MountOptions, string | undefined>>;
 
+/** On /dev/fd/N the mounter has chosen these, and the daemon cannot tell how. */
+const MOUNTERS_FLAGS: Fields = { suid: undefined, dev: undefined, exec: undefined, symfollow: undefined };
+
 /** What has a default worth seeing, is settled with the server, or can change on a running mount. */
 function alwaysShown(options: MountOptions, status: MountStatus): Fields {
   const { cacheSize } = options;
@@ -16,6 +19,7 @@ function alwaysShown(options: MountOptions, status: MountStatus): Fields {
     minorVersion: `vers=${status.version}`,
     transport: `proto=${options.transport}${options.family === 6 ? '6' : ''}`,
     family: undefined,
+    address: status.source.startsWith(':') ? `addr=${options.address}` : undefined,
     port: `port=${portOf(options)}`,
     recovery: options.recovery,
     timeout: `timeo=${options.timeout / 100}`,
@@ -61,12 +65,13 @@ function fieldsSetBy(given: GivenOption): string[] {
 export function optionsInEffect(
   options: MountOptions,
   optionText: string,
+  inherited: boolean,
 ): (status: MountStatus) => string[] {
   const typed = new Map(
     splitOptions(optionText).flatMap((given) => fieldsSetBy(given).map((field) => [field, given.text])),
   );
   return (status) => {
-    const shown = alwaysShown(options, status);
+    const shown = { ...alwaysShown(options, status), ...(inherited && MOUNTERS_FLAGS) };
     const others = [...typed].filter(([field]) => !(field in shown)).map(([, text]) => text);
     return [...Object.values(shown).filter((text) => text !== undefined), ...new Set(others)];
   };

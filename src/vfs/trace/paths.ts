@@ -2,8 +2,8 @@
 import { LRUCache } from 'lru-cache';
 import { type ByteString, textOf } from '../../base/byte-string.ts';
 import type { Credential } from '../../base/credential.ts';
-import { Access } from '../../protocol/operations/names.ts';
 import { aclOfMode, bitsFor } from '../acls/posix-acl.ts';
+import { bitsOfRights } from '../attributes/access.ts';
 import type { Caches } from '../attributes/caches.ts';
 import type { Inode } from '../inodes/inode.ts';
 import { checkedMode } from '../rights/checked-mode.ts';
@@ -14,6 +14,7 @@ const LONGEST_PATH = 4096;
 const OWN_PATHS_BYTES = 128 << 10;
 const ENTRY_BYTES = 100;
 const READ_BIT = 4;
+const SEARCH_BIT = 1;
 
 /** Paths are bytes from the mount's root, which itself is `.`. */
 export interface Located {
@@ -90,18 +91,19 @@ export class Viewer {
   /** By listing directories, from the root or from one of the user's own. */
   private couldFind(inode: Inode): boolean {
     for (const directory of inode.lineage().slice(1)) {
-      if (!this.mayList(directory)) return false;
+      const needed = directory === inode.parent ? READ_BIT : READ_BIT | SEARCH_BIT;
+      if ((this.bitsIn(directory) & needed) !== needed) return false;
       if (directory.uid === this.user.uid) break;
     }
     return true;
   }
 
   /** Only by what is cached: tracing sends nothing. */
-  private mayList(directory: Inode): boolean {
+  private bitsIn(directory: Inode): number {
     const { user } = this;
     const grant = directory.grants?.find((each) => each.user.key === user.key);
-    if (grant) return (grant.rights & Access.READ) !== 0;
+    if (grant) return bitsOfRights(grant.rights, true);
     const mode = this.caches.permissions.checker === 'kernel' && checkedMode(directory, user.uid);
-    return mode ? (bitsFor(aclOfMode(mode.permissions), mode, user) & READ_BIT) !== 0 : false;
+    return mode ? bitsFor(aclOfMode(mode.permissions), mode, user) : 0;
   }
 }

@@ -1,4 +1,5 @@
 // Follows requests and their RPCs while anybody watches. With no watcher, nothing here runs.
+import { randomInt } from 'node:crypto';
 import { constants } from 'node:os';
 import type { Timer } from '../../base/clock.ts';
 import { RemedyError } from '../../base/errors.ts';
@@ -49,7 +50,8 @@ export class Tracer implements RequestTracer {
   private readonly waiting = new Set<Activity>();
   private readonly waitingOn = new Map<string, Set<Activity>>();
   private adopt: (() => void) | undefined = undefined;
-  private lastId = 0;
+  /** A stopped reader may come back to the next daemon on this mount point, and must not find its number. */
+  private lastId = randomInt(2 ** 40);
 
   constructor(
     mount: Mount,

@@ -19,7 +19,7 @@ let logFile: string;
 beforeAll(async () => {
   server = await startReferenceServer();
   logFile = join(temporaryDirectory('log'), 'log');
-  const options = `nodeleg,noexec,exec,actimeo=7,vers=4,intr,cachesize=16m,logfile=${logFile}`;
+  const options = `nodeleg,noexec,exec,actimeo=7,vers=4,intr,addr=127.0.0.9,cachesize=16m,logfile=${logFile}`;
   mounted = await mount(server, { options });
 });
 
@@ -28,7 +28,8 @@ test('status shows the options in effect, and the extensions only with --verbose
   expect(options).toEqual(
     expect.arrayContaining(['vers=4.2', 'hard', 'acdirmax=7', 'cachesize=16M', 'nodeleg', 'exec']),
   );
-  for (const gone of ['noexec', 'intr', 'vers=4', 'actimeo=7']) expect(options).not.toContain(gone);
+  for (const gone of ['noexec', 'intr', 'addr=127.0.0.9', 'vers=4', 'actimeo=7'])
+    expect(options).not.toContain(gone);
   const text = await mounted.ctl('status');
   expect(text).toMatch(/^options +rw,vers=4\.2,/m);
   expect(text).toMatch(/^extensions +\d+ native/m);

@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { utf8 } from '../../../src/base/byte-string.ts';
 import { userCredential } from '../../../src/base/credential.ts';
+import { Access } from '../../../src/protocol/operations/names.ts';
 import { Viewer } from '../../../src/vfs/trace/paths.ts';
 import { Processes } from '../../../src/vfs/trace/processes.ts';
 import { GROUPINGS } from '../../../src/vfs/trace/records.ts';
@@ -91,4 +92,31 @@ test('a long wait counts in each interval for its part of it', async () => {
   await advance(200);
   span.end(0);
   expect(tracer.report(0, id)).toMatchObject({ rows: [{ calls: 1, waiting: 0, waitMs: 200, maxMs: 1200 }] });
+});
+
+test('a name is kept from a user who may list a directory above it, but not enter that', () => {
+  const user = userCredential(7, 7);
+  const shownBelow = (rights: number) => {
+    const directory = (name, parent, granted) => ({
+      name,
+      parent,
+      uid: 8,
+      grants: [{ user, rights: granted }],
+    });
+    const root = directory('', undefined, Access.READ | Access.LOOKUP);
+    const outer = directory('outer', root, rights);
+    const inner = directory('inner', outer, Access.READ);
+    const inode = { name: 'name', parent: inner, ino: 5, lineage: () => [inode, inner, outer, root] };
+    const viewer = new Viewer({ settings: { ownerUid: 0 } } as never, user);
+    return viewer.pathOf({ path: 'outer/inner/name', inode: inode as never });
+  };
+  expect(shownBelow(Access.READ | Access.LOOKUP)).toBe('outer/inner/name');
+  expect(shownBelow(Access.READ)).toBe('?/inode-5');
+});
+
+test("a reader that outlived a daemon does not get the reports of the next one's watcher", () => {
+  const [before, after] = [rig(), rig()];
+  const id = before.trace(0);
+  after.top(0);
+  expect(after.tracer.report(0, id)).toBeUndefined();
 });

@@ -46,3 +46,7 @@ test('a time needs its unit', () => {
   for (const text of ['10', '', 'ms', '-1ms', '1e3ms', '2min', '1,5s'])
     expect(() => parse(text)).toThrow(/^--slower cannot be .*; give/);
 });
+
+test("a control character in a metric's label cannot steer a terminal", () => {
+  expect(prometheusText(turnedSlow().after, '/a\x1b[2J\r\n')).toContain('mount="/a\\\\x1b[2J\\\\x0d\\n"');
+});
