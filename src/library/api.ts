@@ -1,4 +1,5 @@
 /// <reference types="node" preserve="true" />
+/// <reference lib="esnext.disposable" preserve="true" />
 // The library's public types. They ship as they are, so this file imports nothing of ours. All of it falls under
 // the promise between releases. docs/library.md says where a call differs from that of node:fs/promises.
 import type { BigIntStats, Stats, StatsFs } from 'node:fs';

@@ -5,7 +5,7 @@ import type { Caller, FileSystem } from '../vfs/file-system.ts';
 import type { CallOptions, ConnectionStats } from './api.ts';
 import { type Subject, systemError } from './errors.ts';
 import { Nodes, References } from './nodes.ts';
-import { Waiting } from './waiting.ts';
+import { Waiting, type WriteMeter } from './waiting.ts';
 
 /** How long `close` waits for a server that has all our data. The lease ends what is left there. */
 const RELEASE_PATIENCE = 5000;
@@ -15,6 +15,7 @@ export interface Backing {
   readonly fileSystem: FileSystem;
   readonly clock: Clock;
   readonly timeout: number;
+  readonly meter: WriteMeter;
   stats(): ConnectionStats;
   /** Ends the session, failing what still runs. It never rejects, and leaves no socket or timer. */
   disconnect(): Promise<void>;
@@ -40,6 +41,8 @@ export interface Job<T> extends Subject {
   readonly options: CallOptions | null | undefined;
   /** Whether it changes anything on the server. */
   readonly changes?: boolean;
+  /** Whether it may wait for written data to reach the server. */
+  readonly stores?: boolean;
   /** Whether it may wait for another client, so that `close` calls it off. */
   readonly blocks?: boolean;
   /** Whether it runs even while the connection is being closed. */
@@ -47,6 +50,8 @@ export interface Job<T> extends Subject {
   /** Gives back what came too late for the program. */
   readonly undo?: (result: T) => Promise<unknown> | undefined;
 }
+
+export const STORING = { changes: true, stores: true } as const;
 
 /** Runs a part of a call, and releases the nodes of that part as soon as it ends. */
 export async function nested<T>(
@@ -89,7 +94,12 @@ export class Connection {
     const { fileSystem, clock, timeout } = this.backing;
     if (this.phase === 'closed' || (this.phase === 'closing' && !job.closing))
       throw systemError(closedError(), job);
-    const waiting = new Waiting(clock, job.options ?? {}, timeout);
+    const waiting = new Waiting(
+      clock,
+      job.options ?? {},
+      timeout,
+      job.stores ? this.backing.meter : undefined,
+    );
     let { syscall } = job;
     const doing = (step: string): void => {
       syscall = step;

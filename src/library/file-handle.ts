@@ -14,7 +14,7 @@ import {
   positionOf,
   timeChanges,
 } from './arguments.ts';
-import type { Job, Task } from './connection.ts';
+import { type Job, STORING, type Task } from './connection.ts';
 import { abortError, outOfRange, systemError, wrongType } from './errors.ts';
 import { adviceCommand, initializeCommand, runCommand } from './file-commands.ts';
 import type { OpenFile } from './open-file.ts';
@@ -90,12 +90,12 @@ export class FileCalls implements StreamFile {
     options?: CallOptions,
   ): Promise<{ bytesWritten: number }> {
     const data = buffers.length === 1 ? (buffers[0] as Buffer) : Buffer.concat(buffers);
-    const job = { syscall: 'write', options, changes: true };
+    const job = { syscall: 'write', options, ...STORING };
     return { bytesWritten: await this.run(job, (task) => this.file.write(task, position, data)) };
   }
 
   sync(options?: CallOptions): Promise<void> {
-    return this.run({ syscall: 'fsync', options }, () => this.file.sync());
+    return this.run({ syscall: 'fsync', options, stores: true }, () => this.file.sync());
   }
 
   async lock(options: LockOptions): Promise<Lock> {
@@ -119,7 +119,7 @@ export class FileCalls implements StreamFile {
       }
     });
     const unlock = async (given?: CallOptions): Promise<void> => {
-      if (!this.closing) await this.run({ syscall: 'fcntl', options: given }, release);
+      if (!this.closing) await this.run({ syscall: 'fcntl', options: given, ...STORING }, release);
     };
     return { unlock, [Symbol.asyncDispose]: () => unlock() };
   }
@@ -138,7 +138,13 @@ export class FileCalls implements StreamFile {
     const closed = Promise.all(this.running).then(() => this.file.close());
     closed.catch(() => {});
     const signal = options?.signal?.aborted ? undefined : options?.signal;
-    const job = { syscall: 'close', path: this.path, changes: this.file.writable, closing: true };
+    const job = {
+      syscall: 'close',
+      path: this.path,
+      changes: this.file.writable,
+      stores: true,
+      closing: true,
+    };
     this.closing = this.view.run({ ...job, options: { ...options, signal } }, ({ waiting }) => {
       if (options?.signal?.aborted) waiting.stop(abortError(options.signal));
       return closed;
@@ -150,7 +156,7 @@ export class FileCalls implements StreamFile {
 export function fileHandle(calls: FileCalls): FileHandle {
   const { file } = calls;
   const change = (syscall: string, changes: AttributeChanges, options?: CallOptions): Promise<void> =>
-    calls.run({ syscall, options, changes: true }, (task) => file.change(task, changes));
+    calls.run({ syscall, options, ...STORING }, (task) => file.change(task, changes));
   const readInto = (buffers: Buffer[], position: unknown, options?: CallOptions): Promise<number> => {
     const at = positionOf(position);
     return calls.run({ syscall: 'read', options }, (task) => file.readInto(task, at, buffers));
@@ -158,7 +164,7 @@ export function fileHandle(calls: FileCalls): FileHandle {
   const writeFile = async (data: unknown, given?: WriteFileOptions | string | null): Promise<void> => {
     const options = optionsOf(given);
     const pieces = piecesOf(data, options.encoding);
-    await calls.run({ syscall: 'write', options, changes: true }, (task) =>
+    await calls.run({ syscall: 'write', options, ...STORING }, (task) =>
       file.writePieces(task, pieces, options.encoding),
     );
   };

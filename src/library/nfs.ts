@@ -19,7 +19,7 @@ import {
   piecesOf,
   timeChanges,
 } from './arguments.ts';
-import type { Job, Task } from './connection.ts';
+import { type Job, STORING, type Task } from './connection.ts';
 import { copyFile } from './copy-file.ts';
 import { dirOf } from './dir.ts';
 import { atDirectory, type Descendant, DirectoryReader, listDirectory, listTree } from './directories.ts';
@@ -49,7 +49,7 @@ export function nfsOf(view: View): Nfs {
     (syscall: string, work: (task: Task, first: ByteString, second: ByteString) => Promise<void>) =>
     async (first: Path, second: Path, options: Options): Promise<void> => {
       const dest = pathOf(second, 'dest');
-      const job = { syscall, options, changes: true, dest: textOf(dest) };
+      const job = { syscall, options, changes: true, stores: syscall === 'copyfile', dest: textOf(dest) };
       await run(job, first, (task, path) => work(task, path, dest));
     };
 
@@ -94,7 +94,7 @@ export function nfsOf(view: View): Nfs {
       const options = optionsOf(how);
       const [flags, mode] = [flagsOf(options.flag ?? usualFlag), modeOf(options.mode ?? 0o666)];
       const pieces = piecesOf(data, options.encoding);
-      await change('open', given, options, (task, path) =>
+      await run({ syscall: 'open', options, ...STORING }, given, (task, path) =>
         withFile(openFile(task, path, flags, mode), (file) => {
           task.doing('write');
           return file.writePieces(task, pieces, options.encoding);

@@ -1,9 +1,10 @@
 // One user's way into a connection, and what they have open through it.
 import { type Credential, userCredential } from '../base/credential.ts';
 import type { CallOptions, Identity } from './api.ts';
-import { integerOf, LARGEST_ID } from './arguments.ts';
+import { integerOf, LARGEST_ID, timeoutOf } from './arguments.ts';
 import { type Connection, closedError, type Job, type Task, type User } from './connection.ts';
 import { systemError, wrongType } from './errors.ts';
+import { onAbort } from './waiting.ts';
 
 interface Closable {
   close(options?: CallOptions): Promise<void>;
@@ -70,6 +71,9 @@ export class View {
   }
 
   close(options: CallOptions): Promise<void> {
+    // Before anything is closed, since a failure later on would drop unwritten data.
+    if (options.timeout !== undefined) timeoutOf(options.timeout);
+    if (options.signal !== undefined) onAbort(options.signal, () => {})();
     const closeFiles = async (): Promise<void> => {
       const outcomes = await Promise.allSettled([...this.opened].map((each) => each.close(options)));
       for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;

@@ -23,6 +23,15 @@ export function onAbort(signal: AbortSignal, watcher: () => void): () => void {
   };
 }
 
+/** Counts the bytes that the server has taken from the cache, which holds `capacity` of them. */
+export interface WriteMeter {
+  readonly capacity: number;
+  written(): number;
+}
+
+/** Less than this in half a timeout is no progress, so that other files' writes cannot prolong a wait for ever. */
+const LEAST_PROGRESS = 1024 * 1024;
+
 export class Waiting {
   /** Why the program no longer waits. The work then stops at its next `check`. */
   stopped: Error | undefined = undefined;
@@ -34,8 +43,13 @@ export class Waiting {
   private timer: Timer | undefined = undefined;
   private progressAt = 0;
   private paused = false;
+  private readonly meter: WriteMeter | undefined;
+  /** The meter's first and latest readings since the call itself made progress. */
+  private readings: readonly [number, number] | undefined = undefined;
 
-  constructor(clock: Clock, { signal, timeout }: CallOptions, usualTimeout: number) {
+  /** With a `meter`, the call may be waiting for the cache to drain, which takes long on a slow link. */
+  constructor(clock: Clock, { signal, timeout }: CallOptions, usualTimeout: number, meter?: WriteMeter) {
+    this.meter = meter;
     this.clock = clock;
     this.timeout = timeoutOf(timeout ?? usualTimeout);
     if (signal?.aborted) throw abortError(signal);
@@ -77,6 +91,7 @@ export class Waiting {
 
   progressed(): void {
     this.progressAt = this.clock.now();
+    this.readings = undefined;
   }
 
   /** For a wait that is not the server's doing, and so has no timeout. It throws once the wait is stopped. */
@@ -96,10 +111,19 @@ export class Waiting {
     }
   }
 
+  private draining(): boolean {
+    if (!this.meter) return false;
+    const now = this.meter.written();
+    const [first, latest] = this.readings ?? [now, now];
+    this.readings = [first, now];
+    return now - latest >= LEAST_PROGRESS && latest - first < this.meter.capacity;
+  }
+
   private expireIn(milliseconds: number): void {
     if (milliseconds === Infinity) return;
-    this.timer = this.clock.after(milliseconds, () => {
-      const left = this.paused ? this.timeout : this.progressAt + this.timeout - this.clock.now();
+    this.timer = this.clock.after(Math.min(milliseconds, this.timeout / 2), () => {
+      if (this.paused || this.draining()) this.progressAt = this.clock.now();
+      const left = this.progressAt + this.timeout - this.clock.now();
       if (left > 0) this.expireIn(left);
       else this.stop(new ErrnoError('ETIMEDOUT', `no progress in ${this.timeout / 1000} s`));
     });

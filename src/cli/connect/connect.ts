@@ -72,6 +72,7 @@ export async function connectRequest(request: ExportRequest, settings: ConnectOp
     fileSystem: layers.fileSystem,
     clock,
     timeout,
+    meter: { capacity: request.options.cacheSize, written: () => bytesWritten(layers) },
     stats: () => statsOf(layers),
     disconnect: () => layers.client.abort().finally(stopClocks),
   });
@@ -85,6 +86,11 @@ function logOf({ log }: ConnectOptions): Log {
     if (log) queueMicrotask(() => log(level, oneLine(line)));
   };
   return { error: at('error'), warning: at('warning'), info: at('info') };
+}
+
+function bytesWritten({ client }: Layers): number {
+  const { WRITE, WRITE_WITH_ADVICE } = client.stats().operations;
+  return (WRITE?.bytes ?? 0) + (WRITE_WITH_ADVICE?.bytes ?? 0);
 }
 
 function statsOf(layers: Layers): ConnectionStats {

@@ -9,6 +9,7 @@ export class GuestClock implements Clock {
   private readonly timers = new Map<Timer, () => void>();
   private readonly listeners: ((slept: number) => void)[] = [];
   private stopped = false;
+  private expired = false;
   private slept = 0;
   private lead = Date.now() - performance.now();
 
@@ -30,7 +31,7 @@ export class GuestClock implements Clock {
 
   after(milliseconds: number, action: () => void): Timer {
     if (this.stopped) return { cancel: (): void => {} };
-    const timer = systemClock.after(milliseconds, () => {
+    const timer = systemClock.after(this.expired ? 0 : milliseconds, () => {
       this.timers.delete(timer);
       action();
     });
@@ -54,8 +55,9 @@ export class GuestClock implements Clock {
     this.timers.clear();
   }
 
-  /** Fires every timer now. */
+  /** Fires every timer now, and later ones without delay. */
   expire(): void {
+    this.expired = true;
     for (const [timer, action] of [...this.timers]) {
       this.timers.delete(timer);
       timer.cancel();

@@ -1,0 +1,26 @@
+// The library is a guest: it loads no native code, prints nothing, sets nothing, and lets the process end.
+import { expect } from 'vitest';
+import { projectRoot, run } from '../support/index.js';
+
+const program = (url: string, options: string, work: string) => `
+  import { cachedDataVersionTag } from 'node:v8';
+  const state = () => JSON.stringify([cachedDataVersionTag(), process.eventNames(), Object.keys(globalThis),
+    process.title, Error.stackTraceLimit]);
+  const before = state();
+  const { connect } = await import('${projectRoot}/dist/index.js');
+  const nfs = await connect('${url}', { options: '${options}' });
+  await nfs.writeFile('file', Buffer.alloc(300000));
+  await nfs.readFile('file');
+  await nfs.open('left open', 'w');
+  ${work}
+  await nfs[Symbol.asyncDispose]();
+  if (state() !== before) throw new Error(before + state());
+  // A socket that was closed is gone by the next turn but one.
+  for (let turn = 0; turn < 3; turn++) await new Promise(setImmediate);
+  const left = process.getActiveResourcesInfo();
+  if (left.length > 0) throw new Error(left.join());`;
+
+export async function expectGuest(url: string, options = '', work = '') {
+  const words = [process.execPath, '--no-addons', '--input-type=module', '-e', program(url, options, work)];
+  expect(await run(words, { check: false })).toMatchObject({ status: 0, stdout: '', stderr: '' });
+}
