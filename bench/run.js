@@ -13,12 +13,13 @@ import { calls } from './sections/calls.js';
 import { directory } from './sections/directory.js';
 import { hints } from './sections/hints.js';
 import { latency } from './sections/latency.js';
+import { library } from './sections/library.js';
 import { postgresql } from './sections/postgresql.js';
 import { scaling } from './sections/scaling.js';
 import { JOBS, speed } from './sections/speed.js';
 import { TABLES } from './tables.js';
 
-const SECTIONS = { speed, hints, postgresql, latency, scaling, calls };
+const SECTIONS = { speed, hints, postgresql, latency, scaling, library, calls };
 
 function parseSettings() {
   const command = new Command('npm run bench --').description(
@@ -45,6 +46,7 @@ function parseSettings() {
     .option('--rounds <n>', 'turns of each client', atLeast(1), 5)
     .option('--size <MiB>', 'of the large files; keep it at four times cachesize or more', atLeast(128), 1024)
     .option('--database-size <MiB>', "of PostgreSQL's table; keep it within cachesize", atLeast(15), 60)
+    .option('--stream <MiB>', 'of the file that the library streams', atLeast(1), 10240)
     .option('--options <list>', 'more mount options for this client', (text) => text.split(','), [])
     .option('--quick', 'short for --sections speed --rounds 1')
     .option('--baseline <directory>', 'compare with the built checkout there, and not with other clients')
@@ -71,7 +73,8 @@ async function versionOf(words, pattern) {
 }
 
 function checkPeer(settings) {
-  if (!settings.sections.includes('speed') || !settings.clients.includes(PEER)) return;
+  const needed = settings.sections.some((name) => name === 'speed' || name === 'library');
+  if (!needed || !settings.clients.includes(PEER)) return;
   if (!process.env.FUSE_NFS) {
     console.error('bench: FUSE_NFS is not set, so there are no ratios; set it to the path of fuse-nfs');
     settings.clients = settings.clients.filter((client) => client !== PEER);

@@ -11,6 +11,8 @@ const AIMS = {
   'read-small': { loopback: 1.5, delayed: 3 },
 };
 const CALL_AIMS = { unpack: 3200, list: 65, read: 2100, reread: 100, remove: 1100 };
+/** The memory is the default `cachesize` and 150 MiB. */
+const LIBRARY_AIMS = { ratio: 5, calls: 500, mib: 64 + 150 };
 /** A smaller difference is within the noise of a few rounds. */
 const LEAST_GAIN = 1.1;
 
@@ -198,6 +200,35 @@ function directory({ samples }) {
   return table(['Work', 'Median (lowest–highest)'], rows);
 }
 
+function library({ samples, streams }) {
+  const copies = distinct(samples, 'direction').map((direction) => {
+    const of = (client, field) => valuesOf(samples, { client, direction }, field);
+    const [ours, peers, calls] = [of('nfs41', 'seconds'), of('fuse-nfs', 'seconds'), of('nfs41', 'calls')];
+    const ratio = median(peers) / median(ours);
+    return [
+      `${direction === 'fetch' ? 'Fetch' : 'Store'} ${figure(of('nfs41', 'files')[0])} files`,
+      spread(ours),
+      spread(peers),
+      figure(ratio, '×'),
+      peers.length > 0 ? againstAim(`${LIBRARY_AIMS.ratio}×`, ratio >= LIBRARY_AIMS.ratio) : '–',
+      spread(calls),
+      direction === 'fetch' ? againstAim(LIBRARY_AIMS.calls, Math.max(...calls) <= LIBRARY_AIMS.calls) : '–',
+    ];
+  });
+  const peaks = streams.map(({ direction, bytes, peakMib }) => [
+    `${direction === 'read' ? 'Read' : 'Write'} ${figure(bytes / 2 ** 30)} GiB`,
+    figure(peakMib),
+    againstAim(LIBRARY_AIMS.mib, peakMib <= LIBRARY_AIMS.mib),
+  ]);
+  return [
+    table(
+      ['With 5 ms', '`nfs41 cp -r`, s', '`cp -r` on fuse-nfs, s', 'Ratio', 'Aim', 'Calls', 'Aim'],
+      copies,
+    ),
+    table(['A stream of the library', "The process's peak memory, MiB", 'Bound'], peaks),
+  ].join('\n\n');
+}
+
 function machine({ processor, cores, memoryGib, kernel, node, fio, ganesha }) {
   return `Measured on ${cores} cores (${processor}) with ${memoryGib} GiB, Linux ${kernel}, Node ${node}, ${fio} and ${ganesha}.`;
 }
@@ -212,4 +243,15 @@ function comparison({ samples }) {
   return table(['', 'This build', 'Baseline', 'Above 1 is faster'], rows);
 }
 
-export const TABLES = { comparison, machine, speed, hints, postgresql, calls, scaling, latency, directory };
+export const TABLES = {
+  comparison,
+  machine,
+  speed,
+  hints,
+  postgresql,
+  calls,
+  scaling,
+  latency,
+  library,
+  directory,
+};

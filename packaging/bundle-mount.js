@@ -1,30 +1,33 @@
-// A step of the build: puts the modules of the mount command and of its daemon into a few files, in place
-// of tsc's two entries. Node takes over a millisecond for each module, and there are over 150.
+// A step of the build: puts the modules of the mount command and its daemon, and those of the nfs41 command, into
+// a few files, in place of tsc's entries. Node takes over a millisecond for each module, and there are over 150.
 import { rmSync, writeFileSync } from 'node:fs';
 import { join, relative } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { build } from 'rolldown';
 
-const directory = fileURLToPath(new URL('../dist/cli/mount', import.meta.url));
-const entries = ['main.js', 'daemon-main.js'];
 const chunks = 'bundled';
 
-/** A module that looks for a file beside itself must still look in its own directory. */
-const keepOwnUrl = {
-  name: 'keep-own-url',
-  transform: (code, path) =>
-    code.replaceAll(
-      'import.meta.url',
-      `new URL(${JSON.stringify(relative(join(directory, chunks), path))}, import.meta.url).href`,
-    ),
-};
+async function bundle(command, entries) {
+  const directory = fileURLToPath(new URL(`../dist/cli/${command}`, import.meta.url));
+  // A module that looks for a file beside itself must still look in its own directory.
+  const keepOwnUrl = {
+    name: 'keep-own-url',
+    transform: (code, path) =>
+      code.replaceAll(
+        'import.meta.url',
+        `new URL(${JSON.stringify(relative(join(directory, chunks), path))}, import.meta.url).href`,
+      ),
+  };
+  rmSync(join(directory, chunks), { recursive: true, force: true });
+  await build({
+    input: entries.map((entry) => join(directory, entry)),
+    platform: 'node',
+    external: /^[^./]/,
+    plugins: [keepOwnUrl],
+    output: { dir: join(directory, chunks), keepNames: true, comments: false },
+  });
+  for (const entry of entries) writeFileSync(join(directory, entry), `import './${chunks}/${entry}';\n`);
+}
 
-rmSync(join(directory, chunks), { recursive: true, force: true });
-await build({
-  input: entries.map((entry) => join(directory, entry)),
-  platform: 'node',
-  external: /^[^./]/,
-  plugins: [keepOwnUrl],
-  output: { dir: join(directory, chunks), keepNames: true, comments: false },
-});
-for (const entry of entries) writeFileSync(join(directory, entry), `import './${chunks}/${entry}';\n`);
+await bundle('mount', ['main.js', 'daemon-main.js']);
+await bundle('files', ['main.js']);

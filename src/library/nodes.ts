@@ -8,7 +8,7 @@ import type { Caller, Entry, FileSystem } from '../vfs/file-system.ts';
 /** Files that stay cached after their last use. */
 const KEPT = 16384;
 /** A lookup waits this long at most for another that may answer it, so that a stuck one holds up no other. */
-const LOOKUP_PATIENCE = 250;
+const LOOKUP_PATIENCE = 1000;
 
 export class Nodes {
   private readonly fileSystem: FileSystem;

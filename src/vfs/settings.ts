@@ -15,6 +15,8 @@ export interface FileSystemSettings {
   readonly acdirmin: number;
   readonly acdirmax: number;
   readonly lookupCache: 'all' | 'positive' | 'none';
+  /** For how long after a directory was seen unchanged a name in it surely exists. By default, a second. */
+  readonly existsFor?: number | undefined;
   readonly rsize: number;
   readonly wsize: number;
   readonly delegations: boolean;

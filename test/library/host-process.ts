@@ -17,7 +17,8 @@ const program = (url: string, options: string, work: string) => `
   if (state() !== before) throw new Error(before + state());
   // A socket that was closed is gone by the next turn but one.
   for (let turn = 0; turn < 3; turn++) await new Promise(setImmediate);
-  const left = process.getActiveResourcesInfo();
+  // Node makes its object for standard error when any socket closes.
+  const left = process.getActiveResourcesInfo().filter((kind) => kind !== 'PipeWrap');
   if (left.length > 0) throw new Error(left.join());`;
 
 export async function expectGuest(url: string, options = '', work = '') {

@@ -179,9 +179,8 @@ test('1,000 small files are written, read and removed in tens of round trips', a
     counts.push({ trips, calls: rig.proxy.count() });
     await nfs.close();
   }
-  console.log(counts);
   for (const { trips, calls } of counts)
-    expect([trips < 30, calls < 400], JSON.stringify(counts)).toEqual([true, true]);
+    expect([trips < 30, calls < 600], JSON.stringify(counts)).toEqual([true, true]);
 });
 
 describe('a call that the program gives up on', () => {

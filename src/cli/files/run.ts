@@ -72,6 +72,8 @@ export class Run {
       throw new UsageError(`${operand} is not on a server`, 'write it as nfs://SERVER/PATH or SERVER:/PATH');
     const request = parseConnection(operand, `${USUAL_OPTIONS},${this.flags.options ?? ''}`);
     const { source, options } = request;
+    // A file that was just listed needs no LOOKUP, however slow the link.
+    options.existsFor = options.acdirmin;
     const ending = /\/\.?$/.exec(operand.replace(/\/\.\/+$/, '/.'))?.[0] ?? '';
     const path = `/${source.exportPath.join('/')}${ending}`.replace('//', '/') as ByteString;
     const prefix = /^nfs4?:\/\/[^/]*/i.exec(operand)?.[0] ?? `${hostText(source.host)}:`;
@@ -83,7 +85,7 @@ export class Run {
         {
           timeout: Infinity,
           signal: this.stop.signal,
-          log: (level, line) => level !== 'info' && this.say(line),
+          log: (level, line) => level === 'warning' && this.say(line),
         },
       );
     return async (): Promise<Place<Nfs>> => {

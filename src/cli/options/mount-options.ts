@@ -49,6 +49,8 @@ export class MountOptions {
   acdirmax = 60_000;
   closeToOpen = true;
   lookupCache: 'all' | 'positive' | 'none' = 'all';
+  /** No option sets it: see `FileSystemSettings`. */
+  existsFor: number | undefined;
   sync = false;
   localLock: 'none' | 'flock' | 'posix' | 'all' = 'none';
   delegations = true;

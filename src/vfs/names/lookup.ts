@@ -149,7 +149,10 @@ function surelyThere(caches: Caches, directory: Inode, inode: Inode): boolean {
   if (isDelegated(inode) && !inode.freshness.nameInDoubt) return true;
   const now = caches.clock.now();
   // A kernel that asks for a name which it may still keep wants the truth.
-  return now >= inode.nameKeptUntil && now - directory.freshness.checkedAt < EXISTS_FOR;
+  return (
+    now >= inode.nameKeptUntil &&
+    now - directory.freshness.checkedAt < (caches.settings.existsFor ?? EXISTS_FOR)
+  );
 }
 
 /** The directory's attributes come first, so that the answer is no older than their change attribute. */
