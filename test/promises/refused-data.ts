@@ -5,7 +5,8 @@ import { MiB, outcome, writes } from '../faults/tools.ts';
 import { mount, startProxy, waitFor } from '../support/index.js';
 import { dataProgram, onDisk, openIn } from './data-tools.ts';
 
-const FILL_DISK = 'cat /dev/zero >filler || true; sync filler; cat /dev/zero >>filler || true';
+// ext4 refuses a large write whole, so the last blocks are taken one by one.
+const FILL_DISK = 'cat /dev/zero >filler || true; sync filler; dd if=/dev/zero bs=4k >>filler || true';
 const { O_WRONLY, O_RDWR, O_APPEND, O_DIRECT, O_DSYNC } = constants;
 
 export function describeRefusedData(title: string, startServer) {
