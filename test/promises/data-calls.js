@@ -92,6 +92,33 @@ export function fill(descriptor, byte, size, block) {
   }
 }
 
+const outcomes = new Set();
+let writingThreads = 0;
+
+/** Starts threads that each write the first byte `count` times. */
+export function writeInThreads(descriptor, threads, count) {
+  const writeOn = (left) =>
+    fs.write(descriptor, 'n', 0, (error) => {
+      outcomes.add(error?.code ?? 'ok');
+      if (left > 1) writeOn(left - 1);
+      else writingThreads--;
+    });
+  outcomes.clear();
+  for (writingThreads = 0; writingThreads < threads; writingThreads++) writeOn(count);
+}
+
+export const threadOutcomes = () => writingThreads === 0 && [...outcomes];
+
+/** Whether a thread waits for a FUSE reply. */
+export const waitsForReply = () =>
+  fs
+    .readdirSync('/proc/self/task')
+    .some((id) => /request_wait|fuse/.test(fs.readFileSync(`/proc/self/task/${id}/wchan`, 'utf8')));
+
+const fcntl = bind('int fcntl(int, int, int)');
+const F_SETFL = 4;
+export const setFlags = (descriptor, flags) => fcntl(descriptor, F_SETFL, flags);
+
 export const aioWrite = (descriptor, offset, length) =>
   dataCalls.aioWrite(descriptor, [{ offset, length, stamp: 0 }])[0];
 

@@ -227,6 +227,26 @@ export function describeKernelSize(title: string, startServer, options = '') {
       expect((await onDisk(server, 'emptying')).length).toBe(0);
     });
 
+    test('nor does one that is written behind a write that waits for O_TRUNC', async () => {
+      const proxy = await startProxy(server);
+      const mounted = await mount(proxy, { options });
+      await rewriteOnB('overtaken', 9000);
+      const file = await openIn(program, mounted, 'overtaken', 'r+');
+      await file('byMapping', 9000);
+      await file('storeMapped', 5000, 'stored');
+      const truncate = proxy.hold('SETATTR');
+      const emptying = mounted.run(': >overtaken');
+      await truncate.arrived;
+      await file('writeInThreads', 1, 1);
+      await waitFor(() => program.call('waitsForReply'));
+      await file('startWriteBack');
+      truncate.release();
+      await emptying;
+      await waitFor(() => program.call('threadOutcomes'));
+      await file('closeSync');
+      expect((await onDisk(server, 'overtaken')).length).toBe(1);
+    });
+
     test('RWF_NOAPPEND writes in place, and appends go on at the end', async () => {
       await a.run('printf 01234 >placed');
       await b.run('printf 56789 >>placed');

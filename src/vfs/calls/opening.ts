@@ -114,6 +114,8 @@ export async function open(
 }
 
 export async function truncateOpened(mount: Mount, file: OpenFile): Promise<void> {
+  // A dirty page that came later, behind a write(2) that waits for the truncation, would bring old data back.
+  if (file.state.opens.size > 1) await mount.kernel.collectMappedStores(file.inode, 'open');
   // O_TRUNC moves the times even of an empty file, which a SETATTR of the same size need not do.
   const empty = file.inode.size === 0n && !file.state.data.unflushed;
   const changes = empty ? ({ atime: 'now', mtime: 'now' } as const) : { size: 0n };
