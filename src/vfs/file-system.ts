@@ -112,6 +112,8 @@ export interface FileLock {
 export interface KernelNotifier {
   /** Whether a file that was opened `direct` can still be mapped (Linux 6.6). */
   readonly mapsDirectFiles?: boolean;
+  /** Set where the driver cannot open a file `direct`. */
+  readonly ignoresDirect?: boolean;
   /** Set where the kernel keeps no name, so that each lookup comes here and none means doubt. */
   readonly keepsNoNames?: boolean;
   /** Has taken effect when it returns. */
@@ -194,12 +196,19 @@ export interface FileSystem {
     deliver: Deliver,
   ): Promise<void> | undefined;
   /** Writes all of `data`, which is on loan until the promise settles, if there is one. `flags` is 0 for mapped pages. */
-  write(handle: number, offset: bigint, data: Buffer, flags: number): Promise<void> | undefined;
+  write(
+    handle: number,
+    offset: bigint,
+    data: Buffer,
+    flags: number,
+    thread?: number,
+  ): Promise<void> | undefined;
   /** After a write: whether the kernel's pages at its offset may now be wrong. */
   outdatedPages(handle: number, bypassedPages: boolean): boolean;
   /** At each close(2). */
   flush(handle: number, lockOwner: bigint): Soon<void>;
-  fsync(handle: number): Promise<void>;
+  /** `thread`, where the driver knows it, tells the FSYNC that ends a write from another thread's fsync(2). */
+  fsync(handle: number, thread?: number): Promise<void>;
   /** Never rejects. */
   release(handle: number): Promise<void>;
   fallocate(handle: number, mode: number, offset: bigint, length: bigint): Promise<void>;

@@ -131,5 +131,42 @@ export function describeRefusedData(title: string, startServer) {
       await file('closeSync');
       expect((await onDisk(server, 'overtaken')).subarray(0, 10).toString()).toBe('last');
     });
+
+    /** A descriptor with a refusal that its writes have reported, and its fsync has not. */
+    async function afterRefusal(on, flags: number, laterFlags?: number) {
+      await on.run('echo first >owed; truncate -s 1M owed');
+      const file = await openIn(program, on, 'owed', flags);
+      if (laterFlags) await file('setFlags', laterFlags);
+      await server.run(FILL_DISK);
+      await on.run('dd if=/dev/zero of=owed bs=512K seek=1 count=1 conv=notrunc,fsync', { check: false });
+      await waitFor(async () => (await outcome(file('writeSync', 'F', 0))) === 'ok');
+      return file;
+    }
+
+    test('writes with O_DSYNC leave a refusal for fsync after fcntl has set O_DIRECT', async () => {
+      const file = await afterRefusal(mounted, O_RDWR | O_DSYNC, O_DIRECT);
+      expect(await outcome(file('fsyncSync'))).toBe('ENOSPC');
+      await file('closeSync');
+    });
+
+    test('so do those through a write-only descriptor under fuse-native', async () => {
+      const native = await mount(server, { options: 'nodeleg,driver=fuse-native' });
+      const file = await afterRefusal(native, O_WRONLY | O_DSYNC);
+      expect(await outcome(file('fsyncSync'))).toBe('ENOSPC');
+      await file('closeSync');
+      await native.unmount();
+    });
+
+    test('so do those of several threads, whose FSYNCs come in any order', async () => {
+      const file = await afterRefusal(mounted, O_RDWR | O_DSYNC);
+      // The kernel hands the inode's lock to a thread that has waited long, also between a WRITE and its FSYNC.
+      proxy.delay = 10;
+      await file('writeInThreads', 4, 10);
+      const outcomes = await waitFor(() => program.call('threadOutcomes'));
+      proxy.delay = 0;
+      expect(outcomes).toEqual(['ok']);
+      expect(await outcome(file('fsyncSync'))).toBe('ENOSPC');
+      await file('closeSync');
+    });
   });
 }

@@ -100,7 +100,7 @@ export function fileHandlers(
       request.answer(fileSystem.flush(body.id(FLUSH_IN.fh), body.u64(FLUSH_IN.lock_owner)), noBody);
     },
     FSYNC(request, body): void {
-      request.answer(fileSystem.fsync(body.id(FSYNC_IN.fh)), noBody);
+      request.answer(fileSystem.fsync(body.id(FSYNC_IN.fh), request.pid), noBody);
     },
     RELEASE(request, body): void {
       const handle = body.id(RELEASE_IN.fh);

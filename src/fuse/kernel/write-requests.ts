@@ -68,8 +68,8 @@ export class WriteRequests {
     );
   }
 
-  private start({ handle, offset, flags }: Write, data: Buffer): Promise<void> | undefined {
-    return this.fileSystem.write(handle, offset, data, flags);
+  private start({ request, handle, offset, flags }: Write, data: Buffer): Promise<void> | undefined {
+    return this.fileSystem.write(handle, offset, data, flags, request.pid);
   }
 
   /** Not reading the device would hold up every other request too, such as the FLUSH of a killed writer. */

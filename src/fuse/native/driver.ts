@@ -26,6 +26,7 @@ const LONGEST_TEXT = 1000;
 const END_CHECK_INTERVAL = 250;
 
 const NO_KERNEL_CACHE: KernelNotifier = {
+  ignoresDirect: true,
   keepsNoNames: true,
   invalidateAttributes: (): void => {},
   invalidateData: async (): Promise<void> => {},

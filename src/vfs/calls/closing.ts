@@ -20,8 +20,8 @@ async function storeForProgram(mount: Mount, file: OpenFile): Promise<void> {
   if (file.writeErrors.pending) await mount.kernel.refresh(file.inode, 'fsync or close');
 }
 
-export function fsync(mount: Mount, file: OpenFile): Promise<void> {
-  return file.writeErrors.reportToFsync(storeForProgram(mount, file));
+export function fsync(mount: Mount, file: OpenFile, thread: number): Promise<void> {
+  return file.writeErrors.reportToFsync(storeForProgram(mount, file), thread);
 }
 
 /** Each close(2) of a descriptor. */

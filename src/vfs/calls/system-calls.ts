@@ -124,10 +124,11 @@ export function systemCalls(mount: Mount): FileSystem {
     },
     read: (handle, offset, length, flags, deliver) =>
       read(mount, fileOf(mount, handle), offset, length, flags, deliver),
-    write: (handle, offset, data, flags) => write(mount, fileOf(mount, handle), offset, data, flags),
+    write: (handle, offset, data, flags, thread = 0) =>
+      write(mount, fileOf(mount, handle), offset, data, flags, thread),
     outdatedPages: (handle, bypassed) => outdatedPages(mount, mount.files.get(handle), bypassed),
     flush: (handle, lockOwner) => flush(mount, fileOf(mount, handle), lockOwner),
-    fsync: async (handle) => fsync(mount, fileOf(mount, handle)),
+    fsync: async (handle, thread = 0) => fsync(mount, fileOf(mount, handle), thread),
     async release(handle) {
       const file = mount.files.get(handle);
       if (file) await release(mount, file);

@@ -43,9 +43,23 @@ export function write(
   asked: bigint,
   data: Buffer,
   flags: number,
+  thread: number,
+): Promise<void> | undefined {
+  const writing = writeAtKnownSize(caches, file, asked, data, flags);
+  // The kernel sends no FSYNC after a write to a file that it has opened `direct`.
+  if (!(flags & O_DSYNC) || (file.direct && !caches.kernel.traits.ignoresDirect)) return writing;
+  return Promise.resolve(writing).then(() => file.writeErrors.expectSync(thread));
+}
+
+function writeAtKnownSize(
+  caches: Caches,
+  file: OpenFile,
+  asked: bigint,
+  data: Buffer,
+  flags: number,
 ): Promise<void> | undefined {
   const { busy } = file.state.resizing;
-  if (busy) return busy.then(() => write(caches, file, asked, data, flags));
+  if (busy) return busy.then(() => writeAtKnownSize(caches, file, asked, data, flags));
   // An append goes by the size, which a failed call has left in doubt.
   if (!(flags & O_APPEND) || !file.inode.freshness.inDoubt)
     return writeUnlessResizing(caches, file, asked, data, flags);
@@ -98,7 +112,7 @@ function writeUnlessResizing(
       caches.kernel.wroteThrough(inode);
       dropPagesBehindWriter(caches.kernel, file, offset, end);
     }
-    if (writesThrough) stored = writeThrough(file, offset, data, flags);
+    if (writesThrough) stored = writeThrough(file, offset, data);
     else {
       state.deferredWrites++;
       stored = state.data.write(file, offset, data);
@@ -146,7 +160,7 @@ async function writeDirect(
   if (failed) await caches.kernel.directWriteFailed(inode).then(() => writing);
 }
 
-async function writeThrough(file: OpenFile, offset: bigint, data: Buffer, flags: number): Promise<void> {
+async function writeThrough(file: OpenFile, offset: bigint, data: Buffer): Promise<void> {
   const { state } = file;
   const { writeErrors, deferredWrites } = state;
   const { count } = writeErrors;
@@ -157,7 +171,6 @@ async function writeThrough(file: OpenFile, offset: bigint, data: Buffer, flags:
   if (writeErrors.count > count && alone && state.deferredWrites === deferredWrites)
     file.writeErrors.acknowledge();
   writeErrors.throwIfAfter(count);
-  if (flags & O_DSYNC && !file.direct) file.writeErrors.writeWillSync = true;
   file.bitsKept = state.inode.permissions & SET_ID_BITS;
 }
 

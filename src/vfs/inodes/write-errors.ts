@@ -29,8 +29,8 @@ export class WriteErrorCursor {
   private atClose: number;
   private atFsync: number;
   private atSyncedWrite = 0;
-  /** The kernel ends a write with O_DSYNC by an FSYNC of its own, which is not the program's fsync. */
-  writeWillSync = false;
+  /** The threads whose next FSYNC ends a write. */
+  private syncingThreads: Set<number> | undefined = undefined;
 
   constructor(errors: WriteErrors) {
     this.errors = errors;
@@ -57,10 +57,15 @@ export class WriteErrorCursor {
     this.errors.throwIfAfter(this.atClose);
   }
 
+  /** The kernel ends a write with O_DSYNC by an FSYNC of its own, which is not the program's fsync. */
+  expectSync(thread: number): void {
+    this.syncingThreads ??= new Set();
+    this.syncingThreads.add(thread);
+  }
+
   /** Of two fsyncs that overlap, both report what `flush` lost. */
-  async reportToFsync(flush: Promise<void>): Promise<void> {
-    const endsWrite = this.writeWillSync;
-    this.writeWillSync = false;
+  async reportToFsync(flush: Promise<void>, thread: number): Promise<void> {
+    const endsWrite = this.syncingThreads?.delete(thread);
     const before = Math.max(this.atFsync, endsWrite ? this.atSyncedWrite : 0);
     await flush;
     if (endsWrite) this.atWrite = this.atSyncedWrite = this.errors.count;

@@ -56,7 +56,7 @@ export class KernelCache {
     this.notifier = notifier;
   }
 
-  get traits(): Pick<KernelNotifier, 'mapsDirectFiles' | 'keepsNoNames'> {
+  get traits(): Pick<KernelNotifier, 'mapsDirectFiles' | 'ignoresDirect' | 'keepsNoNames'> {
     return this.notifier;
   }
 

@@ -44,10 +44,10 @@ export function confirmingLocks(
       ? confirmLease(client).then(() => read(handle, offset, length, flags, deliver))
       : read(handle, offset, length, flags, deliver);
   // A mapped page, which comes without flags, was stored long ago. The server judges it when it is flushed.
-  calls.write = (handle, offset, data, flags) =>
+  calls.write = (handle, offset, data, flags, thread) =>
     flags !== 0 && inDoubt(handle)
-      ? confirmLease(client).then(() => write(handle, offset, data, flags))
-      : write(handle, offset, data, flags);
+      ? confirmLease(client).then(() => write(handle, offset, data, flags, thread))
+      : write(handle, offset, data, flags, thread);
   return calls;
 }
 
