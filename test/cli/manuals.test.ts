@@ -2,6 +2,7 @@ import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
 import { expect, test } from 'vitest';
 import { ctlCommand } from '../../src/cli/ctl/command.ts';
+import { filesCommand } from '../../src/cli/files/command.ts';
 import { completion } from '../../src/cli/manuals/completion.ts';
 import { manual } from '../../src/cli/manuals/manuals.ts';
 import { optionsPage } from '../../src/cli/manuals/options-page.ts';
@@ -25,7 +26,7 @@ test('the help and the manual of nfs41-mount have every mount option', () => {
   }
 });
 
-test.each([mountCommand, ctlCommand, serveCommand])(
+test.each([mountCommand, ctlCommand, serveCommand, filesCommand])(
   'the manual of %o has each flag and subcommand',
   (make) => {
     const page = manual(make());

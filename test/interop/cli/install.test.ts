@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { beforeAll, expect, test } from 'vitest';
-import { projectRoot, run, startGanesha, temporaryDirectory } from '../../support/index.js';
+import { projectRoot, run, startGanesha, temporaryDirectory, users } from '../../support/index.js';
+import { writeExampleProject } from './library-project.ts';
 import { onScratchSystem } from './scratch-system.ts';
 
 let server: Awaited<ReturnType<typeof startGanesha>>;
@@ -55,6 +56,23 @@ test.each([
      copy_a_file node_modules/.bin/nfs41-mount; node_modules/.bin/nfs41-mount --version`,
   );
   expect(stdout.trim()).toBe(manifest.version);
+});
+
+test("the library's examples compile strictly against the tarball, and run without root or native code", async () => {
+  const project = temporaryDirectory('project');
+  const printed = writeExampleProject(project, `nfs://${server.host}:${server.port}${server.path}/examples`);
+  await server.run('mkdir -m 777 examples');
+  await run(
+    `${npmInstall} --omit=optional ${packages}/*.tgz
+     mkdir -p node_modules/@types; ln -s ${projectRoot}/node_modules/@types/node node_modules/@types
+     ${projectRoot}/node_modules/.bin/tsc; chmod -R a+rX .`,
+    { cwd: project, env },
+  );
+  const { stdout, stderr } = await run([process.execPath, '--no-addons', 'main.js'], {
+    cwd: project,
+    user: users.alice,
+  });
+  expect([stdout, stderr]).toEqual([printed, '']);
 });
 
 test('a global install from a git URL says what npm needs, and leaves no broken link', async () => {
