@@ -28,6 +28,7 @@ import { DeviceQueuePair } from './verbs-queue-pair.ts';
 
 const RESOLVE_MILLISECONDS = 5000;
 const BACKLOG = 64;
+const RELISTEN_MILLISECONDS = 1000;
 /** One short of 7, which for "receiver not ready" means for ever. */
 const RETRIES = 6;
 
@@ -118,9 +119,10 @@ class Identifier {
     const parameters = Buffer.concat([Buffer.alloc(at.sizeof), privateData]);
     parameters.writeBigUInt64LE(koffi.address(parameters) + BigInt(at.sizeof), at.private_data);
     parameters[at.private_data_len] = privateData.length;
-    // These two stand for as many RDMA Reads at once as the devices allow.
+    // The constants stand for as many RDMA Reads at once as the devices allow. Only a server issues any,
+    // and a peer that serves none may refuse a client that asks to (RFC 8166 section 3.1).
     parameters[at.responder_resources] = Constant.RDMA_MAX_RESP_RES;
-    parameters[at.initiator_depth] = Constant.RDMA_MAX_INIT_DEPTH;
+    parameters[at.initiator_depth] = call === 'rdma_accept' ? Constant.RDMA_MAX_INIT_DEPTH : 0;
     parameters[at.retry_count] = RETRIES;
     parameters[at.rnr_retry_count] = RETRIES;
     if (this.library[call](this.id, parameters) !== 0) throw failure(call);
@@ -218,11 +220,11 @@ function incoming(library: VerbsLibrary, { id, privateData }: CmEvent): ConnectR
   };
 }
 
-function listen(
+function listeningOn(
   library: VerbsLibrary,
   local: SocketAddress,
-  onRequest: (request: ConnectRequest) => void,
-): ReturnType<Verbs['listen']> {
+  onEvent: Identifier['onEvent'],
+): Identifier {
   const address = encodeAddress(library, local);
   const identifier = new Identifier(library);
   try {
@@ -232,11 +234,43 @@ function listen(
     identifier.free();
     throw error;
   }
-  identifier.onEvent = (event: CmEvent): void => {
+  identifier.onEvent = onEvent;
+  return identifier;
+}
+
+function listen(
+  library: VerbsLibrary,
+  local: SocketAddress,
+  onRequest: (request: ConnectRequest) => void,
+): ReturnType<Verbs['listen']> {
+  let retry: NodeJS.Timeout | undefined;
+  let identifier = listeningOn(library, local, onEvent);
+  const { port } = identifier.address('route.addr.src_addr');
+
+  function onEvent(event: CmEvent): void {
+    // After a bond's failover the address is on another device, and the identifier still on the old one.
+    if (event.type === Constant.RDMA_CM_EVENT_ADDR_CHANGE) listenAgain();
     const request = event.type === Constant.RDMA_CM_EVENT_CONNECT_REQUEST && incoming(library, event);
     if (request) onRequest(request);
+  }
+
+  function listenAgain(): void {
+    identifier.free();
+    try {
+      identifier = listeningOn(library, { ...local, port }, onEvent);
+    } catch {
+      // The new device may not have the address yet, or the old connections may still hold the port.
+      retry = setTimeout(listenAgain, RELISTEN_MILLISECONDS);
+    }
+  }
+
+  return {
+    port,
+    close(): void {
+      clearTimeout(retry);
+      identifier.free();
+    },
   };
-  return { port: identifier.address('route.addr.src_addr').port, close: (): void => identifier.free() };
 }
 
 /** Loads the libraries, or throws a RemedyError. */

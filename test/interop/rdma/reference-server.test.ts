@@ -1,4 +1,4 @@
-import { beforeAll, expect, test } from 'vitest';
+import { beforeAll, expect, onTestFinished, test } from 'vitest';
 import { commandsIn } from '../../support/commands.js';
 import { bin, guest, mountWithKernel } from '../../support/index.js';
 import { checksum, directoryInGuest, MIB, mountOverRdma } from './in-guest.ts';
@@ -7,15 +7,28 @@ const PORT = 20149;
 let directory: string;
 let server: ReturnType<typeof commandsIn>;
 
+/** The number that the kernel gave the identifier that listens there. */
+async function listenerOn(port: number) {
+  const { stdout } = await (await guest()).run('rdma resource show cm_id');
+  const line = stdout.split('\n').find((each) => each.includes('LISTEN') && each.includes(`:${port}`));
+  return line?.match(/cm-idn (\d+)/)?.[1];
+}
+
+async function serveOverRdma(address: string, port: number) {
+  const listen = ['--listen', address, '--port', port, '--rdma', port];
+  const env = { XDG_STATE_HOME: await directoryInGuest() };
+  const serving = (await guest()).start([bin('nfs41-serve'), directory, ...listen, '--no-root-squash'], {
+    env,
+  });
+  await serving.waitUntil(() => listenerOn(port), 'nfs41-serve to listen', 300_000);
+  return serving;
+}
+
 beforeAll(async () => {
   const machine = await guest();
   directory = await directoryInGuest();
   server = commandsIn(directory, machine.start);
-  const listen = ['--listen', machine.address, '--port', PORT, '--rdma', PORT];
-  const env = { XDG_STATE_HOME: await directoryInGuest() };
-  const serving = machine.start([bin('nfs41-serve'), directory, ...listen, '--no-root-squash'], { env });
-  const listens = async () => (await machine.run('rdma resource show cm_id')).stdout.includes(`:${PORT}`);
-  await serving.waitUntil(listens, 'nfs41-serve to listen', 300_000);
+  await serveOverRdma(machine.address, PORT);
   await server.run(`head -c ${3 * MIB + 1} /dev/urandom >source`);
 });
 
@@ -30,6 +43,30 @@ test("the kernel's client copies both ways, and reads long listings and links", 
   expect((await mount.run('readlink other-link')).stdout.trim()).toBe(target);
   expect((await mount.run('ls many | wc -l')).stdout.trim()).toBe('300');
   await mount.stop();
+});
+
+test('the listener and a mount carry on after a bond fails over', async () => {
+  const machine = await guest();
+  const [address, port] = ['192.0.2.1', PORT + 1];
+  onTestFinished(() => machine.run('rdma link delete rxe1; ip link delete bond1', { check: false }));
+  await machine.run(`
+    ip link add bond1 type bond mode active-backup fail_over_mac active
+    for name in left right; do ip link add $name type dummy; ip link set $name master bond1; done
+    ip address add ${address}/24 dev bond1; ip link set bond1 up
+    rdma link add rxe1 type rxe netdev bond1`);
+  const serving = await serveOverRdma(address, port);
+  const mount = await mountOverRdma({ path: '/' }, { address, options: [`port=${port}`] });
+  const before = await listenerOn(port);
+
+  // The kernel raises ADDR_CHANGE only if the hardware address changes too.
+  await machine.run('ip link set bond1 type bond active_slave right');
+  const listensAgain = async () => ![undefined, before].includes(await listenerOn(port));
+  await serving.waitUntil(listensAgain, 'a new listener', 300_000);
+  await mount.run('echo after >failover');
+  expect((await server.run('cat failover')).stdout).toBe('after\n');
+  await mount.unmount();
+  serving.kill();
+  await serving.exited;
 });
 
 test("the drafts' reads and writes with advice are placed directly", async () => {
