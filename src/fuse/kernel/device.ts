@@ -19,6 +19,7 @@ export const REPLY_CAPACITY = 128 << 10;
 /** After so much, the sockets get their turn even if more requests wait. */
 const REQUESTS_PER_TURN = 64;
 const BYTES_PER_TURN = 2 * LARGEST_TRANSFER;
+const IOV_MAX = 1024;
 
 const { EAGAIN, EINTR, ENOENT, ENODEV, ECONNABORTED } = constants.errno;
 
@@ -88,7 +89,9 @@ export class Device {
     this.dataReply.seal(unique, 0, length);
     this.bytesThisTurn += length;
     try {
-      writevSync(this.descriptor, [this.dataReply.buffer, ...parts]);
+      // Node would split more into several writes, and the kernel takes a reply only whole.
+      const data = parts.length < IOV_MAX ? parts : [Buffer.concat(parts)];
+      writevSync(this.descriptor, [this.dataReply.buffer, ...data]);
     } catch (error) {
       if ((error as NodeJS.ErrnoException).code === 'ENOENT') return;
       this.log.error(`the kernel refused a reply: ${messageOf(error)}`);
