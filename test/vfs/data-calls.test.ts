@@ -53,6 +53,14 @@ test('the failure of their COMMIT is reported, though a second one would succeed
     await expect(fs.fsync(file.handle)).rejects.toMatchObject({ code: 'EIO' });
   }));
 
+test('a server that has no room for the reply to their COMMIT gets them singly', () =>
+  inWorld(SETUP, async ({ mounts: [{ kernel, fs }], server, directory }) => {
+    const file = await withThreeRanges(kernel);
+    server.faults.fail('COMMIT', Status.REP_TOO_BIG_TO_CACHE);
+    await fs.fsync(file.handle);
+    expect(readFileSync(join(directory, 'f'), 'utf8')).toBe('ab\0cd\0ef');
+  }));
+
 test('with no advice given, large transfers use the draft, and its flags say what was inferred', () =>
   inWorld(SETUP, async ({ mounts: [{ kernel, fs }], server, directory }) => {
     const flagsOf = (operation: string) => {

@@ -5,7 +5,7 @@ import type { Request, ResultOf } from '../../protocol/operation.ts';
 import { COMMIT, Stable, WRITE } from '../../protocol/operations/data.ts';
 import { WRITE_WITH_ADVICE } from '../../protocol/operations/drafts.ts';
 import { PUTFH } from '../../protocol/operations/names.ts';
-import { NfsError } from '../../protocol/status.ts';
+import { hasStatus, NfsError, Status } from '../../protocol/status.ts';
 import { totalLength } from '../../xdr/writer.ts';
 import type { Limits, Priority } from '../compound-sender.ts';
 import { flagsOf } from './advice-calls.ts';
@@ -16,6 +16,8 @@ const MOST_RANGES = 64;
 const OTHER_OPERATIONS = 4;
 const OTHER_RESULT_BYTES = 1024;
 const RESULT_BYTES = 32;
+/** They say that the COMPOUND was too much for the server, and nothing about the data. */
+const NO_ROOM = [Status.REP_TOO_BIG, Status.REP_TOO_BIG_TO_CACHE, Status.TOO_MANY_OPS, Status.RESOURCE];
 
 export interface RangeWrite {
   readonly offset: bigint;
@@ -70,6 +72,7 @@ export async function writeRanges(
   const end = first + ranges.length;
   const outcome = await client.trySend(target.credential, requests, { priority });
   if (!outcome.ok) {
+    if (hasStatus(outcome.error, ...NO_ROOM)) return undefined;
     // A COMMIT that failed is final: a second one might succeed though the data is lost.
     if (outcome.error instanceof NfsError && outcome.results[end - 1] === undefined) return undefined;
     throw outcome.error;

@@ -67,6 +67,19 @@ test.each([
   expect(fetched).toBeLessThanOrEqual(1.1 * 4 * MIB);
 });
 
+test.each(['advice=random', 'advice=intent_to_write', ''])(
+  'with the options "%s", a scan of a partly cached file takes few READs',
+  async (options) => {
+    const { proxy, run } = await watchedMount(options);
+    await run(
+      'fio --name=x --filename=hot --readonly --fadvise_hint=0 --rw=randread --bs=8k --size=8m --io_size=3m',
+    );
+    const before = proxy.count('READ');
+    await run('dd if=hot of=/dev/null bs=8k count=1024');
+    expect(proxy.count('READ') - before).toBeLessThan(70);
+  },
+);
+
 test.each(['read', 'randread'])('after prefetch, a %s of the range sends no READ', async (pattern) => {
   const { advise, fio, reads, run } = await watchedMount();
   await advise('hot', 'prefetch', '--offset', '8M', '--length', '16M');
