@@ -94,6 +94,11 @@ export class Client implements CompoundSender {
     return this.session.callbackLink?.open === true && !(this.parts.flags.current & CALLBACKS_DOWN);
   }
 
+  get knowsDrafts(): boolean {
+    const { sessionCtl, workflowTag } = this.parts.capabilities;
+    return sessionCtl === true || workflowTag === true;
+  }
+
   get bindsStateids(): boolean {
     return ((this.parts.handshake.identity as Identity).flags & ExchangeFlag.BIND_PRINC_STATEID) !== 0;
   }

@@ -75,7 +75,7 @@ export class AdviceCalls {
       )[1];
     try {
       const flags =
-        (capabilities.known(IO_ADVICE) ?? (await capabilities.has(IO_ADVICE, target))) &&
+        (await capabilities.mayTry(IO_ADVICE, target)) &&
         (await capabilities.using(IO_ADVICE, () =>
           send(() => IO_ADVICE({ stateid: target.stateid(false), offset, flags: [advice], count })),
         ));

@@ -125,6 +125,11 @@ export class DataCapabilities {
     return this.known(operation) === true;
   }
 
+  /** Whether a draft's operation is safe to send. Only a server that has shown no sign of the drafts needs a probe. */
+  mayTry(operation: Description, target: IoTarget): boolean | Promise<boolean> {
+    return this.known(operation) ?? (this.client.knowsDrafts || this.has(operation, target));
+  }
+
   /** Runs a call that needs `operation`. Yields `undefined` if the server lacks that. */
   async using<T>(operation: Description, call: () => Promise<T>): Promise<T | undefined> {
     if (this.known(operation) === false) return undefined;

@@ -62,7 +62,7 @@ async function initializeNatively(
   file: IoTarget,
   blocks: BlockPattern,
 ): Promise<unknown> {
-  if (!(await capabilities.has(INITIALIZE, file))) return undefined;
+  if (!(await capabilities.mayTry(INITIALIZE, file))) return undefined;
   return capabilities.using(INITIALIZE, () =>
     client.send(file.credential, () => [PUTFH(file.fileHandle), INITIALIZE(wireForm(file, blocks))]),
   );

@@ -134,7 +134,8 @@ export class Binding {
     // With no other witness, this is our server after a restart, or whatever now has its name.
     if (!this.paths.anyUp && (alike || link.name === first)) return;
     if (recovering() || (alike && !this.host.mounting())) throw notNow;
-    await link.ask(this.handshake.minorVersion, DESTROY_CLIENTID(answer.clientid)).catch(() => {});
+    if (!stillKnown(known, answer))
+      await link.ask(this.handshake.minorVersion, DESTROY_CLIENTID(answer.clientid)).catch(() => {});
     throw new ForeignServer(
       'EINVAL',
       `${link.name} is another server than ${first} (it calls itself "${printable(answer.serverOwner.majorId)}")`,

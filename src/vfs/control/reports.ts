@@ -19,6 +19,9 @@ export interface DaemonControls {
 
 import { type VolumeStatus, volumeStatus } from './volume-reports.ts';
 
+/** The report has to fit into an extended attribute. */
+const VOLUMES_SHOWN = 32;
+
 /** What the commands need of the layers around the file system. */
 export interface Controls {
   readonly client: Pick<Client, 'status' | 'stats' | 'setTag' | 'tune' | 'listenToReplies'>;
@@ -89,7 +92,7 @@ export function statusOf(mount: Mount, controls: Controls): MountStatus {
     readOnly: mount.settings.readOnly,
     rsize: volume.readSize,
     wsize: volume.writeSize,
-    fileSystems: volumes.map(volumeStatus),
+    fileSystems: volumes.slice(0, VOLUMES_SHOWN).map(volumeStatus),
     ...status,
     extensions: { ...capabilities.report(), ...status.extensions },
     advice: { mount: hintsOf(mount.settings.advice), ...(last && { last }) },
