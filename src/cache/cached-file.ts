@@ -109,6 +109,7 @@ export interface CachedFile<Who> {
   readonly givenAdvice: readonly Advised[];
   /** Starts to fetch what was cached under `recently_used` when all was dropped. `who` must outlast any close. */
   refetch(who: () => Who): void;
+  readonly refetchDue: boolean;
   /** Whether a cache above that reads ahead by its own guess would fetch what the advice rules out. */
   readonly limitsReadAhead: boolean;
   /** The file is gone or forgotten: drops everything, unflushed data too. */

@@ -141,6 +141,10 @@ export class FileCache<Who> implements CachedFile<Who>, FileParts<Who> {
     this.extents.dropClean(offset, endOf(offset, length));
   }
 
+  get refetchDue(): boolean {
+    return this.dropped?.due === true;
+  }
+
   refetch(who: () => Who): void {
     this.dropped?.start(who);
   }

@@ -28,6 +28,8 @@ export class Refetch<Who> {
   private readonly file: FileParts<Who>;
   private wanted: readonly Range[] = [];
   private running = false;
+  /** Who asked while a fetch was running. */
+  private next: (() => Who) | undefined;
   private restUntil = 0;
   private timer: Timer | undefined;
 
@@ -46,13 +48,19 @@ export class Refetch<Who> {
     this.wanted = joined.slice(0, MOST_RANGES);
   }
 
+  /** Whether data waits for a `start`. */
+  get due(): boolean {
+    return this.wanted.length > 0 && !this.running && this.timer === undefined;
+  }
+
   start(who: () => Who): void {
-    if (this.wanted.length === 0 || this.timer !== undefined) return;
+    if (this.running) this.next = who;
+    if (!this.due) return;
     const { clock } = this.file.resources;
-    if (!this.running && clock.now() >= this.restUntil) return void this.run(who());
-    this.timer = clock.after(Math.max(this.restUntil - clock.now(), 10), () => {
+    if (clock.now() >= this.restUntil) return void this.run(who());
+    this.timer = clock.after(this.restUntil - clock.now(), () => {
       this.timer = undefined;
-      this.start(who);
+      void this.run(who());
     });
   }
 
@@ -72,5 +80,8 @@ export class Refetch<Who> {
     this.running = false;
     if (current()) this.cancel();
     this.restUntil = clock.now() + REST_FACTOR * (clock.now() - began);
+    const { next } = this;
+    this.next = undefined;
+    if (next) this.start(next);
   }
 }

@@ -31,7 +31,7 @@ export function read(
   file.reader ??= state.data.reader(file);
   const { reader } = file;
   // After a drop that no open followed, as for a lock.
-  if (state.data.empty) refetchKept(file);
+  if (state.data.refetchDue) refetchKept(file);
   const serve = (): Promise<void> | undefined => reader.read(offset, length, deliver);
   if (freshFor(caches, inode) > 0) return caches.kernel.serveRead(inode, offset, serve);
   return revalidate(caches, inode, file.credential).then(() => caches.kernel.serveRead(inode, offset, serve));
