@@ -148,7 +148,9 @@ export function stepAhead<Who>(
   if (!readers.empty || pool.obtainable <= pool.capacity / 8) return undefined;
   const size = BigInt(largestFetch(file));
   const next = endOfGaps(file, start, lesser(lesser(end, advised.end), start - (start % size) + size));
-  const use = scan && outgrowsCache(file, advised) ? 'once' : useFor(advised.advice, 'read');
+  // As unwanted data, a stream's read-ahead would evict itself.
+  const hints = advised.advice & ~(inferred && INTENT_TO_WRITE);
+  const use = scan && outgrowsCache(file, advised) ? 'once' : useFor(hints, 'read');
   const space = pool.take(use, Number(next - start), urgency !== 'idle');
   if (space === undefined) return undefined;
   // Clean pieces give way, so that the range is not held twice. Not to data that may never come, or will not stay.

@@ -187,7 +187,7 @@ export class FileReader<Who> implements Reader {
     const { pool, counters, readWindow } = this.file.resources;
     if (advice & RANDOM && !stream.long) return 0;
     // A full window at each jump would fetch thousands of times what is read.
-    const advised = (advice & ANY_SEQUENTIAL) !== 0 && !this.pattern.jumpy;
+    const advised = (advice & ANY_SEQUENTIAL) !== 0 && this.pattern.mayBeStream(stream);
     const fromStart = stream.bytes > PAGE && stream.next === BigInt(stream.bytes);
     if (!advised && !stream.steady && !fromStart) return 0;
     const unread = counters.readAheadBytes - counters.readAheadUsedBytes - counters.readAheadWastedBytes;

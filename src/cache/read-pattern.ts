@@ -50,9 +50,9 @@ export class ReadPattern {
   /** The bytes of the last few runs; 0 for a lone read or a scan. */
   private readonly runs: number[] = Array(RUNS_KEPT).fill(0);
 
-  /** Whether reads have jumped more often than a few streams explain. */
-  get jumpy(): boolean {
-    return this.strays > MOST_STREAMS;
+  /** Whether the reads still look like one stream, or like a few of which this is one. */
+  mayBeStream(stream: Stream): boolean {
+    return this.strays <= (stream.steady ? MOST_STREAMS : 1);
   }
 
   /** How far each of the last few runs got, as when records of one size are read in pieces. */

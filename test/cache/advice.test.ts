@@ -200,9 +200,17 @@ test.each(['sequential_cache', 'sequential_dontcache'] as const)(
     advise(file, hint);
     const [reader, random] = [file.cached.reader('ann'), seeded(1)];
     for (let count = 0; count < 500; count++) await reader.read(BigInt(random(4096) * MIB), 4 * KIB, ignore);
-    expect(server.bytesOf('read')).toBeLessThan(48 * MIB);
+    expect(server.bytesOf('read')).toBeLessThan(12 * MIB);
   },
 );
+
+test('a scan under intent_to_write fetches each byte once, though the cache is full', async () => {
+  const server = new FakeServer(64 * MIB);
+  await server.file(64 * MIB).scan();
+  const file = server.file(32 * MIB);
+  advise(file, 'intent_to_write');
+  expect(await fetchedBy(file)).toBe(32 * MIB);
+});
 
 test('a scan of a huge file under recently_used does not evict the others that have the hint', async () => {
   const server = new FakeServer(64 * MIB);
