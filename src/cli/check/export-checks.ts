@@ -123,12 +123,12 @@ function owners({ owner }: Attributes, givenDomain: string | undefined): Finding
 }
 
 async function operations(visitor: Visitor): Promise<Finding> {
-  const dials = visitor.dials();
   const answer = await visitor.fileSystem.getxattr(visitor.caller, ROOT_NODE, utf8('system.nfs41.status'));
   const { extensions }: MountStatus = JSON.parse(answer.toString());
   const native = Object.keys(extensions).filter((name) => extensions[name]?.kind === 'native');
   const detail = native.join(', ') || 'none';
-  if (visitor.dials() === dials) return ok(detail, extensions);
+  // The first probes went out with the session, so all of this client's life counts.
+  if (visitor.client.stats().reconnects === 0) return ok(detail, extensions);
   const finding = note(`${detail}; it hung up when asked about one`, extensions);
   return advising('noextensions', 'the server hangs up on operations that it does not know', finding);
 }

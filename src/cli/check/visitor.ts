@@ -4,7 +4,6 @@ import { hostname } from 'node:os';
 import { systemClock as clock } from '../../base/clock.ts';
 import { userCredential } from '../../base/credential.ts';
 import type { Log } from '../../base/log.ts';
-import type { Dialer } from '../../rpc/transport.ts';
 import { systemGroups, systemUsers } from '../../sys/process/accounts.ts';
 import type { Caller } from '../../vfs/file-system.ts';
 import { connectLayers, type Layers } from '../mount/layers.ts';
@@ -20,8 +19,6 @@ export interface Target {
 
 export interface Visitor extends Layers {
   readonly caller: Caller;
-  /** How many connections it has made. */
-  dials(): number;
   /** Never rejects, and leaves nothing on a server that answers. */
   leave(): Promise<void>;
 }
@@ -41,14 +38,7 @@ export async function visit(
   changes: Partial<MountOptions> = {},
 ): Promise<Visitor> {
   const changed = { ...request, options: { ...request.options, ...FIXED, ...changes } };
-  let dials = 0;
-  const counted =
-    (dialer: Dialer): Dialer =>
-    (listener) => {
-      dials++;
-      return dialer(listener);
-    };
-  const paths = (await pathsOf(changed)).map(({ name, dialer }) => ({ name, dialer: counted(dialer) }));
+  const paths = await pathsOf(changed);
   const accounts = { user: systemUsers, group: systemGroups };
   const layers = await connectLayers(
     changed,
@@ -67,7 +57,6 @@ export async function visit(
   return {
     ...layers,
     caller: { uid, gid, pid: process.pid, credential: () => credential },
-    dials: () => dials,
     async leave(): Promise<void> {
       const deadline = clock.after(changed.options.timeout, () => void client.abort());
       await fileSystem.shutDown().catch(() => {});

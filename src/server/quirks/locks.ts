@@ -15,7 +15,7 @@ import type { LockState } from '../state/client.ts';
 import { collision, type LockRange } from '../state/lock-ranges.ts';
 import { after, around, before, type Quirk } from './quirk.ts';
 
-/** Only a lock stateid names a lock owner, so I/O under any other collides with every lock. */
+/** A lock stateid names one lock owner, and a write delegation all of its client's. Others collide with every lock. */
 function admit(
   context: Context,
   { stateid, offset }: { stateid: Stateid; offset: bigint },
@@ -25,7 +25,7 @@ function admit(
   const { server, client, file } = context;
   const range = { start: offset, end: offset + BigInt(length), exclusive };
   const state = client.states.get(context.resolve(stateid).other);
-  if (range.end === range.start || state?.revocation) return;
+  if (range.end === range.start || state?.revocation || (state?.kind === 'delegation' && state.write)) return;
   for (const lock of server.states.on(file, 'lock')) {
     const isOwn = state?.kind === 'lock' && lock.client === client && lock.owner === state.owner;
     if (!isOwn && collision(lock.ranges, range)) refuse(Status.LOCKED);
