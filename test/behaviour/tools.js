@@ -7,6 +7,8 @@ import { setresgid, setresuid } from './system-calls.js';
 export const KiB = 1024;
 export const MiB = 1024 * KiB;
 export const GiB = 1024 * MiB;
+/** The size for a case that moves much data. */
+export const scaled = (has, size) => (has.bulk ? size : size / 16);
 export const equal = assert.deepEqual;
 export const put = fs.writeFileSync;
 export const text = (path) => fs.readFileSync(path, 'utf8');

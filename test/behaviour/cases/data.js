@@ -15,17 +15,20 @@ import {
   put,
   readAt,
   sameBytes,
+  scaled,
   sizeOf,
   text,
   textAt,
   writeAt,
 } from '../tools.js';
+import { without } from '../without.js';
 
 const { O_CREAT, O_RDWR, O_DIRECT, O_SYNC, O_DSYNC } = fs.constants;
 
 export default {
-  'files of every size around a page and a transfer read back as written'() {
-    for (const size of [0, 1, 4095, 4096, 4097, 65_537, MiB - 1, MiB, 2 * MiB + 3]) {
+  'files of every size around a page and a transfer read back as written'({ has }) {
+    const large = scaled(has, MiB);
+    for (const size of [0, 1, 4095, 4096, 4097, 65_537, large - 1, large, 2 * large + 3]) {
       put(`f${size}`, noise(size, size));
       equal(sizeOf(`f${size}`), size);
       holds(`f${size}`, noise(size, size));
@@ -117,7 +120,7 @@ export default {
     close(earlier);
     equal(text('f'), 'new');
   },
-  'a seeded run of writes, truncations, syncs and reopenings matches a model'() {
+  'a seeded run of writes, truncations, syncs and reopenings matches a model'({ has }) {
     const dice = noise(4 * 3 * 150, 7);
     let throws = 0;
     const below = (limit) => dice.readUInt32LE(4 * throws++) % limit;
@@ -129,8 +132,8 @@ export default {
     for (let step = 0; step < 150; step++) {
       const [choice, position, length] = [
         below(12),
-        below(1200 * KiB),
-        1 + below(step % 3 ? 5000 : 200 * KiB),
+        below(scaled(has, 1200 * KiB)),
+        1 + below(step % 3 ? 5000 : scaled(has, 200 * KiB)),
       ];
       if (choice < 5) {
         const bytes = noise(length, step);
@@ -208,10 +211,11 @@ export default {
     memory.unmap();
     equal([seen, text('f')], ['Original', 'original']);
   },
-  'programs and scripts run from the mount, but only with an execute bit'() {
+  'programs and scripts run from the mount, but only with an execute bit'({ has }) {
     fs.copyFileSync('/bin/echo', 'echo');
     put('script', '#!/bin/sh\n./echo "$1"\n', { mode: 0o755 });
     equal(execFileSync('./script', ['hello'], { encoding: 'utf8' }), 'hello\n');
+    if (!has.modes) return without.modes();
     fs.chmodSync('echo', 0o644);
     fails('EACCES', () => execFileSync('./echo'));
   },
@@ -253,19 +257,20 @@ export default {
     holds('f', bytes);
   },
   'SEEK_HOLE and SEEK_DATA never skip data, even before it is synced'({ has }) {
-    const file = open('f', 'w+');
-    writeAt(file, 0, noise(MiB));
-    writeAt(file, 8 * MiB, noise(MiB));
-    const found = [sys.lseek(file, 0, sys.Seek.HOLE), sys.lseek(file, 4 * MiB, sys.Seek.DATA)];
-    equal(found, has.holes ? [MiB, 8 * MiB] : [9 * MiB, 4 * MiB]);
-    equal([sys.lseek(file, 5, sys.Seek.DATA), sys.lseek(file, 8 * MiB, sys.Seek.HOLE)], [5, 9 * MiB]);
-    fails('ENXIO', () => sys.lseek(file, 9 * MiB, sys.Seek.DATA));
-    fails('ENXIO', () => sys.lseek(file, 10 * MiB, sys.Seek.HOLE));
+    const [file, unit] = [open('f', 'w+'), scaled(has, MiB)];
+    writeAt(file, 0, noise(unit));
+    writeAt(file, 8 * unit, noise(unit));
+    const found = [sys.lseek(file, 0, sys.Seek.HOLE), sys.lseek(file, 4 * unit, sys.Seek.DATA)];
+    equal(found, has.holes ? [unit, 8 * unit] : [9 * unit, 4 * unit]);
+    equal([sys.lseek(file, 5, sys.Seek.DATA), sys.lseek(file, 8 * unit, sys.Seek.HOLE)], [5, 9 * unit]);
+    fails('ENXIO', () => sys.lseek(file, 9 * unit, sys.Seek.DATA));
+    fails('ENXIO', () => sys.lseek(file, 10 * unit, sys.Seek.HOLE));
   },
-  async 'many files are written and read at the same time'() {
+  async 'many files are written and read at the same time'({ has }) {
+    const size = scaled(has, 70_000);
     const roundTrip = async (seed) => {
-      await fs.promises.writeFile(`f${seed}`, noise(70_000 + seed, seed));
-      sameBytes(await fs.promises.readFile(`f${seed}`), noise(70_000 + seed, seed));
+      await fs.promises.writeFile(`f${seed}`, noise(size + seed, seed));
+      sameBytes(await fs.promises.readFile(`f${seed}`), noise(size + seed, seed));
     };
     await Promise.all(Array.from({ length: 24 }, (_, seed) => roundTrip(seed)));
   },

@@ -2,11 +2,15 @@ import { ok } from 'node:assert/strict';
 import fs from 'node:fs';
 import * as sys from '../system-calls.js';
 import { close, equal, fails, list, modeOf, open, put, sizeOf, stat, text, writeAt } from '../tools.js';
+import { without } from '../without.js';
+
+/** A symbolic link takes the fewest calls. */
+const addEntry = (has, name) => (has.symlinks ? fs.symlinkSync('x', name) : put(name, ''));
 
 /** Long names, so that a few take several replies. */
-function fill(count) {
+function fill(has, count) {
   const names = Array.from({ length: count }, (_, index) => String(index).padStart(200, '0'));
-  for (const name of names) fs.symlinkSync('x', name);
+  for (const name of names) addEntry(has, name);
   return names;
 }
 
@@ -19,7 +23,8 @@ const namesIn = (entries) => [...entries].map(({ name }) => name);
 const isDot = (name) => name === '.' || name === '..';
 
 export default {
-  'mkdir applies the mode and the umask'() {
+  'mkdir applies the mode and the umask'({ has }) {
+    if (!has.modes) return without.modes();
     fs.mkdirSync('d', 0o777);
     fs.mkdirSync('e', 0o1750);
     equal([modeOf('d'), modeOf('e'), list('d')], [0o755, 0o1750, []]);
@@ -42,14 +47,18 @@ export default {
     equal(namesIn(entries).sort(), ['.', '..', 'd', 'f']);
     for (const { name, inode } of entries) if (!isDot(name)) equal(inode, stat(name).ino);
   },
-  'a listing tells files, directories and links apart'() {
+  'a listing tells files, directories and links apart'({ has }) {
     fs.mkdirSync('d');
     put('f', '');
-    fs.symlinkSync('d', 'l');
+    if (has.symlinks) fs.symlinkSync('d', 'l');
     const kind = (entry) =>
       `${entry.name} ${entry.isDirectory()} ${entry.isFile()} ${entry.isSymbolicLink()}`;
     const kinds = fs.readdirSync('.', { withFileTypes: true }).map(kind);
-    equal(kinds.sort(), ['d true false false', 'f false true false', 'l false false true']);
+    equal(kinds.sort(), [
+      'd true false false',
+      'f false true false',
+      ...(has.symlinks ? ['l false false true'] : []),
+    ]);
   },
   'a listing does not set back the size of a file that is being written'() {
     const file = open('f', 'w');
@@ -59,8 +68,8 @@ export default {
     close(file);
     equal(text('f'), 'unsynced');
   },
-  'a large directory lists each entry once, and can be resumed from any offset it gave'() {
-    const names = fill(160);
+  'a large directory lists each entry once, and can be resumed from any offset it gave'({ has }) {
+    const names = fill(has, 160);
     const directory = open('.', 'r');
     const entries = [...entriesOf(directory)];
     equal(namesIn(entries).sort(), ['.', '..', ...names]);
@@ -77,8 +86,8 @@ export default {
     sys.lseek(directory, 0, sys.Seek.SET);
     equal(namesIn(entriesOf(directory)).sort(), ['.', '..', 'new']);
   },
-  'deleting each entry while listing sees each once and empties the directory'() {
-    const names = fill(160);
+  'deleting each entry while listing sees each once and empties the directory'({ has }) {
+    const names = fill(has, 160);
     const seen = [];
     for (const { name } of entriesOf(open('.', 'r'))) {
       if (isDot(name)) continue;
@@ -87,12 +96,12 @@ export default {
     }
     equal([seen.sort(), list()], [names, []]);
   },
-  'adding entries while listing neither hides nor repeats the old ones'() {
-    const names = fill(60);
+  'adding entries while listing neither hides nor repeats the old ones'({ has }) {
+    const names = fill(has, 60);
     const seen = [];
     for (const { name } of entriesOf(open('.', 'r'))) {
       if (!name.startsWith('0')) continue;
-      if (seen.push(name) % 10 === 0) fs.symlinkSync('x', `new${seen.length}`);
+      if (seen.push(name) % 10 === 0) addEntry(has, `new${seen.length}`);
     }
     equal(seen.sort(), names);
   },
@@ -118,8 +127,9 @@ export default {
     equal([list('d'), list('e')], [[], ['f']]);
     fails('ENOENT', () => stat('d/f'));
   },
-  'statfs gives sizes that make sense'() {
+  'statfs gives sizes that make sense'({ has }) {
     const { bsize, blocks, bfree, bavail } = fs.statfsSync('.');
+    if (!has.usage) return equal([blocks, bfree, bavail], [0, 0, 0]);
     ok(bsize >= 512 && blocks >= bfree && bfree >= bavail && bavail > 0, `${[bsize, blocks, bfree, bavail]}`);
   },
 };

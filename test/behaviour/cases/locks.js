@@ -21,12 +21,17 @@ const cases = {
     await theirs('lock', 'write', 20, 0);
     fails('EAGAIN', () => lock(mine, 'read', 6 * GiB, 1));
   },
-  async 'read locks are shared, and one can become a write lock only when it is alone'({ mine, theirs }) {
+  async 'read locks are shared, and one can become a write lock only when it is alone'({
+    has,
+    mine,
+    theirs,
+  }) {
     lock(mine, 'read');
     await theirs('lock', 'read');
     fails('EAGAIN', () => lock(mine, 'write'));
     await theirs('lock', 'unlock');
     await blocked(theirs('lock', 'write'));
+    if (!has.lockChanges) return fails('ENOTSUP', () => lock(mine, 'write'));
     lock(mine, 'write');
     await blocked(theirs('lock', 'read'));
     lock(mine, 'read');
@@ -39,17 +44,25 @@ const cases = {
     equal(await theirs('testLock', 'write', 7 * GiB, 1), ['read', 6 * GiB, 0]);
     equal([await theirs('testLock', 'write', 0, 100), testLock(mine, 'write')], [null, null]);
   },
-  async 'unlocking the middle of a lock splits it'({ mine, theirs }) {
+  async 'unlocking the middle of a lock splits it'({ has, mine, theirs }) {
     lock(mine, 'write', 0, 100);
+    if (!has.lockChanges) {
+      fails('ENOTSUP', () => lock(mine, 'unlock', 40, 20));
+      return blocked(theirs('lock', 'write', 40, 20));
+    }
     lock(mine, 'unlock', 40, 20);
     equal(await theirs('testLock', 'write', 39, 2), ['write', 0, 40]);
     equal(await theirs('testLock', 'write', 59, 2), ['write', 60, 40]);
     await theirs('lock', 'write', 40, 20);
   },
-  async 'locks that touch merge, and a lock of another type cuts into them'({ mine, theirs }) {
+  async 'locks that touch merge, and a lock of another type cuts into them'({ has, mine, theirs }) {
     lock(mine, 'write', 0, 10);
     lock(mine, 'write', 10, 10);
     equal(await theirs('testLock', 'read', 15, 1), ['write', 0, 20]);
+    if (!has.lockChanges) {
+      fails('ENOTSUP', () => lock(mine, 'read', 5, 10));
+      return blocked(theirs('lock', 'read', 5, 10));
+    }
     lock(mine, 'read', 5, 10);
     await theirs('lock', 'read', 5, 10);
     await blocked(theirs('lock', 'read', 15, 1));
@@ -108,11 +121,15 @@ const cases = {
     // FUSE tells a daemon of the last close only after the call has returned.
     await waitFor(() => testLock(mine, 'write', 0, 0, description) === null);
   },
-  async 'flock is shared or exclusive, between descriptions'({ mine, theirs }) {
+  async 'flock is shared or exclusive, between descriptions'({ has, mine, theirs }) {
     flock(mine, Flock.SHARED);
     await theirs('flock', Flock.SHARED | Flock.NO_WAIT);
     fails('EAGAIN', () => flock(open('f'), Flock.EXCLUSIVE | Flock.NO_WAIT));
     await theirs('flock', Flock.UNLOCK);
+    if (!has.lockChanges) {
+      fails('ENOTSUP', () => flock(mine, Flock.EXCLUSIVE | Flock.NO_WAIT));
+      flock(mine, Flock.UNLOCK);
+    }
     flock(mine, Flock.EXCLUSIVE | Flock.NO_WAIT);
     await blocked(theirs('flock', Flock.SHARED | Flock.NO_WAIT));
   },
@@ -134,11 +151,11 @@ const cases = {
 };
 
 function withTwoProcesses(body) {
-  return async ({ peer }) => {
+  return async ({ has, peer }) => {
     put('f', '');
     const descriptor = await peer.open('f');
     const theirs = (name, ...values) => peer.call(name, descriptor, ...values);
-    await body({ peer, mine: open('f'), theirs });
+    await body({ has, peer, mine: open('f'), theirs });
   };
 }
 

@@ -1,16 +1,18 @@
-import { notEqual, ok, throws } from 'node:assert/strict';
+import { notEqual, ok, rejects, throws } from 'node:assert/strict';
 import { once } from 'node:events';
 import fs from 'node:fs';
 import { connect, createServer } from 'node:net';
 import { text as readAll } from 'node:stream/consumers';
 import * as sys from '../system-calls.js';
 import { equal, fails, list, modeOf, open, put, sizeOf, stat, text } from '../tools.js';
+import { without } from '../without.js';
 
 const { O_NONBLOCK, O_RDWR, S_IFBLK, S_IFCHR, S_IFIFO, S_IFREG } = fs.constants;
 
 export default {
-  'a name that was missing exists once it is made, and is missing once it is removed'() {
-    const makers = [() => put('n', ''), () => fs.mkdirSync('n'), () => fs.symlinkSync('x', 'n')];
+  'a name that was missing exists once it is made, and is missing once it is removed'({ has }) {
+    const makers = [() => put('n', ''), () => fs.mkdirSync('n')];
+    if (has.symlinks) makers.push(() => fs.symlinkSync('x', 'n'));
     for (const make of makers) {
       fails('ENOENT', () => stat('n'));
       equal(list(), []);
@@ -20,7 +22,7 @@ export default {
     }
     fails('ENOENT', () => fs.unlinkSync('n'));
   },
-  'odd names are kept exactly, with their letter case and accents'() {
+  'odd names are kept exactly, with their letter case and accents'({ has }) {
     const names = [
       'a',
       'A',
@@ -39,8 +41,9 @@ export default {
       '__proto__',
     ];
     for (const name of names) put(name, name);
-    equal(list(), [...names].sort());
-    for (const name of names) equal(text(name), name);
+    // Where case is ignored, the write to A goes to a.
+    equal(list(), names.filter((name) => has.letterCase || name !== 'A').sort());
+    for (const name of names) equal(text(name), !has.letterCase && name === 'a' ? 'A' : name);
   },
   'a name in Latin-1 keeps its bytes'({ has }) {
     const name = Buffer.from('636166e9', 'hex');
@@ -103,7 +106,8 @@ export default {
     }
     equal([text('f'), text('g')], expected);
   },
-  'a rename between two names of one file leaves both'() {
+  'a rename between two names of one file leaves both'({ has }) {
+    if (!has.hardLinks) return without.hardLinks();
     put('f', 'same');
     fs.linkSync('f', 'g');
     fs.renameSync('f', 'f');
@@ -121,7 +125,8 @@ export default {
       ['inside', ['d'], [], stat('../../b').ino],
     );
   },
-  'hard links share one inode, its content and its count'() {
+  'hard links share one inode, its content and its count'({ has }) {
+    if (!has.hardLinks) return without.hardLinks();
     fs.mkdirSync('d');
     put('f', 'one');
     fs.linkSync('f', 'd/g');
@@ -139,14 +144,16 @@ export default {
     fails('EPERM', () => fs.linkSync('d', 'e'));
     notEqual(stat('f').ino, stat('g').ino);
   },
-  'a symbolic link keeps any target exactly, and has its length as size'() {
+  'a symbolic link keeps any target exactly, and has its length as size'({ has }) {
+    if (!has.symlinks) return without.symlinks();
     for (const [index, target] of ['f', '/no/such/place', '..//./x/', 'größe', 'x/'.repeat(500)].entries()) {
       fs.symlinkSync(target, `l${index}`);
       equal([fs.readlinkSync(`l${index}`), sizeOf(`l${index}`)], [target, Buffer.byteLength(target)]);
     }
     fails('EEXIST', () => fs.symlinkSync('f', 'l0'));
   },
-  'symbolic links are followed, but renamed, linked and removed themselves'() {
+  'symbolic links are followed, but renamed, linked and removed themselves'({ has }) {
+    if (!has.symlinks) return without.symlinks();
     fs.mkdirSync('d');
     put('d/f', 'target');
     fs.symlinkSync('d', 'l');
@@ -158,7 +165,8 @@ export default {
     fails('ELOOP', () => text('loop'));
     fails('EINVAL', () => fs.readlinkSync('d/f'));
   },
-  'a FIFO carries bytes'() {
+  'a FIFO carries bytes'({ has }) {
+    if (!has.fifos) return fails('EPERM', () => sys.mknod('p', S_IFIFO | 0o640, 0));
     sys.mknod('p', S_IFIFO | 0o640, 0);
     ok(stat('p').isFIFO());
     const pipe = open('p', O_RDWR | O_NONBLOCK);
@@ -167,8 +175,9 @@ export default {
     fs.readSync(pipe, bytes);
     equal([bytes.toString(), modeOf('p')], ['piped', 0o640]);
   },
-  async 'a socket can be bound and reached'() {
+  async 'a socket can be bound and reached'({ has }) {
     const server = createServer((socket) => socket.end('greeting')).listen('./s');
+    if (!has.fifos) return rejects(once(server, 'listening'), { code: 'EPERM' });
     await once(server, 'listening');
     try {
       ok(stat('s').isSocket());
@@ -177,14 +186,15 @@ export default {
       await once(server.close(), 'close');
     }
   },
-  'mknod makes a plain file'() {
+  'mknod makes a plain file'({ has }) {
     sys.mknod('f', S_IFREG | 0o600, 0);
     fails('EEXIST', () => sys.mknod('f', S_IFREG | 0o600, 0));
-    equal([text('f'), modeOf('f')], ['', 0o600]);
+    equal([text('f'), modeOf('f')], ['', has.modes ? 0o600 : 0o777]);
   },
   'device nodes keep their kind and numbers'({ has }) {
     // Major 240 is set aside for experiments. The minor, 0x12345, needs more than the old 8 bits.
     const device = 0x1230_f045;
+    if (!has.devices) return fails('EPERM', () => sys.mknod('c', S_IFCHR | 0o600, device));
     if (!has.root) return throws(() => sys.mknod('c', S_IFCHR | 0o600, device), { code: /^(EPERM|EACCES)$/ });
     sys.mknod('c', S_IFCHR | 0o600, device);
     sys.mknod('b', S_IFBLK | 0o600, device);

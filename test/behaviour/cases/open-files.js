@@ -1,20 +1,22 @@
 import fs from 'node:fs';
 import { close, equal, fails, list, modeOf, open, put, text, textAt, writeAt } from '../tools.js';
+import { without } from '../without.js';
 
 const { O_CREAT, O_DIRECTORY, O_NOFOLLOW, O_RDONLY, O_RDWR } = fs.constants;
 
 export default {
-  'an exclusive create makes the file once, with its mode and the time of day'() {
+  'an exclusive create makes the file once, with its mode and the time of day'({ has }) {
     close(open('f', 'wx', 0o640));
     fails('EEXIST', () => open('f', 'wx'));
     const { atimeMs, mtimeMs } = fs.statSync('f');
     const recent = [atimeMs, mtimeMs].map((time) => Math.abs(time - Date.now()) < 600_000);
-    equal([modeOf('f'), ...recent], [0o640, true, true]);
+    equal([modeOf('f'), ...recent], [has.modes ? 0o640 : 0o777, has.times, has.times]);
   },
-  'an exclusive create refuses a directory and a dangling link'() {
+  'an exclusive create refuses a directory and a dangling link'({ has }) {
     fs.mkdirSync('d');
-    fs.symlinkSync('nowhere', 'l');
     fails('EEXIST', () => open('d', 'wx'));
+    if (!has.symlinks) return without.symlinks();
+    fs.symlinkSync('nowhere', 'l');
     fails('EEXIST', () => open('l', 'wx'));
   },
   async 'of many exclusive creates at once, one wins'() {
@@ -23,28 +25,30 @@ export default {
     );
     equal(outcomes.map(({ reason }) => reason?.code ?? 'won').sort(), [...Array(7).fill('EEXIST'), 'won']);
   },
-  'O_CREAT leaves an existing file as it is'() {
+  'O_CREAT leaves an existing file as it is'({ has }) {
     put('f', 'kept', { mode: 0o600 });
-    equal([textAt(open('f', O_CREAT | O_RDWR, 0o666)), modeOf('f')], ['kept', 0o600]);
+    equal([textAt(open('f', O_CREAT | O_RDWR, 0o666)), modeOf('f')], ['kept', has.modes ? 0o600 : 0o777]);
   },
   'O_CREAT with O_RDONLY makes an empty file'() {
     equal([textAt(open('f', O_CREAT | O_RDONLY)), list()], ['', ['f']]);
   },
-  'O_CREAT follows a dangling link'() {
+  'O_CREAT follows a dangling link'({ has }) {
+    if (!has.symlinks) return without.symlinks();
     fs.symlinkSync('target', 'l');
     put('l', 'through');
     equal(text('target'), 'through');
   },
-  'opening the wrong kind of thing gives the matching error'() {
+  'opening the wrong kind of thing gives the matching error'({ has }) {
     put('f', '');
     fs.mkdirSync('d');
-    fs.symlinkSync('f', 'l');
     fails('ENOENT', () => open('missing', 'r'));
     fails('ENOENT', () => open('missing/f', 'w'));
     fails('ENOTDIR', () => open('f/g', 'w'));
     fails('ENOTDIR', () => open('f', O_DIRECTORY));
     fails('EISDIR', () => open('d', 'w'));
     fails('EISDIR', () => text('d'));
+    if (!has.symlinks) return without.symlinks();
+    fs.symlinkSync('f', 'l');
     fails('ELOOP', () => open('l', O_NOFOLLOW));
   },
   'descriptors for reading and for writing can be closed in any order'() {
@@ -103,17 +107,20 @@ export default {
     fs.fsyncSync(old);
     equal([textAt(old), text('f')], ['older', 'new']);
   },
-  'an open file follows a rename of itself and of its directory'() {
+  'an open file follows a rename of itself and of its directory'({ has }) {
     fs.mkdirSync('d');
     const file = open('d/f', 'w+');
     writeAt(file, 0, 'one');
     fs.renameSync('d/f', 'd/g');
-    fs.renameSync('d', 'e');
+    if (has.openRenames) fs.renameSync('d', 'e');
+    else fails('EBUSY', () => fs.renameSync('d', 'e'));
     writeAt(file, 3, ' two');
     close(file);
+    if (!has.openRenames) fs.renameSync('d', 'e');
     equal(text('e/g'), 'one two');
   },
-  'deleting one name of an open file leaves its other name'() {
+  'deleting one name of an open file leaves its other name'({ has }) {
+    if (!has.hardLinks) return without.hardLinks();
     const file = open('f', 'w+');
     fs.linkSync('f', 'g');
     fs.unlinkSync('f');

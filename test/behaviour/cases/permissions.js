@@ -175,7 +175,8 @@ function amongUsers(body) {
   return ({ has }) => {
     fs.chmodSync('.', 0o777);
     if (process.getuid() !== 0) return fails('EPERM', () => as(bob, () => {}));
-    if (has.otherUsers) return body();
+    // Without modes, nothing opens the directory to them.
+    if (has.otherUsers && has.modes) return body();
     put('f', 'public');
     as(bob, () => fails('EACCES', () => text('f')));
   };
