@@ -43,6 +43,8 @@ export interface ConnectOptions extends Omit<ClientOptions, 'paths' | 'protectSt
 export interface SecureClient {
   readonly client: Client;
   readonly security: Pick<Negotiation, 'flavor' | 'kerberos'>;
+  /** Ends Kerberos's helper processes now, and not when they have been idle for a while. */
+  endHelpers(): void;
 }
 
 export async function connectSecurely(options: ConnectOptions): Promise<SecureClient> {
@@ -89,7 +91,7 @@ export async function connectSecurely(options: ConnectOptions): Promise<SecureCl
       log,
     });
     client.secure({ negotiation, lapses });
-    return { client, security: negotiation };
+    return { client, security: negotiation, endHelpers: (): void => kerberos.endHelpers() };
   } catch (error) {
     await client?.close().catch(() => {});
     throw error;

@@ -15,6 +15,8 @@ export interface Backing {
   readonly fileSystem: FileSystem;
   readonly clock: Clock;
   readonly timeout: number;
+  /** False under `nosymfollow`. */
+  readonly followsLinks: boolean;
   readonly meter: WriteMeter;
   stats(): ConnectionStats;
   /** Ends the session, failing what still runs. It never rejects, and leaves no socket or timer. */
@@ -32,6 +34,7 @@ export interface Task extends User {
   readonly nodes: Nodes;
   readonly references: References;
   readonly waiting: Waiting;
+  readonly followsLinks: boolean;
   readonly clock: Clock;
   /** Names the system call that a failure from now on is put down to. */
   doing(syscall: string): void;
@@ -91,7 +94,7 @@ export class Connection {
   }
 
   async run<T>(user: User, job: Job<T>, work: (task: Task) => Promise<T>): Promise<T> {
-    const { fileSystem, clock, timeout } = this.backing;
+    const { fileSystem, clock, timeout, followsLinks } = this.backing;
     if (this.phase === 'closed' || (this.phase === 'closing' && !job.closing))
       throw systemError(closedError(), job);
     const waiting = new Waiting(
@@ -105,7 +108,7 @@ export class Connection {
       syscall = step;
     };
     const working = nested(
-      { ...user, fileSystem, clock, nodes: this.nodes, waiting, doing },
+      { ...user, fileSystem, clock, nodes: this.nodes, waiting, followsLinks, doing },
       async (task) => {
         // A change that was given up on must not land on top of a later one.
         if (job.changes && this.abandoned.size > 0) await Promise.all(this.abandoned);

@@ -103,7 +103,7 @@ export class Walk {
 
   /** Goes on to the last name of a link's text. */
   async follow(link: Found): Promise<void> {
-    if (++this.links > MOST_LINKS) throw new ErrnoError('ELOOP');
+    if (++this.links > MOST_LINKS || !this.task.followsLinks) throw new ErrnoError('ELOOP');
     const { slash } = this;
     await this.along(await this.task.fileSystem.readlink(this.task.caller, link.node));
     this.slash ||= slash;

@@ -17,11 +17,17 @@ const program = (url: string, options: string, work: string) => `
   if (state() !== before) throw new Error(before + state());
   // A socket that was closed is gone by the next turn but one.
   for (let turn = 0; turn < 3; turn++) await new Promise(setImmediate);
-  // Node makes its object for standard error when any socket closes.
-  const left = process.getActiveResourcesInfo().filter((kind) => kind !== 'PipeWrap');
+  // Node makes its object for standard error when any socket closes. A child that was not killed would hang the test.
+  const left = process.getActiveResourcesInfo().filter((kind) => kind !== 'PipeWrap' && kind !== 'ProcessWrap');
   if (left.length > 0) throw new Error(left.join());`;
 
-export async function expectGuest(url: string, options = '', work = '') {
-  const words = [process.execPath, '--no-addons', '--input-type=module', '-e', program(url, options, work)];
-  expect(await run(words, { check: false })).toMatchObject({ status: 0, stdout: '', stderr: '' });
+export async function expectGuest(url: string, options = '', work = '', env = {}) {
+  const words = [
+    process.execPath,
+    ...(options.includes('krb5') ? [] : ['--no-addons']),
+    '--input-type=module',
+    '-e',
+    program(url, options, work),
+  ];
+  expect(await run(words, { env, check: false })).toMatchObject({ status: 0, stdout: '', stderr: '' });
 }

@@ -72,6 +72,8 @@ test('no path and no link leads out of what was connected', async () => {
   const refused = [nfs.stat('loop'), nfs.rm('..', { recursive: true }), nfs.rm('up/', { recursive: true })];
   expect(await Promise.all(refused.map(codeOf))).toEqual(['ELOOP', 'ENOTEMPTY', 'ENOTDIR']);
   expect([readdirSync(rig.directory).sort(), rig.content('inner/made')]).toEqual([['inner', 'secret'], 'x']);
+  const strict = await rig.connect({ options: 'nosymfollow' }, '/inner');
+  expect(await codeOf(strict.readFile('absolute'))).toBe('ELOOP');
   expect(rig.proxy.count('LOOKUPP')).toBe(0);
 });
 

@@ -66,10 +66,11 @@ const CALLS = {
     (_, path) =>
     async ({ files, at }) =>
       shown(await files.lstat(at(path), { bigint: true })),
+  // access(2) would go by the real user, who may be root.
   access:
     (_, path) =>
     ({ files, at }) =>
-      files.access(at(path)),
+      files[files === fs ? 'stat' : 'access'](at(path)).then(() => {}),
   mkdir:
     (_, path) =>
     ({ files, at }) =>
@@ -225,11 +226,13 @@ async function openUp(files, path) {
   return tree;
 }
 
-async function runSeed(seed, server, sides, seen) {
+async function runSeed(seed, server, sides, seen, reconnect) {
   const trace = [];
   for (let step = 0; step < STEPS; step++) {
     const random = choices('library', seed, step);
     const [name, path, other] = [random.weighted(WEIGHTS), somePath(random), somePath(random)];
+    // With nothing cached, more of the answers are the server's.
+    if (random.chance(0.1)) await reconnect();
     const call = CALLS[name](random, path, other);
     const [ours, nodes] = await Promise.all(sides.map((side) => outcomeOf(() => call(side))));
     trace.push(`${name} ${path.slice(0, 20)} ${other.slice(0, 20)}: ${nodes.code ?? 'ok'}`);
@@ -249,7 +252,8 @@ export async function agreesWithNode(server, usualSeeds: number) {
   const local = await fs.realpath(temporaryDirectory('local'));
   await Promise.all([local, server.directory].map((directory) => fs.chmod(directory, 0o777)));
   const user = isRoot ? { uid: UNPRIVILEGED, gid: process.getegid() } : {};
-  const nfs = await connect(`nfs://${server.host}:${server.port}${server.path}`, user);
+  const url = `nfs://${server.host}:${server.port}${server.path}`;
+  let nfs = await connect(url, user);
   const seen = new Set();
   for (let seed = first; seed < first + count; seed++) {
     const sides = [
@@ -261,7 +265,12 @@ export async function agreesWithNode(server, usualSeeds: number) {
     }));
     if (isRoot) process.seteuid(UNPRIVILEGED);
     const disks = await Promise.all(sides.map(({ files, top }) => files.mkdir(top)))
-      .then(() => runSeed(seed, server, sides, seen))
+      .then(() =>
+        runSeed(seed, server, sides, seen, async () => {
+          await nfs.close();
+          nfs = sides[0].files = await connect(url, user);
+        }),
+      )
       .finally(() => isRoot && process.seteuid(0));
     const [onServer, here] = await disks();
     expect(onServer).toEqual(here);

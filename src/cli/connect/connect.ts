@@ -64,7 +64,7 @@ export async function connectRequest(request: ExportRequest, settings: ConnectOp
     );
   });
   const layers = await waiting.for(connecting).catch(async (error: unknown) => {
-    await connecting.then(({ client }) => client.abort()).catch(() => {});
+    await connecting.then(disconnect).catch(() => {});
     stopClocks();
     throw error;
   });
@@ -72,9 +72,10 @@ export async function connectRequest(request: ExportRequest, settings: ConnectOp
     fileSystem: layers.fileSystem,
     clock,
     timeout,
+    followsLinks: request.options.symfollow,
     meter: { capacity: request.options.cacheSize, written: () => bytesWritten(layers) },
     stats: () => statsOf(layers),
-    disconnect: () => layers.client.abort().finally(stopClocks),
+    disconnect: () => disconnect(layers).finally(stopClocks),
   });
   return nfsOf(new View(connection, layers.security.kerberos ? ticketHolder : user));
 }
@@ -86,6 +87,10 @@ function logOf({ log }: ConnectOptions): Log {
     if (log) queueMicrotask(() => log(level, oneLine(line)));
   };
   return { error: at('error'), warning: at('warning'), info: at('info') };
+}
+
+function disconnect({ client, endHelpers }: Layers): Promise<void> {
+  return client.abort().finally(endHelpers);
 }
 
 function bytesWritten({ client }: Layers): number {
