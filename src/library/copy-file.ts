@@ -25,7 +25,7 @@ export async function copyFile(task: Task, from: ByteString, to: ByteString, how
       for (let at = await copyOnServer(task, source, target, size); ; ) {
         const chunk = await source.readSome(task, at, CHUNK);
         if (chunk.length === 0) return;
-        at += BigInt(await target.write(task, at, chunk));
+        at += BigInt(await target.write(task, at, [chunk]));
       }
     });
   });

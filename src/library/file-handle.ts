@@ -89,9 +89,8 @@ export class FileCalls implements StreamFile {
     position: bigint | undefined,
     options?: CallOptions,
   ): Promise<{ bytesWritten: number }> {
-    const data = buffers.length === 1 ? (buffers[0] as Buffer) : Buffer.concat(buffers);
     const job = { syscall: 'write', options, ...STORING };
-    return { bytesWritten: await this.run(job, (task) => this.file.write(task, position, data)) };
+    return { bytesWritten: await this.run(job, (task) => this.file.write(task, position, buffers)) };
   }
 
   sync(options?: CallOptions): Promise<void> {

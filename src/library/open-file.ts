@@ -4,6 +4,7 @@ import type { ByteString } from '../base/byte-string.ts';
 import { ErrnoError, hasErrno } from '../base/errors.ts';
 import { Mutex } from '../base/mutex.ts';
 import type { AttributeChanges, FileSystem, Stat } from '../vfs/file-system.ts';
+import { totalLength } from '../xdr/writer.ts';
 import { dataOf } from './arguments.ts';
 import type { Task } from './connection.ts';
 import { outOfRange } from './errors.ts';
@@ -115,6 +116,7 @@ export class OpenFile {
   /** Calls that use the position run in order. */
   private readonly inOrder = new Mutex();
   private position = 0n;
+  private staging = Buffer.alloc(0);
 
   constructor({ fileSystem, references }: Task, node: number, handle: number | undefined, flags: number) {
     this.fileSystem = fileSystem;
@@ -172,7 +174,7 @@ export class OpenFile {
   }
 
   readInto(task: Task, at: bigint | undefined, buffers: readonly Buffer[]): Promise<number> {
-    const length = buffers.reduce((sum, buffer) => sum + buffer.length, 0);
+    const length = totalLength(buffers);
     let [index, filled] = [0, 0];
     return this.read(task, at, length, (part) => {
       for (let taken = 0; taken < part.length; ) {
@@ -185,20 +187,19 @@ export class OpenFile {
     });
   }
 
-  write(task: Task, at: bigint | undefined, data: Buffer): Promise<number> {
+  write(task: Task, at: bigint | undefined, buffers: readonly Buffer[]): Promise<number> {
     const appends = (this.flags & O_APPEND) !== 0;
     return this.from(at, (start) =>
       task.nodes.changingFile(this.node, async () => {
         const handle = this.handleFor('writable');
-        for (let done = 0; done < data.length; done += CHUNK) {
-          task.waiting.check();
-          // The cache may hold on to it for longer than the program waits.
-          const chunk = Buffer.from(data.subarray(done, done + CHUNK));
+        let done = 0;
+        for (const chunk of this.staged(task, buffers)) {
           await this.fileSystem.write(handle, start + BigInt(done), chunk, this.flags);
+          done += chunk.length;
           task.waiting.progressed();
         }
-        const moves = appends && this.readable && at === undefined && data.length > 0;
-        return [data.length, moves ? await this.sizeOf(task) : start + BigInt(data.length)];
+        const moves = appends && this.readable && at === undefined && done > 0;
+        return [done, moves ? await this.sizeOf(task) : start + BigInt(done)];
       }),
     );
   }
@@ -209,7 +210,7 @@ export class OpenFile {
     encoding: BufferEncoding | null | undefined,
   ): Promise<void> {
     if (!(Symbol.asyncIterator in pieces)) {
-      for (const piece of pieces) await this.write(task, undefined, dataOf(piece, encoding));
+      for (const piece of pieces) await this.write(task, undefined, [dataOf(piece, encoding)]);
       return;
     }
     const source = pieces[Symbol.asyncIterator]();
@@ -217,7 +218,7 @@ export class OpenFile {
       for (;;) {
         const { done, value } = await task.waiting.untimed(source.next());
         if (done) return;
-        await this.write(task, undefined, dataOf(value, encoding));
+        await this.write(task, undefined, [dataOf(value, encoding)]);
       }
     } catch (error) {
       // A source that is stuck must not hold up the close.
@@ -251,6 +252,25 @@ export class OpenFile {
       if (handle !== undefined) await fileSystem.release(handle);
       this.references.release();
     }
+  }
+
+  /** The data in chunks of our own memory, since the cache may hold on to one for longer than the program waits. */
+  private *staged({ waiting }: Task, buffers: readonly Buffer[]): Generator<Buffer> {
+    const wanted = Math.min(totalLength(buffers), CHUNK);
+    if (this.staging.length < wanted) this.staging = Buffer.allocUnsafeSlow(wanted);
+    let filled = 0;
+    for (const buffer of buffers) {
+      for (let taken = 0; taken < buffer.length; ) {
+        waiting.check();
+        const count = buffer.copy(this.staging, filled, taken);
+        taken += count;
+        filled += count;
+        if (filled < this.staging.length) continue;
+        yield this.staging;
+        filled = 0;
+      }
+    }
+    if (filled > 0) yield this.staging.subarray(0, filled);
   }
 
   private async sizeOf({ caller }: Task): Promise<bigint> {
