@@ -45,5 +45,5 @@ const sabotage = {
 
 test.each(Object.keys(sabotage))('the model goes red without %s', async (part) => {
   sabotage[part]();
-  await expect(quickSet({ shrink: false })).rejects.toThrow(/^seed \d+ fails/);
+  await expect(quickSet({ shrink: false, plainServer: true })).rejects.toThrow(/^seed \d+ fails/);
 });

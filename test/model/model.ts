@@ -37,9 +37,16 @@ export class Model {
   descriptors = [];
   writes = 0;
 
-  constructor(world) {
+  constructor(world, quirks = []) {
     this.world = world;
-    world.sessionsLost = 0;
+    this.quirks = new Set(quirks);
+    // There, every cut takes a session with it.
+    world.sessionsLost = this.quirks.has('moving-address') ? 1 : 0;
+  }
+
+  /** Whether a mandatory lock forbids this descriptor's I/O. */
+  lockedOut(file, descriptor) {
+    return this.quirks.has('mandatory-locks') && file?.lockedBy && file.lockedBy !== descriptor;
   }
 
   /** `code` is the errno that the call must give, if any. Says whether the model's state moves. */
@@ -104,6 +111,7 @@ export class Model {
   async open({ side, path, flags }) {
     let file = this.files.get(path);
     const missing = this.noDirectory(path) || (!file && !(flags & O_CREAT));
+    if (flags & O_TRUNC && this.lockedOut(file)) return;
     if (file && flags & O_TRUNC) await this.aboutToChange(side, file);
     let opened;
     const code = missing ? 'ENOENT' : file && flags & O_EXCL ? 'EEXIST' : undefined;
@@ -128,14 +136,14 @@ export class Model {
   }
 
   async read({ choice }, descriptor = this.pick(choice, readable)) {
-    if (!descriptor) return;
+    if (!descriptor || this.lockedOut(descriptor.file, descriptor)) return;
     const bytes = await descriptor.side.kernel.read(descriptor);
     if (descriptor.file.current.has(descriptor.side))
       assertSame(bytes, descriptor.file.bytes, `read on ${descriptor.side.name}`);
   }
 
   async write({ choice, offset, length, append }, descriptor = this.pick(choice, writable)) {
-    if (!descriptor) return;
+    if (!descriptor || this.lockedOut(descriptor.file, descriptor)) return;
     const { side, file } = descriptor;
     await this.aboutToChange(side, file);
     const appending = append && file.current.has(side) && file.bytes.length < 60_000;
@@ -149,7 +157,7 @@ export class Model {
 
   async truncate({ choice, offset }) {
     const descriptor = this.pick(choice, writable);
-    if (!descriptor) return;
+    if (!descriptor || this.lockedOut(descriptor.file, descriptor)) return;
     await this.aboutToChange(descriptor.side, descriptor.file);
     await descriptor.side.kernel.setattr(descriptor, { size: BigInt(offset) });
     descriptor.file.bytes = Buffer.concat([descriptor.file.bytes, Buffer.alloc(0)], offset);
@@ -160,7 +168,8 @@ export class Model {
     if (!descriptor) return;
     const changes = offset % 2 ? { mtime: BigInt(offset) } : { mode: 0o600 | (offset & 0o66) };
     const stat = await descriptor.side.kernel.setattr(descriptor, changes);
-    if (changes.mode) assert.equal(stat.mode & 0o777, changes.mode);
+    if (this.quirks.has('required-attributes')) assert.equal(stat.mode & 0o777, 0o777);
+    else if (changes.mode) assert.equal(stat.mode & 0o777, changes.mode);
     else if (!descriptor.file.dirtyOn || descriptor.file.dirtyOn === descriptor.side)
       assert.equal(stat.mtime, changes.mtime);
   }
@@ -199,6 +208,8 @@ export class Model {
     if (!descriptor || this.partitioned()) return;
     const { side, file } = descriptor;
     if (file.lockedBy === descriptor) return this.unlock(descriptor);
+    // A mandatory lock would refuse what others have yet to flush.
+    if (this.quirks.has('mandatory-locks') && !file.lockedBy) await this.aboutToChange(undefined, file);
     if (!(await this.expect(file.lockedBy && 'EAGAIN', () => side.kernel.lock(descriptor, 'write')))) return;
     file.lockedBy = descriptor;
     this.catchUp(side, file);
@@ -267,6 +278,8 @@ export class Model {
   async link({ side, path, other }) {
     const file = this.files.get(path);
     if (!file || this.noDirectory(other)) return;
+    if (this.quirks.has('no-links'))
+      return assert.rejects(side.kernel.link(path, other), { code: 'ENOTSUP' });
     if (await this.expect(this.files.has(other) ? 'EEXIST' : undefined, () => side.kernel.link(path, other)))
       this.files.set(other, file);
   }
@@ -297,8 +310,14 @@ export class Model {
     return this.world.sleep(time);
   }
 
-  strike({ fault, after, choice }) {
+  async strike({ fault, after, choice }) {
     const { world } = this;
+    // An expired handle is found again by name, and an open file may have none (RFC 8881 section 4.2.3).
+    if (this.quirks.has('volatile-handles') && ['restart', 'powerCut'].includes(fault)) {
+      for (const each of this.descriptors) await this.closeDescriptor(each);
+      await this.quiet();
+      return strikes[fault](world);
+    }
     world.tripwires.push({
       at: world.messages + after,
       trip: (passage) => strikes[fault](world, passage, choice),

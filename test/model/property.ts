@@ -2,6 +2,7 @@
 import fc from 'fast-check';
 import { losses, strikes } from './faults.ts';
 import { Model, OPEN_FLAGS, PATHS } from './model.ts';
+import { anyQuirks } from './quirks.ts';
 import { inWorld } from './world.ts';
 
 // Without bias, which would favour the smallest and largest of each.
@@ -45,19 +46,20 @@ const step = fc.noBias(
   ),
 );
 
-const setup = fc.record({
-  seed: fc.noShrink(fc.nat()),
-  connections: among(1, 1, 2),
-  cacheBytes: among(1 << 20, 1 << 17),
-  server: fc.record({ delegations: among(false, true, true), persist: among(false, false, true) }),
-  client: fc.record({
-    minorVersion: among(2, 1),
-    backchannel: among('shared', 'dedicated'),
-    slots: among(8, 2),
-  }),
-  // With `all`, a name may stay missing for a while, which the model would have to guess at.
-  settings: fc.constant({ lookupCache: 'positive' }),
-});
+const setupWith = (quirks) =>
+  fc.record({
+    seed: fc.noShrink(fc.nat()),
+    connections: among(1, 1, 2),
+    cacheBytes: among(1 << 20, 1 << 17),
+    server: fc.record({ delegations: among(false, true, true), persist: among(false, false, true), quirks }),
+    client: fc.record({
+      minorVersion: among(undefined, 1),
+      backchannel: among('shared', 'dedicated'),
+      slots: among(8, 2),
+    }),
+    // With `all`, a name may stay missing for a while, which the model would have to guess at.
+    settings: fc.constant({ lookupCache: 'positive' }),
+  });
 
 /** So that few steps find nothing to work on. */
 const PRELUDE = [
@@ -66,13 +68,16 @@ const PRELUDE = [
   { kind: 'open', side: 1, path: 'd/a', flags: OPEN_FLAGS[2] },
 ];
 
-const property = fc.asyncProperty(
-  setup,
-  fc.noBias(fc.array(step, { maxLength: 60, size: 'max' })),
-  (chosen, steps) => inWorld(chosen, (world) => new Model(world).run([...PRELUDE, ...steps])),
-);
+const propertyWith = (quirks) =>
+  fc.asyncProperty(
+    setupWith(quirks),
+    fc.noBias(fc.array(step, { maxLength: 60, size: 'max' })),
+    (chosen, steps) =>
+      inWorld(chosen, (world) => new Model(world, chosen.server.quirks).run([...PRELUDE, ...steps])),
+  );
 
-export async function checkSeed(seed, { shrink = true } = {}) {
+export async function checkSeed(seed, { shrink = true, plainServer = false } = {}) {
+  const property = propertyWith(plainServer ? fc.constant([]) : anyQuirks);
   const outcome = await fc.check(property, { seed, numRuns: 1, endOnFailure: !shrink });
   if (!outcome.failed) return;
   const [chosen, steps] = outcome.counterexample;

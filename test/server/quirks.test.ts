@@ -305,6 +305,14 @@ const CASES: Record<QuirkName, [(rig: Rig) => Promise<unknown>, unknown, unknown
   ],
 };
 
+it("a write delegation gets past its own client's mandatory lock, as a recall needs", async () => {
+  const { peer, write } = await setUp({ quirks: ['mandatory-locks'] });
+  write('f');
+  const file = await peer.open('f', { want: Want.WRITE_DELEG });
+  await peer.lock(file);
+  expect(await outcome(peer.call(file.on, writeUnder(file.delegation.stateid)))).toBe('OK');
+});
+
 async function observed(name: QuirkName, quirks: QuirkName[]) {
   const rig = await setUp({ quirks, persist: true });
   rig.write('f', 'content');
