@@ -54,16 +54,18 @@ export async function writeRanges(
     advised && (capabilities.known(WRITE_WITH_ADVICE) ?? (await capabilities.has(WRITE_WITH_ADVICE, target)));
   const stable = Stable.UNSTABLE;
   const requests = (): Request[] => {
-    const stateid = target.stateid(true);
-    const writes = ranges.map(({ offset, data, advice }) =>
-      draft
-        ? WRITE_WITH_ADVICE({ stable, stateid, offset, flags: flagsOf(advice), data: [data] })
-        : WRITE({ stateid, offset, stable, data }),
+    // Each range goes under the lock that covers it.
+    const placed = ranges.map(({ offset, data, advice }) => {
+      const stateid = target.stateid(true, offset, totalLength(data));
+      return { stable, stateid, offset, data, flags: flagsOf(advice) };
+    });
+    const writes = placed.map((each) =>
+      draft ? WRITE_WITH_ADVICE({ ...each, data: [each.data] }) : WRITE(each),
     );
     return [
       PUTFH(target.fileHandle),
       // The draft's reply has no verifier. That of an empty WRITE before it can only be too old, which is safe.
-      ...(draft ? [WRITE({ stateid, offset: 0n, stable, data: [] })] : []),
+      ...(draft ? placed.slice(0, 1).map((each) => WRITE({ ...each, data: [] })) : []),
       ...writes,
       ...(after ? [COMMIT({ offset: 0n, count: 0 }), ...after] : []),
     ];

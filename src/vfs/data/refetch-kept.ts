@@ -8,7 +8,9 @@ export function refetchKept(file: OpenFile): void {
     fileHandle,
     credential,
     // The fetch goes on after the close.
-    stateid: (): Stateid =>
-      file.closing ? (state.delegation?.stateid ?? ANONYMOUS_STATEID) : file.stateid(false),
+    stateid: (_writing: boolean, offset?: bigint, length?: number): Stateid =>
+      file.closing
+        ? (state.delegationFor(credential, false)?.stateid ?? ANONYMOUS_STATEID)
+        : file.stateid(false, offset, length),
   }));
 }
