@@ -138,7 +138,7 @@ export class Assembly {
       probes,
       failures: new FailureLog(log),
     });
-    if (clientOptions.gather) this.dispatcher.mergeCalls(clientOptions.gather);
+    if (clientOptions.gather) this.dispatcher.mergeCalls(clientOptions.gather, () => this.handshake.identity);
     this.recovery = new SessionRecovery(this);
     this.watchdog = new Watchdog(this);
   }

@@ -19,6 +19,7 @@ import type { Statistics } from '../reports/statistics.ts';
 import { secinfoQuery } from '../security/secinfo.ts';
 import { TICKET_POLL_MILLISECONDS } from '../security/ticket-lapse.ts';
 import { type DraftProbes, ProbeBarred } from '../session/draft-probes.ts';
+import type { Identity } from '../session/handshake.ts';
 import { LOST_SESSION, type Session } from '../session/session.ts';
 import type { Slot } from '../session/slot-table.ts';
 import { Attempt } from './attempt.ts';
@@ -110,13 +111,13 @@ export class Dispatcher {
   }
 
   /** From now on calls wait until `gather` lets them go, and then share COMPOUNDs. */
-  mergeCalls(gather: (send: () => void) => void): void {
+  mergeCalls(gather: (send: () => void) => void, server: () => Identity | undefined): void {
     let due = false;
     const send = (): void => {
       this.startCalls(this.clock.now());
       due = false;
     };
-    this.merger = new Merger(this.queue, this.writeFence);
+    this.merger = new Merger(this.queue, this.writeFence, server);
     this.pumpLater = (): void => {
       if (due || this.queue.length === 0) return;
       due = true;

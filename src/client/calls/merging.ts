@@ -4,8 +4,9 @@
 import { NO_BYTES } from '../../base/byte-string.ts';
 import { CallWriter } from '../../protocol/compound.ts';
 import type { Request } from '../../protocol/operation.ts';
-import { PUTFH } from '../../protocol/operations/names.ts';
+import { PUTFH, READDIR } from '../../protocol/operations/names.ts';
 import { Status } from '../../protocol/status.ts';
+import type { Identity } from '../session/handshake.ts';
 import type { Call } from './call.ts';
 import type { CallQueue } from './call-queue.ts';
 import type { Room } from './deferred.ts';
@@ -56,11 +57,27 @@ function isSociable({ options, alone, uncacheable, search }: Call): boolean {
   );
 }
 
+/**
+ * Whether a READ may follow other calls' results. knfsd 6.12 puts its data into the wrong page once the reply
+ * has outgrown the first, and says NFS4_OK. So only servers that are known to get it right are asked.
+ */
+export function readsMayFollow(server: Identity | undefined): boolean {
+  return (
+    server?.implementation?.name === 'nfs41-serve' || server?.serverScope.endsWith('_NFS-Ganesha') === true
+  );
+}
+
+function readsData(requests: readonly Request[]): boolean {
+  return requests.some(({ operation }) => operation.reads && operation !== READDIR);
+}
+
 export class Merger {
+  private readonly server: () => Identity | undefined;
   private readonly queue: CallQueue;
   private readonly writeFence: Fence;
 
-  constructor(queue: CallQueue, writeFence: Fence) {
+  constructor(queue: CallQueue, writeFence: Fence, server: () => Identity | undefined) {
+    this.server = server;
     this.queue = queue;
     this.writeFence = writeFence;
   }
@@ -92,6 +109,7 @@ export class Merger {
     const requests = call.prepare();
     if (call.credential.key !== first.credential.key || call.flavor !== first.flavor) return 'misfit';
     const own = call.progress?.remainder(requests) ?? requests;
+    if (readsData(own) && !readsMayFollow(this.server())) return 'misfit';
     const part = { call, own };
     const results = replyBytes(part);
     // A change runs exactly once only if the whole reply is cached (RFC 8881 section 2.10.6.1.3).
