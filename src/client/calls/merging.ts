@@ -58,17 +58,17 @@ function isSociable({ options, alone, uncacheable, search }: Call): boolean {
 }
 
 /**
- * Whether a READ may follow other calls' results. knfsd 6.12 puts its data into the wrong page once the reply
- * has outgrown the first, and says NFS4_OK. So only servers that are known to get it right are asked.
+ * Whether a READ or a WRITE may follow other calls. knfsd 6.12 takes the wrong bytes for data that begins within a
+ * later page of the message, and says NFS4_OK. So only servers that are known to get it right are asked.
  */
-export function readsMayFollow(server: Identity | undefined): boolean {
+export function dataMayFollow(server: Identity | undefined): boolean {
   return (
-    server?.implementation?.name === 'nfs41-serve' || server?.serverScope.endsWith('_NFS-Ganesha') === true
+    server?.implementation?.name === 'nfs41-serve' || server?.serverScope.includes('_NFS-Ganesha') === true
   );
 }
 
-function readsData(requests: readonly Request[]): boolean {
-  return requests.some(({ operation }) => operation.reads && operation !== READDIR);
+function movesData(requests: readonly Request[]): boolean {
+  return requests.some(({ operation }) => operation.writes || (operation.reads && operation !== READDIR));
 }
 
 export class Merger {
@@ -109,7 +109,7 @@ export class Merger {
     const requests = call.prepare();
     if (call.credential.key !== first.credential.key || call.flavor !== first.flavor) return 'misfit';
     const own = call.progress?.remainder(requests) ?? requests;
-    if (readsData(own) && !readsMayFollow(this.server())) return 'misfit';
+    if (movesData(own) && !dataMayFollow(this.server())) return 'misfit';
     const part = { call, own };
     const results = replyBytes(part);
     // A change runs exactly once only if the whole reply is cached (RFC 8881 section 2.10.6.1.3).
