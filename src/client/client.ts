@@ -9,6 +9,7 @@ import { hasBit, MAX_UINT64, type MinorVersion } from '../protocol/types.ts';
 import { ConnectionLost } from '../rpc/channel.ts';
 import { Assembly } from './assembly.ts';
 import { Call, type CallSecurity, type Source } from './calls/call.ts';
+import { dataMayFollow } from './calls/merging.ts';
 import type {
   CompoundSender,
   KnownFiles,
@@ -88,6 +89,10 @@ export class Client implements CompoundSender {
 
   get limits(): Limits {
     return this.session.limits;
+  }
+
+  get dataMayFollow(): boolean {
+    return dataMayFollow(this.parts.handshake.identity);
   }
 
   get hasBackchannel(): boolean {

@@ -90,6 +90,8 @@ export interface CompoundSender {
   readonly limits: Limits;
   /** Whether the server can call us back, without which we want no delegation. */
   readonly hasBackchannel: boolean;
+  /** Whether a COMPOUND may have several READs or WRITEs. */
+  readonly dataMayFollow: boolean;
   /** Whether the server has taken one of the drafts' operations, and so knows their numbers. */
   readonly knowsDrafts: boolean;
   /** Whether a stateid serves only the user who got it (RFC 8881 section 18.35.3). */

@@ -7,7 +7,7 @@ import { WRITE_WITH_ADVICE } from '../../protocol/operations/drafts.ts';
 import { PUTFH } from '../../protocol/operations/names.ts';
 import { hasStatus, NfsError, Status } from '../../protocol/status.ts';
 import { totalLength } from '../../xdr/writer.ts';
-import type { Limits, Priority } from '../compound-sender.ts';
+import type { CompoundSender, Priority } from '../compound-sender.ts';
 import { flagsOf } from './advice-calls.ts';
 import type { DataCalls, IoTarget } from './data-calls.ts';
 
@@ -33,7 +33,9 @@ export interface RangesOutcome {
 }
 
 /** The server has to cache the reply, too. */
-export function mostRanges({ operations, cachedReplyBytes }: Limits): number {
+export function mostRanges({ dataMayFollow, limits }: CompoundSender): number {
+  if (!dataMayFollow) return 1;
+  const { operations, cachedReplyBytes } = limits;
   const replies = Math.floor((cachedReplyBytes - OTHER_RESULT_BYTES) / RESULT_BYTES);
   return Math.min(MOST_RANGES, operations - OTHER_OPERATIONS, replies);
 }

@@ -119,7 +119,7 @@ export class ServerIo implements FileIo<IoTarget> {
   }
 
   get mostRanges(): number {
-    return mostRanges(this.inode.server.client.limits);
+    return mostRanges(this.inode.server.client);
   }
 
   async writeRanges(
