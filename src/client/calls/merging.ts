@@ -87,6 +87,8 @@ export class Merger {
     const companions: Part[] = [];
     if (!isSociable(first.call) || first.own[0]?.operation !== PUTFH || replyBytes(first) > LARGEST_PART)
       return companions;
+    // On such a server data travels just as it does for a mount.
+    if (movesData(first.own) && !dataMayFollow(this.server())) return companions;
     const misfits: Call[] = [];
     while (misfits.length < MOST_MISFITS && vacancy.operations > 1) {
       const call = this.queue.nextNormal();

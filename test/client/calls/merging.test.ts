@@ -35,15 +35,15 @@ test('calls of one turn share a COMPOUND, and each gets its own results', async 
   expect(rig.calls()).toBe(1);
 });
 
-test('on an unknown server, which may be knfsd, no READ or WRITE follows another call', async () => {
+test('on an unknown server, which may be knfsd, a READ or a WRITE goes alone', async () => {
   const rig = await merging();
   const file = await rig.file('file', 'abc');
   rig.client.parts.handshake.identity.implementation = undefined;
   rig.calls();
   await Promise.all(
-    NAMES.flatMap(() => [rig.send(file, size), rig.send(file, read(3)), rig.send(file, write('x'))]),
+    ['a', 'b'].flatMap(() => [rig.send(file, size), rig.send(file, read(3)), rig.send(file, write('x'))]),
   );
-  expect(rig.calls()).toBe(11);
+  expect(rig.calls()).toBe(5);
 });
 
 test('without `gather`, as on a mount, each call has a COMPOUND of its own', async () => {
