@@ -173,6 +173,8 @@ export async function create(
   const creation: Creation = { credential, directory, name, flags, mode, umask, handle, repeated: false };
   const exclusive = (flags & O_EXCL) !== 0;
   const sent = stamp(mount.clock);
+  const { openOwners } = directory.server;
+  const closed = openOwners.beginCreate();
   let results: Created;
   try {
     results = (await changeName(mount, directory, name, undefined, () =>
@@ -188,6 +190,8 @@ export async function create(
     const opened = await openInstead(mount, creation, inode);
     oweTimes(mount, creation, inode, opened.handle);
     return { inode, opened };
+  } finally {
+    openOwners.endCreate(closed);
   }
   const [, result, fileHandle, attributes, access, , directoryAttributes] = results;
   directoryChanged(mount, directory, result.changeInfo, directoryAttributes, sent);
@@ -195,8 +199,7 @@ export async function create(
   rememberAccess(inode, credential, access, sent);
   const state = stateOf(mount, inode);
   if (inode.freshness.unverified) dropData(mount, inode, 'open_after_write');
-  const { openOwners } = inode.server;
-  const owner = openOwners.created(inode, openOwners.creator(credential), result.stateid);
+  const owner = openOwners.created(inode, openOwners.creator(credential), result.stateid, closed);
   const file = owner && register(mount, handle, state, credential, flags, { stateid: result.stateid, owner });
   acceptDelegation(mount, state, credential, result.delegation);
   if (!file) return { inode, opened: await openInstead(mount, creation, inode) };

@@ -29,10 +29,14 @@ interface OwnersOfFile {
   severalHandles: boolean;
 }
 
+/** The opens of earlier creates that were closed while one create was on its way: their files, by stateid. */
+export type ClosedMeanwhile = Map<ByteString, bigint>;
+
 export class OpenOwners {
   private readonly client: Pick<CompoundSender, 'bindsStateids'>;
   private readonly files = new Map<bigint, OwnersOfFile>();
   private readonly byStateid = new Map<ByteString, OpenOwner>();
+  private readonly creates = new Set<ClosedMeanwhile>();
 
   constructor(client: Pick<CompoundSender, 'bindsStateids'>) {
     this.client = client;
@@ -50,9 +54,24 @@ export class OpenOwners {
     return this.named('create', credential);
   }
 
-  /** After a create. `undefined` if it found a file that an earlier create has open, and so only joined that open. */
-  created(file: OpenedFile, name: ByteString, stateid: Stateid): OpenOwner | undefined {
-    if (this.holderOf(stateid)?.ino === file.ino) return undefined;
+  beginCreate(): ClosedMeanwhile {
+    const closed: ClosedMeanwhile = new Map();
+    this.creates.add(closed);
+    return closed;
+  }
+
+  endCreate(closed: ClosedMeanwhile): void {
+    this.creates.delete(closed);
+  }
+
+  /** After a create. `undefined` if it found a file that an earlier create had open, and so only joined that open. */
+  created(
+    file: OpenedFile,
+    name: ByteString,
+    stateid: Stateid,
+    closed: ClosedMeanwhile,
+  ): OpenOwner | undefined {
+    if (this.holderOf(stateid)?.ino === file.ino || closed.get(stateid.other) === file.ino) return undefined;
     const owner = this.use(this.ownersOf(file), file, name, undefined);
     this.opened(owner, stateid);
     return owner;
@@ -80,6 +99,8 @@ export class OpenOwners {
 
   /** No OPEN or CLOSE under it may still be on its way. */
   free(owner: OpenOwner): void {
+    if (owner.index === undefined && owner.other !== undefined)
+      for (const closed of this.creates) closed.set(owner.other, owner.ino);
     this.forgetStateid(owner);
     const owners = this.files.get(owner.ino);
     if (owners?.inUse.get(owner.name) !== owner) return;
@@ -91,6 +112,7 @@ export class OpenOwners {
   /** The server's state is void, and it may give the same stateids again. */
   forgetStateids(): void {
     this.byStateid.clear();
+    for (const closed of this.creates) closed.clear();
   }
 
   private named(name: string, { uid }: Credential): ByteString {
