@@ -132,6 +132,12 @@ export class Inode {
     return [...seen];
   }
 
+  /** A name that leads to it on the server. A file that was replaced while open has only its silly one. */
+  get place(): { readonly directory: Inode; readonly name: ByteString } | undefined {
+    const { parent, name } = this;
+    return parent && name !== undefined ? { directory: parent, name } : this.state?.sillyNames[0];
+  }
+
   /** For a person, from the mount point. */
   get path(): string {
     const names = this.lineage().filter((inode) => inode.parent);

@@ -45,8 +45,10 @@ async function findAgain(
   const { inodes, settings } = caches;
   if (inode === inodes.root)
     return (await walk({ send, machine: inode.server.client.machine }, settings.exportPath))[0];
-  const { parent, name } = inode;
-  if (!parent || name === undefined || inode.lineage().at(-1) !== inodes.root) return undefined;
+  const { place } = inode;
+  if (!place) return undefined;
+  const { directory: parent, name } = place;
+  if (parent.lineage().at(-1) !== inodes.root) return undefined;
   const listedAt = knownChild(caches, parent, name) === inode ? parent.change : undefined;
   const [, , handle, found, , directory] = await send(credential, [
     PUTFH(parent.fileHandle),

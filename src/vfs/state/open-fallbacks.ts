@@ -93,12 +93,13 @@ export function openExisting<const T extends readonly Request[]>(
       const requests = (): Request[] => [PUTFH(inode.fileHandle), request(claim), ...then];
       return (await send(credential, requests, options)).slice(1);
     }
-    const { parent, name } = inode;
+    const { place } = inode;
     const claims = under !== undefined && !lacking.has('CLAIM_DELEGATE_CUR');
-    if (!parent || name === undefined) throw new ErrnoError('ESTALE');
+    if (!place) throw new ErrnoError('ESTALE');
+    const { directory, name } = place;
     const byName: OpenClaim = claims ? { kind: 'delegateCur', stateid: under, name } : { kind: 'null', name };
     const requests = (): Request[] => [
-      PUTFH(parent.fileHandle),
+      PUTFH(directory.fileHandle),
       request(byName),
       GETFH(),
       ASK_IDENTITY,
