@@ -30,6 +30,9 @@ import { openExisting } from './open-fallbacks.ts';
 import { noteOpen, ownerOf } from './open-request.ts';
 import { lockRequest, lockTypeOf, setLockStateid, wireRange } from './state-transfer.ts';
 
+/** Thrown in place of a LOCK, so that the delegation's return can have the mutex first. */
+class ReturnFirst extends Error {}
+
 /** Under a read delegation all locks go to the server (RFC 8881 section 10.4.2). */
 function decidedLocally(state: FileState): boolean {
   return isDelegated(state.inode) && state.delegation?.write === true;
@@ -190,15 +193,20 @@ async function lockOnServer(
   lock: FileLock,
   needed: number,
   waiting: boolean,
-): Promise<Conflict<OpenFile> | undefined> {
+): Promise<Conflict<OpenFile> | undefined | 'again'> {
   const { anchor } = holder;
   const { inode } = file;
   if (!anchor.openStateid || !(anchor.shareAccess & needed)) await widen(caches, anchor, file, needed);
   const sent = stamp(caches.clock);
+  const requests = (): readonly [Request, Request<Stateid>, typeof THEN_ATTRIBUTES] => {
+    // A server with mandatory locks recalls our read delegation too, and says DELAY until it is back (section 18.10.4).
+    if (file.state.delegation?.phase === 'returning') throw new ReturnFirst();
+    return [PUTFH(file.fileHandle), lockRequest(holder, lock, { waiting }), THEN_ATTRIBUTES];
+  };
   try {
     const [, stateid, attributes] = await inode.server.client.send(
       inode.server.client.bindsStateids ? anchor.credential : file.credential,
-      () => [PUTFH(file.fileHandle), lockRequest(holder, lock, { waiting }), THEN_ATTRIBUTES],
+      requests,
       { late: (results) => undoLateLock(holder, lock, results[1]) },
     );
     setLockStateid(holder, stateid);
@@ -207,6 +215,7 @@ async function lockOnServer(
     if (attributes) applyAttributes(caches, inode, attributes, sent);
     else inode.freshness.expire();
   } catch (error) {
+    if (error instanceof ReturnFirst) return 'again';
     if (error instanceof XdrError) undoUnreadLock(holder, lock);
     if (!hasStatus(error, Status.DENIED)) throw error;
     return { lock: error.detail ? deniedBy(error.detail as LockDenied) : lock };
