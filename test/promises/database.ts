@@ -3,7 +3,7 @@ import { open, readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { content, control, MiB, measure } from '../extensions/tools.ts';
-import { mount, waitFor } from '../support/index.js';
+import { mount, startProxy, waitFor } from '../support/index.js';
 
 const PAGE = 8192;
 const READS = ['READ', 'READ_WITH_ADVICE'];
@@ -86,6 +86,23 @@ export function describeDatabase(startServer) {
       await file.close();
       expect([ran('WRITE'), ran('COMMIT')]).toEqual([8, 1]);
       expect((await readFile(join(server.directory, 'ranges'))).equals(expected)).toBe(true);
+    });
+
+    test('on an unknown server, which may be knfsd, each range has a call of its own', async () => {
+      const proxy = await startProxy(server);
+      proxy.onReply = ({ bytes }, { operations }) => {
+        if (operations.includes('EXCHANGE_ID'))
+          bytes.write(bytes.toString('latin1').replace(/nfs41-serve|NFS-Ganesha/g, 'some-server'), 'latin1');
+      };
+      const unknown = await mount(proxy, { options: 'nodeleg' });
+      const file = await table('singly', unknown);
+      for (let range = 0; range < 8; range++) await file.write(TABLE, 0, PAGE, range * 5 * PAGE);
+      await file.close();
+      const writes = proxy.calls.map(
+        ({ operations }) => operations.filter((name) => name === 'WRITE').length,
+      );
+      expect(writes.filter(Boolean)).toEqual(Array(8).fill(1));
+      await unknown.unmount();
     });
   });
 }
