@@ -27,7 +27,7 @@ const SPACE_CHANGES = new Map<number, readonly (typeof ALLOCATE)[]>([
 
 /**
  * Has the server change a range by itself. Earlier writes land first and later ones wait. Afterwards
- * the daemon has nothing cached of the range; the kernel's pages are the caller's to drop.
+ * the daemon has nothing cached of the range; after a success, the kernel's pages are the caller's to drop.
  */
 export async function changeOnServer<T>(
   caches: Caches,
@@ -39,7 +39,7 @@ export async function changeOnServer<T>(
 ): Promise<T> {
   inode.volume.checkSize(offset + length);
   await settleOwedTimes(caches, state);
-  return state.resizing.run(async () => {
+  const changing = state.resizing.run(async () => {
     await flushAndResize(caches, state);
     let attributes: Attributes | undefined;
     try {
@@ -57,6 +57,13 @@ export async function changeOnServer<T>(
         caches.kernel.outdatePages(inode);
     }
   });
+  try {
+    return await changing;
+  } catch (error) {
+    // Part of the change may have been made, and the kernel drops its pages only after a success.
+    await caches.kernel.writeBack(inode, 'failed fallocate or copy', offset, length);
+    throw error;
+  }
 }
 
 export async function fallocate(

@@ -23,6 +23,7 @@ export type PageWaiter =
   | 'lseek'
   | 'fsync or close'
   | 'failed direct write'
+  | 'failed fallocate or copy'
   | 'new name'
   | 'delegation return'
   | 'background task';
