@@ -117,10 +117,14 @@ export class FileCalls implements StreamFile {
         this.lockWaits.delete(waiting);
       }
     });
-    const unlock = async (given?: CallOptions): Promise<void> => {
-      if (!this.closing) await this.run({ syscall: 'fcntl', options: given, ...STORING }, release);
-    };
-    return { unlock, [Symbol.asyncDispose]: () => unlock() };
+    const unlock = (given?: CallOptions): Promise<void> =>
+      this.closing ?? this.run({ syscall: 'fcntl', options: given, ...STORING }, release);
+    return { unlock, [Symbol.asyncDispose]: () => (this.closing ? this.close() : unlock()) };
+  }
+
+  /** Unlike a second `close`, it fails if an earlier one has. */
+  finish(options: CallOptions): Promise<void> {
+    return this.closing ?? this.close(options);
   }
 
   /** For a file whose open the program gave up on. */
@@ -163,9 +167,10 @@ export function fileHandle(calls: FileCalls): FileHandle {
   const writeFile = async (data: unknown, given?: WriteFileOptions | string | null): Promise<void> => {
     const options = optionsOf(given);
     const pieces = piecesOf(data, options.encoding);
-    await calls.run({ syscall: 'write', options, ...STORING }, (task) =>
-      file.writePieces(task, pieces, options.encoding),
-    );
+    await calls.run({ syscall: 'write', options, ...STORING }, async (task) => {
+      await file.writePieces(task, pieces, options.encoding);
+      await file.sync();
+    });
   };
   const opened = async (): Promise<StreamFile> => calls;
 

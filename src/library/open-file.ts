@@ -21,6 +21,8 @@ export const CHUNK = 1024 * 1024;
 const LARGEST_WHOLE_FILE = 2 ** 31 - 1;
 /** The lock owner of a plain close, which holds no lock. */
 const NO_OWNER = 0n;
+/** Not the thread of any write, whose next fsync would pass for the kernel's own after O_SYNC. */
+const SYNCING_THREAD = -1;
 
 export function changesOnOpen(flags: number): boolean {
   return (flags & (O_CREAT | O_TRUNC)) !== 0;
@@ -241,7 +243,7 @@ export class OpenFile {
 
   /** A change to a directory is stable when the server answers. */
   async sync(): Promise<void> {
-    if (this.handle !== undefined) await this.fileSystem.fsync(this.handle);
+    if (this.handle !== undefined) await this.fileSystem.fsync(this.handle, SYNCING_THREAD);
   }
 
   async close(): Promise<void> {

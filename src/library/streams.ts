@@ -16,6 +16,7 @@ export interface StreamFile {
     options: CallOptions,
   ): Promise<{ bytesWritten: number }>;
   sync(options: CallOptions): Promise<void>;
+  finish(options: CallOptions): Promise<void>;
   close(options: CallOptions): Promise<void>;
 }
 
@@ -113,7 +114,7 @@ export function writeStream(opener: Opener, options: StreamOptions, closes = tru
         done();
       }, done);
     },
-    final: (done) => void lifetime.file?.[closes ? 'close' : 'sync'](lifetime.call).then(() => done(), done),
+    final: (done) => void lifetime.file?.[closes ? 'finish' : 'sync'](lifetime.call).then(() => done(), done),
   });
   const stream: Writable & { bytesWritten: number } = Object.assign(interrupting(writable, lifetime), {
     bytesWritten: 0,

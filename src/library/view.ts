@@ -4,7 +4,7 @@ import type { CallOptions, Identity } from './api.ts';
 import { integerOf, LARGEST_ID, timeoutOf } from './arguments.ts';
 import { type Connection, closedError, type Job, type Task, type User } from './connection.ts';
 import { systemError, wrongType } from './errors.ts';
-import { onAbort } from './waiting.ts';
+import { onAbort, Waiting } from './waiting.ts';
 
 interface Closable {
   close(options?: CallOptions): Promise<void>;
@@ -40,6 +40,8 @@ export class View {
   /** The view that this one was made from. */
   private readonly parent: View | undefined;
   private readonly opened = new Set<Closable>();
+  /** The calls that a close waits for. The connection keeps those of the first view. */
+  private readonly running = new Set<Promise<unknown>>();
   private closing: Promise<void> | undefined = undefined;
 
   constructor(connection: Connection, user: User, parent?: View) {
@@ -56,7 +58,9 @@ export class View {
 
   async run<T>(job: Job<T>, work: (task: Task) => Promise<T>): Promise<T> {
     if (this.closed && !job.closing) throw systemError(closedError(), job);
-    return this.connection.run(this.user, job, work);
+    const outcome = this.connection.run(this.user, job, work);
+    if (!job.blocks) this.track(outcome);
+    return outcome;
   }
 
   /** It is closed with this view at the latest. */
@@ -80,8 +84,24 @@ export class View {
     };
     // Only the first caller hears of a failure, as with a handle.
     if (this.closing) return this.closing.catch(() => {});
-    this.closing = this.parent ? closeFiles() : this.connection.close(options, closeFiles);
+    this.closing = this.parent
+      ? this.callsEnded(options).finally(closeFiles)
+      : this.connection.close(options, closeFiles);
     return this.closing;
+  }
+
+  private track(outcome: Promise<unknown>): void {
+    if (!this.parent) return;
+    const forget = (): boolean => this.running.delete(outcome);
+    this.running.add(outcome);
+    outcome.then(forget, forget);
+    this.parent.track(outcome);
+  }
+
+  private async callsEnded({ signal }: CallOptions): Promise<void> {
+    await new Waiting(this.connection.backing.clock, { signal }, Infinity).for(
+      Promise.allSettled(this.running),
+    );
   }
 
   private get closed(): boolean {
