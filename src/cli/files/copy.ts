@@ -8,6 +8,7 @@ import { processUmask } from '../connect/identities.ts';
 import { Gate } from './gate.ts';
 import type { Place } from './place.ts';
 import { about, type Run } from './run.ts';
+import { isSameFile, refuseCopyOverItself, refuseLinkOverItsFile } from './same-file.ts';
 import { giveAttributes, underTemporaryName, withHandle, writeAll, writeWhole } from './whole-file.ts';
 
 const { O_RDONLY, O_NOFOLLOW } = constants;
@@ -28,6 +29,8 @@ interface Pair {
   readonly target: Place;
   /** Whether the target lies in a directory that this copy made. */
   readonly fresh: boolean;
+  /** The top of the copy. Under another name of the server, or on a mount of it, the source may hold it. */
+  readonly top?: { readonly name: string; readonly ino: bigint | undefined } | undefined;
 }
 
 export async function syncDirectory(place: Place): Promise<void> {
@@ -96,13 +99,14 @@ export class Copier {
     return true;
   }
 
-  private async copyDirectory({ source, target }: Pair, stats: BigIntStats): Promise<boolean> {
+  private async copyDirectory({ source, target, top }: Pair, stats: BigIntStats): Promise<boolean> {
+    if (top?.ino === stats.ino && top.name === source.name) throw intoItselfError();
     const { preserve, copied } = this.settings;
     const mode = Number(stats.mode) & 0o1777;
     const subdirectories: Promise<boolean>[] = [];
     let [whole, fresh] = [true, false];
     const copyChild = async (name: string): Promise<boolean> => {
-      const pair = { source: source.child(name), target: target.child(name), fresh };
+      const pair = { source: source.child(name), target: target.child(name), fresh, top };
       const found = await source.store.lstat(pair.source.bytes, { bigint: true });
       if (!found.isDirectory()) return this.copyAny(pair, found);
       // It needs a place at the gate, so it is waited for outside.
@@ -113,6 +117,7 @@ export class Copier {
       this.run.stop.signal.throwIfAborted();
       const names = await source.names();
       fresh = await about(target, makeDirectory(target, preserve ? 0o700 : mode | 0o700));
+      top ??= { name: target.name, ino: (await about(target, target.find('lstat')))?.ino };
       for (let at = 0; at < names.length; at += NAMES_AT_ONCE) {
         const some = names.slice(at, at + NAMES_AT_ONCE);
         const copies = some.map((name) => this.run.trying(source.child(name).text, () => copyChild(name)));
@@ -129,7 +134,8 @@ export class Copier {
     return whole;
   }
 
-  private async copyLink({ source, target }: Pair, stats: BigIntStats): Promise<void> {
+  private async copyLink({ source, target, fresh }: Pair, stats: BigIntStats): Promise<void> {
+    if (!fresh) await refuseLinkOverItsFile(source, target);
     const text = await source.store.readlink(source.bytes, 'buffer');
     const making = underTemporaryName(target, async (temporary) => {
       await target.store.symlink(text, temporary.bytes);
@@ -148,6 +154,7 @@ export class Copier {
         original: preserve ? stats : undefined,
         durable: copied !== undefined,
       };
+      if (isSameFile(stats, how.replaced)) await refuseCopyOverItself(source, target);
       // The size is only a hint: the file may have grown, or be one of /proc.
       const bufferSize = Math.min(Number(stats.size) || SMALL_FILE, CHUNK);
       await writeWhole(target, how, (to) => this.pour(source, from, to, bufferSize));
@@ -191,6 +198,9 @@ async function refuseCopyIntoItself(source: Place, target: Place): Promise<void>
   const real = async ({ store, bytes }: Place): Promise<string> =>
     `${(await store.realpath(bytes, 'buffer')).toString('latin1')}/`.replace('//', '/');
   const inner = await real(target).catch(() => about(target, real(target.parent)));
-  if (inner.startsWith(await real(source)))
-    throw new RemedyError('EINVAL', 'a directory cannot go into itself', 'choose a target outside it');
+  if (inner.startsWith(await real(source))) throw intoItselfError();
+}
+
+function intoItselfError(): RemedyError {
+  return new RemedyError('EINVAL', 'a directory cannot go into itself', 'choose a target outside it');
 }

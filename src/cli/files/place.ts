@@ -71,6 +71,10 @@ export class Place<S extends Store = Store> {
     return new Place(this.store, path as ByteString, this.prefix);
   }
 
+  through(store: Store): Place {
+    return new Place(store, this.path, this.prefix);
+  }
+
   /** `undefined` if nothing has the name. */
   async find(how: 'stat' | 'lstat'): Promise<BigIntStats | undefined> {
     try {

@@ -6,7 +6,7 @@ import { codeOf, hostText } from '../../rpc/network-errors.ts';
 import { connectRequest, parseConnection } from '../connect/connect.ts';
 import { portOf } from '../options/mount-options.ts';
 import { UsageError } from '../usage-error.ts';
-import { Place } from './place.ts';
+import { Place, type Store } from './place.ts';
 import { Progress } from './progress.ts';
 
 /** A run is short and reads each file once, and nobody is there to wait for a server that has gone. */
@@ -60,6 +60,8 @@ export class Run {
   readonly stop = new AbortController();
   readonly errors: { path: string; code: string; message: string }[] = [];
   private readonly connections = new Map<string, Promise<Nfs>>();
+  /** For each connection, the way to its twin. */
+  private readonly twins = new Map<Store, () => Promise<Nfs>>();
 
   constructor(flags: Flags) {
     this.flags = flags;
@@ -89,10 +91,16 @@ export class Run {
         },
       );
     return async (): Promise<Place<Nfs>> => {
-      const connection = this.connections.get(key) ?? connect();
-      this.connections.set(key, connection);
-      return new Place(await connection, path, prefix);
+      const connection = await this.connectOnce(key, connect);
+      this.twins.set(connection, () => this.connectOnce(`${key} twin`, connect));
+      return new Place(connection, path, prefix);
     };
+  }
+
+  /** The same place through a second connection, which has nothing of the first one's cache. */
+  async afresh(place: Place): Promise<Place> {
+    const twin = this.twins.get(place.store);
+    return twin ? place.through(await twin()) : place;
   }
 
   anywhere(operand: string): () => Promise<Place> {
@@ -139,6 +147,12 @@ export class Run {
       calls += outcome.value.stats().calls;
     }
     return calls;
+  }
+
+  private connectOnce(key: string, connect: () => Promise<Nfs>): Promise<Nfs> {
+    const connection = this.connections.get(key) ?? connect();
+    this.connections.set(key, connection);
+    return connection;
   }
 
   private say(line: string): void {

@@ -7,6 +7,8 @@ import { UsageError } from '../usage-error.ts';
 import { Copier, syncDirectory } from './copy.ts';
 import type { Place } from './place.ts';
 import { about, isRemote, type Run } from './run.ts';
+import { isSameFile, refuseLinkOverItsFile, sameFileError } from './same-file.ts';
+import { standardInput, standardOutput } from './standard-streams.ts';
 
 const STANDARD = '-';
 const REMOVALS_AT_ONCE = 256;
@@ -14,16 +16,19 @@ const REMOVALS_AT_ONCE = 256;
 export async function cat(run: Run, operands: readonly string[]): Promise<void> {
   if (run.flags.json)
     throw new UsageError('the data goes to standard output, where JSON cannot', 'remove --json');
+  const output = standardOutput();
   for (const [operand, reach] of operands.map((each) => [each, run.remote(each)] as const)) {
     await run.trying(operand, async () => {
       const { store, bytes } = await reach();
       for await (const chunk of store.createReadStream(bytes, { signal: run.stop.signal })) {
-        const failure = await new Promise((resolve) => process.stdout.write(chunk, resolve));
+        const failure = await new Promise((resolve) => output.write(chunk, resolve));
         // A reader that leaves early, as `head` does, has all that it wants.
         if (failure && codeOf(failure) === 'EPIPE') run.stop.abort();
         if (failure) throw Object.assign(failure, { subject: 'standard output' });
       }
     });
+    // It would never answer another write.
+    if (output.errored) return;
   }
 }
 
@@ -88,7 +93,7 @@ export async function cp(run: Run, operands: readonly string[]): Promise<void> {
     const reach = run.remote(last);
     run.progress.start();
     await run.trying(last, async () =>
-      copier.copyStream(addAbortSignal(run.stop.signal, process.stdin), await behindLink(await reach())),
+      copier.copyStream(addAbortSignal(run.stop.signal, standardInput()), await behindLink(await reach())),
     );
     return;
   }
@@ -108,6 +113,7 @@ export function mv(run: Run, operands: readonly string[]): Promise<void> {
   return eachPair(run, operands, async (source, target) => {
     if (source.name === '')
       throw new RemedyError('EBUSY', 'it has no name of its own to move', 'name it from its parent');
+    if ((await source.find('lstat'))?.isSymbolicLink()) await refuseLinkOverItsFile(source, target);
     try {
       if (source.store === target.store) return await source.store.rename(source.bytes, target.bytes);
     } catch (error) {
@@ -117,17 +123,11 @@ export function mv(run: Run, operands: readonly string[]): Promise<void> {
   });
 }
 
-function isSameFile(a: BigIntStats, b: BigIntStats | undefined): boolean {
-  return a.ino === b?.ino && a.size === b.size && a.mtimeNs === b.mtimeNs;
-}
-
 /** It removes only what it has copied, and nothing unless all was. */
 async function moveAcross(run: Run, source: Place, target: Place): Promise<void> {
   const stats = await source.store.lstat(source.bytes, { bigint: true });
   const there = await about(target, target.find('lstat'));
-  // Two names of one server, or a mount of it, can lead to the same file.
-  if (isSameFile(stats, there))
-    throw new RemedyError('EINVAL', `it is the same file as ${target.text}`, 'choose another target');
+  if (isSameFile(stats, there)) throw sameFileError(target);
   if (!stats.isDirectory() && target.path.endsWith('/')) throw needsDirectory(target);
   if (stats.isDirectory() && there?.isDirectory() && (await target.names()).length > 0)
     throw new RemedyError('ENOTEMPTY', `${target.text} is not empty`, 'remove it first, or use cp -r');
@@ -137,18 +137,20 @@ async function moveAcross(run: Run, source: Place, target: Place): Promise<void>
     each.isDirectory() ? directories.push(place) : files.push([place, each]);
   if (!(await new Copier(run, { recursive: true, preserve: true, copied }).copy(source, target))) return;
   await about(target, syncDirectory(target.parent));
+  // The cache of the copy would still show a file whose name another has taken since.
+  const afresh = await run.afresh(source);
   for (let at = 0; at < files.length; at += REMOVALS_AT_ONCE) {
     const some = files.slice(at, at + REMOVALS_AT_ONCE);
     await Promise.all(
-      some.map(([place, before]) => run.trying(place.text, () => removeUnchanged(place, before))),
+      some.map(([place, before]) =>
+        run.trying(place.text, () => removeUnchanged(afresh.at(place.path), before)),
+      ),
     );
   }
-  for (const place of directories) await run.trying(place.text, () => place.store.rmdir(place.bytes));
+  for (const place of directories) await run.trying(place.text, () => afresh.store.rmdir(place.bytes));
 }
 
 async function removeUnchanged(place: Place, before: BigIntStats): Promise<void> {
-  // An open is what makes a client ask the server.
-  if (!place.isLocal && before.isFile()) await (await place.store.open(place.bytes, 'r')).close();
   if (!isSameFile(before, await place.find('lstat')))
     throw new RemedyError('EBUSY', 'it changed while it was copied, and was kept', 'move it again');
   await place.store.unlink(place.bytes);

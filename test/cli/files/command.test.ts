@@ -1,19 +1,8 @@
 import { existsSync, readdirSync, symlinkSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { Status } from '../../../src/protocol/status.ts';
-import { startRig } from '../../library/rig.ts';
-import { bin, run, start, temporaryDirectory } from '../../support/index.js';
-
-async function setUp() {
-  const rig = await startRig();
-  const here = temporaryDirectory('here');
-  const prelude = `nfs41() { ${bin('nfs41')} "$@"; }; U=${rig.url}; S=${rig.directory}`;
-  return {
-    ...rig,
-    here,
-    shell: (script: string) => run(`${prelude}\n${script}`, { cwd: here, check: false }),
-  };
-}
+import { bin, start } from '../../support/index.js';
+import { setUp } from './rig.ts';
 
 const quiet = { status: 0, stderr: '' };
 
