@@ -44,3 +44,12 @@ test("closing a user's view waits for that user's calls", async () => {
   expect(rig.content('file')).toBe('data');
   await writing;
 });
+
+test('a close lets a running writeFile end, and fails a stream that has not finished', async () => {
+  const rig = await startRig();
+  const nfs = await rig.connect();
+  const data = 'x'.repeat(3 << 20);
+  const calls = [nfs.writeFile('whole', data), finished(nfs.createWriteStream('late').end('x')), nfs.close()];
+  expect(await Promise.all(calls.map(codeOf))).toEqual(['ok', 'ENOTCONN', 'ok']);
+  expect(rig.content('whole') === data).toBe(true);
+});
