@@ -197,6 +197,18 @@ export function describeKernelSize(title: string, startServer, options = '') {
       expect([stored.length, String(stored.subarray(-6))]).toEqual([size, 'stored']);
     });
 
+    test('the end of a read lock publishes a store through a mapping', async () => {
+      await rewriteOnB('read-locked', 5000);
+      const file = await openIn(program, a, 'read-locked', 'r+');
+      // This recalls any delegation, which would publish the store by itself.
+      const reader = await openIn(dataProgram(), b, 'read-locked', 'r');
+      await file('lock', 'read');
+      await file('storeMapped', 0, 'stored');
+      await file('lock', 'unlock');
+      expect(String((await onDisk(server, 'read-locked')).subarray(0, 6))).toBe('stored');
+      await reader('closeSync');
+    });
+
     test('O_TRUNC discards what a mapping has stored', async () => {
       await rewriteOnB('emptied', 9000);
       const file = await openIn(program, a, 'emptied', 'r+');

@@ -91,9 +91,11 @@ export async function setLock(
   const { state } = file;
   const locks = state.lockTable();
   // Turning a write lock into a read lock lets others in, just as unlocking does.
-  if (lock.type !== 'write' && locks.holders.get(owner)?.ranges.overlaps(lock, 'write')) {
-    if (!isDelegated(file.inode)) await caches.kernel.writeBack(file.inode, 'lock');
-  }
+  const held = isDelegated(file.inode) ? undefined : locks.holders.get(owner)?.ranges;
+  if (lock.type !== 'write' && held?.overlaps(lock, 'write'))
+    await caches.kernel.writeBack(file.inode, 'lock');
+  else if (lock.type === 'unlock' && held?.overlaps(lock))
+    await caches.kernel.collectMappedStores(file.inode, 'lock');
   if (lock.type === 'unlock') return unlock(state, owner, lock);
   if (wait) await waitForLock(caches, file, owner, lock, wait);
   else if (await tryLock(caches, file, owner, lock, false)) throw new ErrnoError('EAGAIN');
