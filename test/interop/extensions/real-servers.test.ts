@@ -102,11 +102,11 @@ test.each([
 test('nfs41ctl works under fuse-native, and status names its limits', async () => {
   const server = await startGanesha();
   const mounted = await mount(server, { options: 'driver=fuse-native' });
-  await mounted.run('echo old > file; cat file');
+  await mounted.run('echo old > file; cat file; mkfifo pipe');
   await ctl(mounted, 'advise file random');
   await ctl(mounted, `initialize file --block-size 300 --blocks 1 --pattern ${'x'.repeat(300)}`);
   expect((await mounted.run('cat file')).stdout).toBe('x'.repeat(300));
   expect(control(mounted, 'advice', 'file').hints).toEqual(['random']);
   expect((await ctl(mounted, 'status .')).stdout).toContain('limit: locks stay on this machine');
-  expect((await ctl(mounted, 'advise . random', { check: false })).stderr).toContain('not a regular file');
+  expect((await ctl(mounted, 'advise pipe random', { check: false })).stderr).toContain('not a regular file');
 });
