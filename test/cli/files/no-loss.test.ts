@@ -27,7 +27,7 @@ test('a move keeps what has taken the name of a source meanwhile', async () => {
       unlinkSync(`${directory}/d/link`);
       put('d/link', 'new');
     }
-    if (operations.includes('CLOSE') && !seen.has('log')) {
+    if (operations.some((name) => /^READ(_WITH|$)/.test(name)) && !seen.has('log')) {
       seen.add('log');
       renameSync(`${directory}/d/log`, `${directory}/rotated`);
       put('d/log', 'new');
