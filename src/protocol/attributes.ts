@@ -1,5 +1,5 @@
 // File attributes (RFC 8881 section 5, RFC 7862 section 12, RFC 8276 section 8.2).
-import { bool, type Codec, struct, u32, u64, union, type ValueOf } from '../xdr/codec.ts';
+import { array, bool, type Codec, struct, u32, u64, union, type ValueOf } from '../xdr/codec.ts';
 import { XdrError, XdrReader } from '../xdr/reader.ts';
 import type { XdrWriter } from '../xdr/writer.ts';
 import {
@@ -68,6 +68,7 @@ const TABLE = {
   timeModify: [53, time],
   timeModifySet: [54, setTime],
   mountedOnFileid: [55, u64],
+  fsLayoutTypes: [62, array(u32, Limit.smallArray)],
   suppattrExclcreat: [75, bitmap],
   cloneBlksize: [77, u32],
   changeAttrType: [79, u32],

@@ -11,7 +11,7 @@ export const CB_RECALL = operation(4, 'CB_RECALL', struct({ stateid, truncate: b
 });
 
 /** Bit numbers in CB_RECALL_ANY's mask. */
-export const RecallAnyType = { RDATA_DLG: 0, WDATA_DLG: 1 } as const;
+export const RecallAnyType = { RDATA_DLG: 0, WDATA_DLG: 1, FILE_LAYOUT: 3 } as const;
 export const CB_RECALL_ANY = operation(
   8,
   'CB_RECALL_ANY',
