@@ -25,6 +25,7 @@ const orders = {
     'control',
     'trace',
     'rights',
+    'guessing',
     'calls',
     'names',
     'state',

@@ -13,6 +13,7 @@ export const FIGURES = {
     samples.map((each) =>
       rate(`${WORK[each.job].title}, ${LINKS[each.link].toLowerCase()}, ${WORK[each.job].unit}`, each.rate),
     ),
+  everyday: ({ samples }) => samples.map((each) => cost(`${each.step} ${each.options}, s`, each.seconds)),
   hints: ({ samples }) => samples.map((each) => rate(`${each.job}, ${each.hint}, MiB/s`, each.rate)),
   postgresql: ({ samples }) =>
     samples.map((each) => rate(`${each.step}, ${each.setup}, per second`, each.rate)),

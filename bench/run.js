@@ -11,6 +11,7 @@ import { MIB } from './fio.js';
 import { behindDelay, layOut, PEER } from './rig.js';
 import { calls } from './sections/calls.js';
 import { directory } from './sections/directory.js';
+import { everyday } from './sections/everyday.js';
 import { hints } from './sections/hints.js';
 import { latency } from './sections/latency.js';
 import { library } from './sections/library.js';
@@ -19,7 +20,7 @@ import { scaling } from './sections/scaling.js';
 import { JOBS, speed } from './sections/speed.js';
 import { TABLES } from './tables.js';
 
-const SECTIONS = { speed, hints, postgresql, latency, scaling, library, calls };
+const SECTIONS = { speed, everyday, hints, postgresql, latency, scaling, library, calls };
 
 function parseSettings() {
   const command = new Command('npm run bench --').description(
@@ -73,7 +74,7 @@ async function versionOf(words, pattern) {
 }
 
 function checkPeer(settings) {
-  const needed = settings.sections.some((name) => name === 'speed' || name === 'library');
+  const needed = settings.sections.some((name) => ['speed', 'everyday', 'library'].includes(name));
   if (!needed || !settings.clients.includes(PEER)) return;
   if (!process.env.FUSE_NFS) {
     console.error('bench: FUSE_NFS is not set, so there are no ratios; set it to the path of fuse-nfs');

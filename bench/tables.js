@@ -104,6 +104,25 @@ function speed({ samples, rounds, size, smallFiles }) {
   ].join('\n\n');
 }
 
+function everyday({ samples, rounds }) {
+  const seconds = (wanted) => valuesOf(samples, wanted, 'seconds');
+  const ours = samples.filter(({ client }) => client === 'kernel');
+  const rows = [...new Map(ours.map((each) => [`${each.step} ${each.options}`, each])).values()].map(
+    ({ step, options }) => {
+      const [own, peer] = [
+        seconds({ step, options, client: 'kernel' }),
+        seconds({ step, client: 'fuse-nfs' }),
+      ];
+      const title = options ? `${step}, \`${options}\`` : step;
+      return [title, spread(own), spread(peer), figure(median(peer) / median(own), '×')];
+    },
+  );
+  return [
+    `Medians (lowest–highest) of ${rounds} rounds. fuse-nfs runs grep and tar once.`,
+    table(['With 5 ms', 'nfs41-mount, s', 'fuse-nfs, s', 'Times as fast'], rows),
+  ].join('\n\n');
+}
+
 /** A difference counts if it is a tenth or more, and every round lies on that side of the other median. */
 function against(without, given) {
   const [base, ratio] = [median(without), median(given) / median(without)];
@@ -247,6 +266,7 @@ export const TABLES = {
   comparison,
   machine,
   speed,
+  everyday,
   hints,
   postgresql,
   calls,

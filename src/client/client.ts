@@ -79,6 +79,14 @@ export class Client implements CompoundSender {
       dispatcher.submit(new Call(credential, source, options, security, succeed, fail));
     })) as TrySend;
 
+  together(send: () => void): void {
+    this.parts.dispatcher.together(send, () => this.parts.handshake.identity);
+  }
+
+  get spareSlots(): number {
+    return this.parts.dispatcher.spareSlots;
+  }
+
   get clientid(): bigint {
     return (this.parts.handshake.identity as Identity).clientid;
   }

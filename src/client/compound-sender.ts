@@ -81,6 +81,10 @@ export interface CompoundSender {
    * It yields false in that one case, where they may yet be sent.
    */
   defer(credential: Credential, requests: () => readonly Request[]): Promise<boolean>;
+  /** The calls that `send` makes before it returns share COMPOUNDs. Each still fails by itself. */
+  together(send: () => void): void;
+  /** How many calls that nobody waits for may start now, and leave room for those that somebody does. */
+  readonly spareSlots: number;
   /** Sends all that is deferred now. */
   flushDeferred(): void;
   listen(listener: StateListener, files?: KnownFiles): void;

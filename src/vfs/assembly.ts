@@ -17,6 +17,7 @@ import { addControl } from './control/control.ts';
 import type { Controls } from './control/reports.ts';
 import { AttributePoller } from './data/attribute-poller.ts';
 import type { FileSystem } from './file-system.ts';
+import { addGuessing } from './guessing/guessing.ts';
 import { stamp } from './inodes/freshness.ts';
 import type { FileState, Inode, OpenFile } from './inodes/inode.ts';
 import { InodeTable } from './inodes/inode-table.ts';
@@ -98,9 +99,10 @@ export async function mountFileSystem({
   clock.onWake?.((slept) => afterSleep(mount, client, slept));
   client.listen(new StateRecovery(mount, server, files), knownFiles(mount));
   const fileSystem = confirmingLocks(client, files, systemCalls(mount));
+  const guesses = addGuessing(fileSystem, mount);
   if (permissions.checker === 'kernel') addKernelChecks(fileSystem, mount);
   keepRemovedInodes(fileSystem, mount);
-  return controls ? addControl(fileSystem, mount, controls) : fileSystem;
+  return controls ? addControl(fileSystem, mount, { ...controls, guesses }) : fileSystem;
 }
 
 function evicted(mount: Caches, inode: Inode): void {

@@ -20,6 +20,9 @@ export interface FileSystemSettings {
   readonly rsize: number;
   readonly wsize: number;
   readonly delegations: boolean;
+  readonly maxDelegations: number;
+  /** Whether listings and files are fetched before a program asks for them. */
+  readonly guessing: boolean;
   /** Whether operations outside the RFCs may be sent. */
   readonly extensions: boolean;
   readonly advice: Advice;

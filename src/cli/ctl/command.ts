@@ -7,6 +7,7 @@ import { packageVersion } from '../package-files.ts';
 import { setupCommand } from '../setup/command.ts';
 import { initialize, loglevel, stats, status, tag, tune } from './actions.ts';
 import { advise } from './advise.ts';
+import { warm } from './warm.ts';
 import { top } from './watch/top.ts';
 import { trace } from './watch/trace.ts';
 
@@ -123,6 +124,20 @@ export function ctlCommand(): Command {
       'where in a block its number goes: 8 bytes, little-endian, from 0 (default: nowhere)',
     )
     .action(initialize);
+
+  verb(
+    'warm',
+    'fetch trees into the cache, many files at once',
+    'It stays on the mount of each path, and fails if the data does not fit into the cache. ' +
+      "What it fetched is trusted for as long as the mount's options say.",
+  )
+    .argument('[paths...]', 'files and directories on a mount')
+    .option('--metadata', 'only names and attributes')
+    .option(
+      '--from <list>',
+      'a file with more paths, one to a line or separated by NULs; - is standard input',
+    )
+    .action(warm);
 
   const ownerOnly = 'Only root and the user who mounted may.';
   verb('tag', "set the workflow tag under which the server counts this mount's work", ownerOnly)

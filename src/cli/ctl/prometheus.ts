@@ -103,6 +103,9 @@ export function prometheusText(stats: MountStats, mount: string): string {
     ...plainMetrics('nfs41', stats, { mount }),
     ...plainMetrics('nfs41_cache', stats.cache, { mount }),
     ...dropMetrics(stats.cache, mount),
+    ...Object.entries(stats.guesses ?? {}).flatMap(([kind, counts]) =>
+      plainMetrics(`nfs41_guessed_${kind}`, counts, { mount }),
+    ),
   ];
   return `${lines.join('\n')}\n`;
 }

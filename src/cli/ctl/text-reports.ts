@@ -6,6 +6,12 @@ import type { VolumeStatus } from '../../vfs/control/volume-reports.ts';
 import { bytesText, table } from './text.ts';
 
 const OPTIONS_WIDTH = 66;
+const DELEGATING = {
+  granted: 'granted by the server',
+  withheld: 'the server has granted none, so without nocto each open waits for it',
+  untried: 'not asked for yet',
+  off: 'not asked for, because of nodeleg or for want of a backchannel',
+};
 
 export function hintsText(hints: readonly string[]): string {
   return hints.join('+') || 'none';
@@ -89,6 +95,7 @@ export function statusText(status: MountStatus, verbose = false): string {
     ],
     ['lease', `${lease.seconds} s, ${lease.valid ? 'valid' : 'in doubt'}`],
     ['backchannel', status.backchannel],
+    ...(status.delegating ? [['delegations', DELEGATING[status.delegating]]] : []),
     ...(status.fileSystems ?? []).flatMap(fileSystemRows),
     ...(status.watchers ? [['tracing', `on, for ${status.watchers} of nfs41ctl top and trace`]] : []),
     ['tag', status.tag ?? 'none'],
@@ -156,6 +163,10 @@ export function totalsText(stats: MountStats): string {
       'read-ahead',
       `${bytesText(cache.readAheadBytes)} fetched, ${bytesText(cache.readAheadUsedBytes)} used, ${bytesText(cache.readAheadWastedBytes)} wasted`,
     ],
+    ...Object.entries(stats.guesses ?? {}).map(([kind, { made, used, wasted }], index) => [
+      index === 0 ? 'guesses' : '',
+      `${made} ${kind} fetched ahead, ${used} used, ${wasted} wasted`,
+    ]),
     ['writes', `${cache.writerWaits} waited for room, ${bytesText(cache.rewrittenBytes)} written again`],
     ...dropRows(cache),
     ['files', `${stats.inodes} inodes, ${stats.openFiles} open, ${stats.delegations} delegated`],

@@ -57,6 +57,8 @@ export async function connectLayers(
   try {
     const cache = new PageCache({ bytes: options.cacheSize, clock, log, memory });
     const settings = settingsOf(request, identity, secured.security);
+    // A program whose calls are gathered says for itself what it wants at once.
+    if (environment.gather) Object.assign(settings, { guessing: false });
     const fileSystem = await mountFileSystem({
       client: secured.client,
       cache,

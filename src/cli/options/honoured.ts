@@ -286,6 +286,16 @@ const caching: readonly OptionRow[] = [
   ),
   row('nodeleg', 'Take no delegations.', always('delegations', false)),
   row(
+    'max_delegations=N',
+    'How many delegations are kept, from 1 to 65536; 4096 by default. The least recently used go back first.',
+    set('maxDelegations', (given) => integer(given, 1, 65536)),
+  ),
+  row(
+    'noguess',
+    'List no directory and fetch no file before a program asks for it.',
+    always('guessing', false),
+  ),
+  row(
     'advice=HINT[+HINT...]',
     'How every file will be used: `sequential_cache`, `sequential_dontcache`, `random`, `prefetch`, `prefetch_opportunistic`, `intent_to_write`, `recently_used`.',
     set('advice', ({ value }) => asUsage(() => parseAdvice(value))),

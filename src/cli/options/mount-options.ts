@@ -54,6 +54,8 @@ export class MountOptions {
   sync = false;
   localLock: 'none' | 'flock' | 'posix' | 'all' = 'none';
   delegations = true;
+  maxDelegations = 4096;
+  guessing = true;
   extensions = true;
   advice: Advice = 0;
   adviceFile: string | undefined;

@@ -125,6 +125,29 @@ export class Dispatcher {
     };
   }
 
+  /** The calls that `submit` makes share COMPOUNDs, as far as they can start at once. */
+  together(submit: () => void, server: () => Identity | undefined): void {
+    const alone = this.merger !== undefined || this.pumping || this.queue.length > 0;
+    if (!alone) this.pumping = true;
+    try {
+      submit();
+    } finally {
+      if (!alone) {
+        this.pumping = false;
+        this.merger = new Merger(this.queue, this.writeFence, server);
+        this.startCalls(this.clock.now());
+        this.merger = undefined;
+      }
+    }
+  }
+
+  /** What is free of half the slots, while no call waits. */
+  get spareSlots(): number {
+    const { session } = this;
+    if (this.paused || this.queue.length > 0 || session?.state !== 'live' || !this.paths.anyUp) return 0;
+    return Math.max((session.slots.capacity >> 1) - session.slots.busy, 0);
+  }
+
   /** Starts every call that can start. */
   pump(now: number = this.clock.now()): void {
     if (this.pumpLater) this.pumpLater();

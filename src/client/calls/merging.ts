@@ -14,7 +14,7 @@ import { changesAnything, keep } from './progress.ts';
 import { bytesAsked, resultBytes } from './sizes.ts';
 
 /** A larger transfer gains nothing from company, and its data should land where it is wanted. */
-const LARGEST_PART = 272 * 1024;
+export const LARGEST_PART = 272 * 1024;
 /** How many calls that do not fit are passed over in search of one that does. */
 const MOST_MISFITS = 8;
 /** The COMPOUND as a whole was too much for the server, whichever operation had to say so. */

@@ -39,7 +39,7 @@ import { changeAttributes } from './set-attributes.ts';
 const FOR_EXEC = 0x20;
 /** A file up to this size is read by the COMPOUND that opens it. */
 const SMALL_FILE = 128 * 1024;
-const NOT_READ_AHEAD = adviceOf('random', 'intent_to_write');
+export const NOT_READ_AHEAD = adviceOf('random', 'intent_to_write');
 
 /** Servers let a user open a file that they may only execute, since running it takes reading it. */
 export function readingRights(flags: number): number {
@@ -93,13 +93,17 @@ export async function open(
   const writing = (shareAccessOf(flags) & ShareAccess.WRITE) !== 0;
   const delegation = state.delegationFor(credential, writing);
   const rights = readingRights(flags) | (writing ? WRITE_RIGHTS : 0);
-  const local = delegation && isDelegated(inode) && surelyMay(mount, inode, credential, rights);
-  if (local) inode.server.delegations.touch(delegation, mount.clock.now());
+  const delegated = delegation && isDelegated(inode);
+  const deferred = !state.delegation && mayDeferOpen(mount, state, flags);
+  // The rights are known only while the attributes are fresh.
+  const local = (delegated || deferred) && surelyMay(mount, inode, credential, rights);
+  if (local && delegation) inode.server.delegations.touch(delegation);
   const doubted = inode.freshness.nameInDoubt;
   const nameCheck = doubted ? stillHasItsName(mount, credential, inode) : undefined;
   const file = local
     ? register(mount, mount.inodes.nextHandle(), state, credential, flags)
     : await state.whileOpening(openOnServer(mount, credential, state, flags));
+  file.openDeferred = local && deferred;
   return finish(mount, file, async () => {
     const named =
       nameCheck ?? (inode.freshness.nameInDoubt ? stillHasItsName(mount, credential, inode) : true);
@@ -111,6 +115,13 @@ export async function open(
     const secondWalk = mount.kernel.needsSecondWalk(inode, retriesStale);
     if (secondWalk) await secondWalk.then(() => Promise.reject(new ErrnoError('ESTALE')));
   });
+}
+
+/** Under `nocto`. If none of the data is cached, the server is needed anyway, and the OPEN brings the data. */
+function mayDeferOpen(mount: Mount, { inode, data }: FileState, flags: number): boolean {
+  if (mount.settings.closeToOpen || shareAccessOf(flags) !== ShareAccess.READ) return false;
+  if (flags & (constants.O_TRUNC | constants.O_DIRECT) || inode.removal) return false;
+  return inode.size === 0n || !data.empty;
 }
 
 export async function truncateOpened(mount: Mount, file: OpenFile): Promise<void> {
@@ -141,16 +152,20 @@ async function stillHasItsName(mount: Mount, credential: Credential, inode: Inod
   return found === inode;
 }
 
+/** The largest file that the COMPOUND which opens it also reads. */
+export function firstReadLimit({ volume, server }: Inode): number {
+  return Math.min(SMALL_FILE, volume.info.rsize, server.client.limits.readBytes - 1024);
+}
+
 function firstRead(
   mount: Mount,
   state: FileState,
   flags: number,
 ): Request<ResultOf<typeof READ> | undefined>[] {
-  const { size, freshness, volume, server } = state.inode;
+  const { size, freshness } = state.inode;
   const wanted = readingRights(flags) !== 0 && !(flags & (constants.O_TRUNC | constants.O_DIRECT));
   const cold = state.data.empty || (freshness.unverified && mount.settings.closeToOpen);
-  const fits =
-    size > 0n && size <= Math.min(SMALL_FILE, volume.info.rsize, server.client.limits.readBytes - 1024);
+  const fits = size > 0n && size <= firstReadLimit(state.inode);
   if (!wanted || !cold || !fits || state.data.adviceAt(0n) & NOT_READ_AHEAD) return [];
   return [optional(READ({ stateid: CURRENT_STATEID, offset: 0n, count: Number(size) }))];
 }

@@ -16,6 +16,7 @@ import { OpenDirectories } from '../names/open-directories.ts';
 import { readlink } from '../names/readlink.ts';
 import { rename, rmdir, unlink } from '../names/removal.ts';
 import type { ServerState } from '../server/server-state.ts';
+import { sendDeferredOpen } from '../state/deferred-opens.ts';
 import { trimDelegations } from '../state/delegations.ts';
 import { setLock, testLock } from '../state/locks.ts';
 import { flush, fsync, release } from './closing.ts';
@@ -122,8 +123,12 @@ export function systemCalls(mount: Mount): FileSystem {
       const { inode, opened } = await create(mount, caller.credential(), directory, name, flags, mode, umask);
       return Object.assign(entryOf(mount, directory, name, inode), openedBy(caller, opened));
     },
-    read: (handle, offset, length, flags, deliver) =>
-      read(mount, fileOf(mount, handle), offset, length, flags, deliver),
+    read(handle, offset, length, flags, deliver) {
+      const file = fileOf(mount, handle);
+      const waiting = read(mount, file, offset, length, flags, deliver);
+      if (waiting && file.openDeferred) sendDeferredOpen(mount, file);
+      return waiting;
+    },
     write: (handle, offset, data, flags, thread = 0) =>
       write(mount, fileOf(mount, handle), offset, data, flags, thread),
     outdatedPages: (handle, bypassed) => outdatedPages(mount, mount.files.get(handle), bypassed),
@@ -162,7 +167,6 @@ async function shutDown(mount: Mount, server: ServerState<FileState>): Promise<v
   const { delegations, tasks, client } = server;
   mount.poller.stop();
   delegations.closed = true;
-  delegations.idleSweep?.cancel();
   await Promise.all([...mount.files.values()].map((file) => release(mount, file)));
   trimDelegations(mount, server, 0);
   while (tasks.running.size > 0) {

@@ -7,6 +7,7 @@ import type { ClientStats } from '../../client/reports/statistics.ts';
 import type { ClientStatus } from '../../client/reports/status.ts';
 import type { Mount } from '../calls/mount.ts';
 import type { Permissions } from '../file-system.ts';
+import type { GuessStats } from '../guessing/guessing.ts';
 
 /** What only the process of a real mount has. */
 export interface DaemonControls {
@@ -32,6 +33,7 @@ export interface Controls {
   /** What that driver cannot do. */
   readonly driverLimits: readonly string[];
   readonly security: { readonly flavor: string };
+  readonly guesses?: () => GuessStats;
 }
 
 export interface MountStatus extends ClientStatus {
@@ -47,6 +49,8 @@ export interface MountStatus extends ClientStatus {
   readonly watchers?: number;
   readonly logLevel?: LogLevel | undefined;
   readonly readOnly: boolean;
+  /** `withheld`: the server has answered opens, and granted none. `off`: this mount asks for none. */
+  readonly delegating?: 'granted' | 'withheld' | 'untried' | 'off';
   /** The most data in one READ and in one WRITE. */
   readonly rsize: number;
   readonly wsize: number;
@@ -64,10 +68,18 @@ export interface MountStats extends ClientStats {
   /** Whether `inlineBytes` and `directBytes` mean anything. */
   readonly overRdma: boolean;
   readonly cache: CacheStats;
+  readonly guesses?: GuessStats | undefined;
   /** These three are of the present moment. */
   readonly inodes: number;
   readonly openFiles: number;
   readonly delegations: number;
+}
+
+function delegatingOf({ settings, inodes }: Mount): NonNullable<MountStatus['delegating']> {
+  const { client, delegations } = inodes.root.server;
+  if (!settings.delegations || !client.hasBackchannel) return 'off';
+  if (delegations.granted > 0) return 'granted';
+  return delegations.withheld > 0 ? 'withheld' : 'untried';
 }
 
 export function statusOf(mount: Mount, controls: Controls): MountStatus {
@@ -90,6 +102,7 @@ export function statusOf(mount: Mount, controls: Controls): MountStatus {
     permissions: mount.permissions.checker,
     permissionsReason: mount.permissions.reason,
     readOnly: mount.settings.readOnly,
+    delegating: delegatingOf(mount),
     rsize: volume.readSize,
     wsize: volume.writeSize,
     fileSystems: volumes.slice(0, VOLUMES_SHOWN).map(volumeStatus),
@@ -101,11 +114,12 @@ export function statusOf(mount: Mount, controls: Controls): MountStatus {
   return { ...report, options: daemon?.optionsInEffect(report) };
 }
 
-export function statsOf(mount: Mount, { client }: Controls, withHistograms: boolean): MountStats {
+export function statsOf(mount: Mount, { client, guesses }: Controls, withHistograms: boolean): MountStats {
   return {
     ...client.stats(withHistograms),
     overRdma: client.status().paths.some(({ transport }) => transport === 'rdma'),
     cache: mount.data.stats(),
+    guesses: guesses?.(),
     inodes: mount.inodes.size,
     openFiles: mount.files.size,
     delegations: mount.inodes.root.server.delegations.held.size,

@@ -185,7 +185,7 @@ export class FileState {
   readonly resizing = new Mutex();
   private openFiles: Set<OpenFile> | undefined = undefined;
   /** Opens that the server has yet to answer. */
-  opening: readonly Promise<OpenFile>[] = NONE;
+  opening: readonly Promise<unknown>[] = NONE;
   locks: LockTable<OpenFile> | undefined = undefined;
   delegation: Delegation<FileState> | undefined = undefined;
   releases: readonly DeferredRelease[] = NONE;
@@ -237,7 +237,7 @@ export class FileState {
     return this.openFiles ?? NOBODY_OPEN;
   }
 
-  async whileOpening(opening: Promise<OpenFile>): Promise<OpenFile> {
+  async whileOpening<T>(opening: Promise<T>): Promise<T> {
     this.opening = [...this.opening, opening];
     try {
       return await opening;
@@ -256,7 +256,7 @@ export class FileState {
   }
 }
 
-/** How the server knows an open: by a stateid, not yet (under a delegation or until recovery), or never again. */
+/** How the server knows an open: by a stateid, not yet (under a delegation or `nocto`, or until recovery), or never again. */
 export type OpenState = Stateid | 'local' | 'abandoned';
 
 type OpenPhase =
@@ -290,6 +290,8 @@ export class OpenFile implements IoTarget {
   /** The set-ID bits that the server left after a write through it. */
   bitsKept = 0;
   openerPid: number | undefined = undefined;
+  /** Whether `nocto` has spared it the server's OPEN so far. */
+  openDeferred = false;
   timesDue: Timer | undefined = undefined;
   reader: Reader | undefined = undefined;
   /** The part of its last unbroken run of writes that the kernel has pages of. */

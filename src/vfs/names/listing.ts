@@ -82,6 +82,8 @@ export class Listing {
   /** The index of the first entry that is still here. */
   start = 0;
   ended = false;
+  /** No program asked for it. It then says of no name that it is missing, since another client may make that one. */
+  guessed = false;
   /** Roughly the memory that it takes. */
   bytes = LISTING_OVERHEAD;
   cookieVerifier: ByteString;
@@ -126,6 +128,11 @@ export class Listing {
 
   at(index: number): ListedName | undefined {
     return this.entries[index - this.start];
+  }
+
+  /** Of the entries with these S_IFMT bits. */
+  namesOf(type: number): ByteString[] {
+    return this.entries.filter((entry) => entry.type === type).map(({ name }) => name);
   }
 
   /** The index that follows the entry with this cookie, if that is here. It is mostly just before `near`. */
@@ -188,7 +195,7 @@ export class Listing {
       this.ended = page.eof;
       const names = caches.names.peek(directory);
       if (names?.listing === this && (!current || !this.hasStart)) names.listing = undefined;
-      if (names?.listing === this && page.eof) names.complete = true;
+      if (names?.listing === this && page.eof && !this.guessed) names.complete = true;
       caches.names.weigh(directory);
     } catch (error) {
       if (withAttributes && hasStatus(error, ...NAMES_MAY_DO)) return this.fetch(credential, false);
@@ -251,4 +258,10 @@ export class Listing {
     this.entries.push({ name, ino, type: type === undefined ? 0 : formatOf(type), cookie });
     this.bytes += ENTRY_OVERHEAD + name.length;
   }
+}
+
+/** The cached listing, if it has all its entries, however old it is. */
+export function finishedListing(caches: Caches, directory: Inode): Listing | undefined {
+  const listing = caches.names.peek(directory)?.listing;
+  return listing instanceof Listing && listing.ended ? listing : undefined;
 }

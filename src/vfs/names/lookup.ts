@@ -92,7 +92,8 @@ export function admit(
   if (!cacheName) return inode;
   caches.names.set(directory, name, inode.node);
   setName(caches, inode, directory, name);
-  inode.freshness.nameConfirmed();
+  // A later reply may have overtaken this one, and shown a change that took the name away.
+  if (inode.change === (attributes.change ?? 0n)) inode.freshness.nameConfirmed();
   return inode;
 }
 

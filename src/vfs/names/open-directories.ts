@@ -187,7 +187,12 @@ export class OpenDirectories {
       if (!checked && (closeToOpen || freshFor(mount, directory) === 0))
         await revalidate(mount, directory, credential);
       const isAdmitted = !isGuessed(directory, credential, Access.READ);
-      if (mount.names.peek(directory)?.listing === cached && isAdmitted) return cached;
+      const names = mount.names.peek(directory);
+      if (names?.listing === cached && isAdmitted) {
+        // It may have been a guess until now.
+        names.complete = true;
+        return cached;
+      }
     }
     const listing = new Listing(mount, directory);
     await listing.fetchMore(credential);

@@ -1,6 +1,5 @@
 import { LRUCache } from 'lru-cache';
 import type { ByteString } from '../../base/byte-string.ts';
-import type { Timer } from '../../base/clock.ts';
 import type { Credential } from '../../base/credential.ts';
 import type { Stateid } from '../../protocol/types.ts';
 
@@ -15,7 +14,6 @@ export interface Delegation<File> {
   /** Once it is `returning`, I/O still uses its stateid, but opens and locks go to the server. */
   phase: 'held' | 'returning';
   returned: Promise<void> | undefined;
-  usedAt: number;
   /** A recall may have failed to reach us. */
   doubted: boolean;
 }
@@ -28,7 +26,10 @@ export class DelegationTable<File> {
   readonly held = new Map<ByteString, Delegation<File>>();
   readonly byFile = new Map<bigint, Delegation<File>>();
   readonly ended = new LRUCache<ByteString, true>({ max: ENDINGS_KEPT });
-  idleSweep: Timer | undefined = undefined;
+  /** How many opens that would have taken one got one, and how many did not. */
+  granted = 0;
+  withheld = 0;
+  onRecall?(file: File): void;
   /** Set at unmount. */
   closed = false;
 
@@ -37,8 +38,7 @@ export class DelegationTable<File> {
     this.held.set(delegation.stateid.other, delegation);
   }
 
-  touch(delegation: Delegation<File>, now: number): void {
-    delegation.usedAt = now;
+  touch(delegation: Delegation<File>): void {
     this.held.delete(delegation.stateid.other);
     this.held.set(delegation.stateid.other, delegation);
   }

@@ -15,10 +15,6 @@ import { deferRelease, finishReleases } from './deferred-releases.ts';
 import { newest } from './open-request.ts';
 import { loseLocks, transferState } from './state-transfer.ts';
 
-const DELEGATION_LIMIT = 4096;
-/** One that has not been used for this long goes back. */
-const IDLE_TIME = 60_000;
-
 export function wantsDelegation(
   caches: Caches,
   { client, delegations }: ServerState<FileState>,
@@ -34,9 +30,13 @@ export function acceptDelegation(
   credential: Credential,
   granted: OpenDelegation,
 ): void {
-  if (granted.kind !== 'read' && granted.kind !== 'write') return;
   const { server } = state.inode;
   const table = server.delegations;
+  if (granted.kind !== 'read' && granted.kind !== 'write') {
+    if (wantsDelegation(caches, server, state)) table.withheld++;
+    return;
+  }
+  table.granted++;
   const stateid = newest(granted.stateid);
   if (table.ended.has(stateid.other) || table.held.has(stateid.other)) return;
   if (state.delegation) {
@@ -58,14 +58,12 @@ export function acceptDelegation(
     credential,
     phase: 'held',
     returned: undefined,
-    usedAt: caches.clock.now(),
     doubted: false,
   };
   table.add(delegation);
   state.delegation = delegation;
   if (unwanted) void returnDelegation(caches, delegation, 'recalled');
-  else trimDelegations(caches, server, DELEGATION_LIMIT);
-  table.idleSweep ??= caches.clock.after(IDLE_TIME, () => returnIdle(caches, server));
+  else trimDelegations(caches, server, caches.settings.maxDelegations);
 }
 
 /** Returns the least recently used until `keep` are left. */
@@ -86,16 +84,6 @@ export function giveUpDelegations(caches: Caches, server: ServerState<FileState>
   }
 }
 
-function returnIdle(caches: Caches, server: ServerState<FileState>): void {
-  const table = server.delegations;
-  for (const delegation of table.held.values()) {
-    const idle = delegation.state.opens.size === 0 && caches.clock.now() - delegation.usedAt >= IDLE_TIME;
-    if (idle) void returnDelegation(caches, delegation, 'ours');
-  }
-  table.idleSweep =
-    table.held.size > 0 ? caches.clock.after(IDLE_TIME / 2, () => returnIdle(caches, server)) : undefined;
-}
-
 /**
  * CB_RECALL. One that we do not know goes back at once, since nothing hangs on it: the recall overtook
  * the OPEN reply (RFC 8881 section 2.10.6.3), or that reply was lost.
@@ -108,7 +96,10 @@ export function recall(
 ): void {
   const { delegations, client, epoch } = server;
   const delegation = delegations.held.get(stateid.other);
-  if (delegation) return void returnDelegation(caches, delegation, 'recalled');
+  if (delegation) {
+    delegations.onRecall?.(delegation.state);
+    return void returnDelegation(caches, delegation, 'recalled');
+  }
   if (!delegations.ended.has(stateid.other)) {
     delegations.ended.set(stateid.other, true);
     const requests = [PUTFH(fileHandle), DELEGRETURN(stateid)];

@@ -204,14 +204,17 @@ test.each([
 );
 
 test(
-  'an idle delegation goes back, and one in use stays',
-  withFile({}, async ({ a, server, directory, sleep, faults }) => {
+  'delegations are kept while there is room, and the least recently used goes back',
+  withFile({ settings: { maxDelegations: 2 } }, async ({ a, server, directory, sleep, faults }) => {
     writeFileSync(join(directory, 'g'), 'g');
     await a.readFile('f');
     await a.open('g', O_RDONLY);
     await sleep(120_000);
-    expect(server.state().delegations).toBe(1);
-    expect(faults.recall('g')).toBe(1);
+    expect(server.state().delegations).toBe(2);
+    writeFileSync(join(directory, 'h'), 'h');
+    await a.readFile('h');
+    await sleep(1000);
+    expect([faults.recall('f'), faults.recall('g'), faults.recall('h')]).toEqual([0, 1, 1]);
   }),
 );
 

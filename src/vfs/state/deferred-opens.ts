@@ -1,0 +1,31 @@
+// Under `nocto` a file whose data is cached is opened without the server, which hears of it only when it is needed.
+import type { Caches } from '../attributes/caches.ts';
+import type { OpenFile } from '../inodes/inode.ts';
+import { acceptDelegation, distrust } from './delegations.ts';
+import { transferState } from './state-transfer.ts';
+
+/**
+ * For a read that the cache cannot answer. That one goes under the anonymous stateid and does not wait. The
+ * open keeps the later ones working if the file loses its mode or its name. A lock makes its own.
+ */
+export function sendDeferredOpen(caches: Caches, file: OpenFile): void {
+  const { state } = file;
+  const { server } = state.inode;
+  file.openDeferred = false;
+  const current = (): boolean => !state.delegation && !state.locks?.holders.size && !file.closing;
+  if (file.onServer !== 'local' || !current()) return;
+  const sending = state.lockTable().mutex.run(() =>
+    transferState(caches, server, [state], {
+      send: server.client.send,
+      reclaim: false,
+      current,
+      opened({ credential }, result): void {
+        if (!result || !('stateid' in result.delegation)) return;
+        // It was not asked for, and no attributes came with it.
+        distrust(caches, state);
+        acceptDelegation(caches, state, credential, result.delegation);
+      },
+    }),
+  );
+  void server.tasks.run('open a file', sending);
+}
