@@ -12,6 +12,7 @@ import { decodeSteps } from './decode-steps.ts';
 import type { Instance } from './instance.ts';
 import { refuse, statusOf } from './refusal.ts';
 import { cachedReply } from './state/cached-reply.ts';
+import { addWork } from './tag-counts.ts';
 
 /** The two hooks through which tests make the server misbehave. */
 export interface FaultHooks {
@@ -108,6 +109,7 @@ async function runCompound(context: Context, tag: ByteString, hooks: FaultHooks)
   const { server } = context;
   try {
     const reply = await runSteps(context, tag, hooks);
+    addWork(server.work, context.work);
     if (!context.sequenced || server.stopped) return reply;
     const { session, slot, slotid, cacheThis, workflowTag } = context.sequenced;
     // A lone SEQUENCE is always answered again in full (section 2.10.6.1.3).

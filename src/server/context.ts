@@ -9,6 +9,7 @@ import type { Encoded } from '../xdr/writer.ts';
 import type { ExportFile } from './files/export-file.ts';
 import { callerOf } from './files/permissions.ts';
 import type { Instance } from './instance.ts';
+import type { Placement } from './pnfs/striping.ts';
 import { refuse } from './refusal.ts';
 import type { ClientRecord, ServerSession } from './state/client.ts';
 import type { ReplySlot } from './state/session.ts';
@@ -50,6 +51,8 @@ export interface Sequenced {
 export interface Cursor {
   readonly file: ExportFile;
   readonly stateid: Stateid | undefined;
+  /** On a data server, whose handles name a stripe of the file. */
+  readonly place?: Placement;
 }
 
 /** The state of one COMPOUND while it runs. */

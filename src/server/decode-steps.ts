@@ -12,6 +12,7 @@ import { attributeHandlers } from './operations/attributes.ts';
 import { blockHandlers } from './operations/blocks.ts';
 import { clientIdHandlers } from './operations/client-id.ts';
 import { dataHandlers } from './operations/data.ts';
+import { layoutHandlers } from './operations/layouts.ts';
 import { lockHandlers } from './operations/locks.ts';
 import { nameHandlers } from './operations/names.ts';
 import { openHandlers } from './operations/opens.ts';
@@ -30,6 +31,7 @@ const HANDLERS = [
   blockHandlers,
   clientIdHandlers,
   dataHandlers,
+  layoutHandlers,
   lockHandlers,
   nameHandlers,
   openHandlers,

@@ -4,6 +4,7 @@ import { Status } from '../protocol/status.ts';
 import { Changes } from './files/changes.ts';
 import { Export } from './files/export.ts';
 import { Listings } from './files/listing.ts';
+import { Layouts } from './pnfs/layouts.ts';
 import type { ServerSettings } from './settings.ts';
 import { Clients } from './state/clients.ts';
 import { Delegations } from './state/delegations.ts';
@@ -11,7 +12,7 @@ import { GracePeriod } from './state/grace-period.ts';
 import { PersistentReplies } from './state/persistent-replies.ts';
 import { States } from './state/states.ts';
 import type { Store } from './state/store.ts';
-import { TagCounts } from './tag-counts.ts';
+import { TagCounts, type WorkCounts } from './tag-counts.ts';
 
 /** The server from one start to the next stop. A restart keeps nothing of it but what is in the store. */
 export class Instance {
@@ -30,10 +31,14 @@ export class Instance {
   readonly clients: Clients;
   readonly states: States;
   readonly delegations: Delegations;
+  readonly layouts: Layouts;
   readonly tags: TagCounts;
+  /** Totals that outlast it. */
+  readonly work: WorkCounts;
   stopped = false;
 
-  constructor(settings: ServerSettings, store: Store) {
+  constructor(settings: ServerSettings, store: Store, work: WorkCounts) {
+    this.work = work;
     this.settings = settings;
     this.boot = Buffer.from(settings.random(8));
     this.writeVerifier = bytesOf(this.boot);
@@ -54,6 +59,7 @@ export class Instance {
     const { boot, grace, persistentReplies, files, changes } = this;
     this.states = new States({ limits: settings.limits, boot, files, grace });
     this.delegations = new Delegations({ settings, files, changes, states: this.states });
+    this.layouts = new Layouts({ settings, boot, files, changes, states: this.states });
     this.clients = new Clients({ settings, boot, grace, persistentReplies, states: this.states });
     this.tags = new TagCounts(settings);
   }

@@ -5,27 +5,29 @@ import { basename, dirname, join, resolve } from 'node:path';
 import { systemClock } from '../base/clock.ts';
 import { RemedyError } from '../base/errors.ts';
 import { silentLog } from '../base/log.ts';
-import type { Channel } from '../rpc/channel.ts';
-import { acceptor } from '../rpc/endpoint.ts';
-import { listenTcp } from '../rpc/stream/tcp.ts';
-import type { Acceptor, Listening } from '../rpc/transport.ts';
-import { answer } from './compound.ts';
-import { ServerFaults } from './faults/faults.ts';
+import { ExchangeFlag } from '../protocol/operations/session.ts';
+import { UnstableData } from './faults/unstable-data.ts';
 import { realDisk } from './files/disk.ts';
-import { Instance } from './instance.ts';
 import { LIMITS, type ServerLimits } from './limits.ts';
+import { DataServer } from './pnfs/data-server.ts';
+import { Striping, type StripingOptions } from './pnfs/striping.ts';
 import { type QuirkChoice, Quirks } from './quirks/quirks.ts';
+import { Service } from './service.ts';
 import type { ServerSettings } from './settings.ts';
 import { directoryStore, memoryStore, type Store } from './state/store.ts';
 import type { WorkCounts } from './tag-counts.ts';
 
 export interface ServerOptions
-  extends Partial<Omit<ServerSettings, 'limits' | 'highestMinorVersion' | 'volatileHandles'>>,
+  extends Partial<
+      Omit<ServerSettings, 'limits' | 'highestMinorVersion' | 'volatileHandles' | 'role' | 'striping'>
+    >,
     QuirkChoice {
   readonly directory: string;
   /** Without it, what a restart needs is kept in memory: enough for `restart()`, not for a new process. */
   readonly stateDirectory?: string | undefined;
   readonly limits?: Partial<ServerLimits>;
+  /** Makes it a pNFS metadata server. */
+  readonly striping?: StripingOptions | undefined;
 }
 
 type Counted = 'clients' | 'sessions' | 'opens' | 'locks' | 'delegations' | 'revoked';
@@ -60,68 +62,28 @@ function openStore(directory: string, stateDirectory: string | undefined): Store
   return directoryStore(stateDirectory);
 }
 
-export class Server {
-  /** Takes the connections of any transport. */
-  readonly acceptor: Acceptor;
-  readonly faults: ServerFaults;
-  private readonly settings: ServerSettings;
-  private readonly store: Store;
-  private readonly channels = new Set<Channel>();
-  private readonly listeners: Listening[] = [];
-  private instance: Instance | undefined;
-  private closed = false;
+export class Server extends Service {
+  readonly dataServers: readonly DataServer[];
 
   constructor(settings: ServerSettings, store: Store, quirks: Quirks) {
-    this.settings = settings;
-    this.store = store;
-    this.faults = new ServerFaults(
-      () => this.running(),
-      () => this.cutConnections(),
-    );
-    const hooks = quirks.inside(this.faults);
-    this.acceptor = acceptor(
-      async (call) => this.instance && answer(this.instance, call, hooks),
-      (channel) => this.admit(channel),
-      settings.random,
-    );
+    const unstable = new UnstableData();
+    super(settings, store, unstable, (faults) => quirks.inside(faults));
+    const { striping } = settings;
+    const shared = { settings, unstable, quirks: quirks.ofDataServers(), metadata: () => this.instance };
+    this.dataServers =
+      striping?.endpoints.map((_, index) => new DataServer(index, { ...shared, striping })) ?? [];
   }
 
-  /** Listens on TCP, by default on a free port of 127.0.0.1, and returns the port. */
-  async listen(options: Partial<Parameters<typeof listenTcp>[0]> = {}): Promise<number> {
-    const defaults = { address: '127.0.0.1', port: 0, recordLimit: this.settings.limits.record };
-    return this.adopt(await listenTcp({ ...defaults, ...options }, this.acceptor));
+  override async close(): Promise<void> {
+    await Promise.all(this.dataServers.map((server) => server.close()));
+    await super.close();
   }
 
-  /** Closes another transport's listener along with the server, and returns its port. */
-  adopt(listening: Listening): number {
-    this.listeners.push(listening);
-    return listening.port;
-  }
-
-  async start(): Promise<void> {
-    this.instance ??= new Instance(this.settings, this.store);
-  }
-
-  /** Ends as a crash would. Until `start`, connections are closed as they come. */
-  async stop({ loseUnstable = false } = {}): Promise<void> {
-    this.faults.settleUnstable(loseUnstable);
-    this.instance?.stop();
-    this.instance = undefined;
-    this.cutConnections();
-  }
-
-  async restart(options: { loseUnstable?: boolean } = {}): Promise<void> {
-    await this.stop(options);
-    await this.start();
-  }
-
-  async close(): Promise<void> {
-    if (this.closed) return;
-    this.closed = true;
-    await this.stop();
-    this.faults.clear();
-    await Promise.all(this.listeners.map((listening) => listening.close()));
-    this.store.close();
+  /** How many layouts are held. */
+  layouts(): number {
+    return this.running()
+      .states.all()
+      .filter(({ kind }) => kind === 'layout').length;
   }
 
   /** How much the server holds. `locks` counts ranges. */
@@ -144,25 +106,6 @@ export class Server {
   tags(): Record<string, WorkCounts> {
     return structuredClone(Object.fromEntries(this.running().tags.totals));
   }
-
-  private running(): Instance {
-    if (!this.instance) throw new Error('the server is stopped');
-    return this.instance;
-  }
-
-  private cutConnections(): void {
-    for (const channel of [...this.channels]) channel.close();
-  }
-
-  private admit(channel: Channel): void {
-    if (!this.instance || this.channels.size >= this.settings.limits.connections) {
-      // The transport has yet to be given its listener.
-      queueMicrotask(() => channel.close());
-      return;
-    }
-    this.channels.add(channel);
-    void channel.closed.then(() => this.channels.delete(channel));
-  }
 }
 
 export async function startServer(options: ServerOptions): Promise<Server> {
@@ -177,6 +120,8 @@ export async function startServer(options: ServerOptions): Promise<Server> {
     persist: options.persist ?? false,
     highestMinorVersion: 2,
     volatileHandles: false,
+    role: options.striping ? ExchangeFlag.USE_PNFS_MDS : ExchangeFlag.USE_NON_PNFS,
+    striping: options.striping && new Striping(options.striping),
     limits: { ...LIMITS, ...options.limits },
     clock: options.clock ?? systemClock,
     random: options.random ?? randomBytes,
@@ -185,7 +130,7 @@ export async function startServer(options: ServerOptions): Promise<Server> {
   });
   const server = new Server(settings, openStore(settings.directory, options.stateDirectory), quirks);
   try {
-    await server.start();
+    for (const one of [server, ...server.dataServers]) await one.start();
   } catch (error) {
     await server.close();
     throw error;

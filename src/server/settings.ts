@@ -3,6 +3,7 @@ import type { Log } from '../base/log.ts';
 import type { MinorVersion } from '../protocol/types.ts';
 import type { Disk } from './files/disk.ts';
 import type { ServerLimits } from './limits.ts';
+import type { Striping } from './pnfs/striping.ts';
 
 export interface ServerSettings {
   /** Exported as `/`. */
@@ -17,6 +18,9 @@ export interface ServerSettings {
   readonly highestMinorVersion: MinorVersion;
   /** File handles last only until the next restart. */
   readonly volatileHandles: boolean;
+  /** Its part in pNFS, as a flag of EXCHANGE_ID (RFC 8881 section 13.1). */
+  readonly role: number;
+  readonly striping: Striping | undefined;
   readonly limits: ServerLimits;
   readonly clock: Clock;
   readonly random: RandomBytes;

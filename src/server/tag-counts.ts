@@ -8,6 +8,12 @@ export interface WorkCounts {
   bytesWritten: number;
 }
 
+export function addWork(total: WorkCounts, work: WorkCounts): void {
+  total.operations += work.operations;
+  total.bytesRead += work.bytesRead;
+  total.bytesWritten += work.bytesWritten;
+}
+
 const REPORT_DELAY = 10_000;
 
 export class TagCounts {
@@ -25,9 +31,7 @@ export class TagCounts {
     const fits = this.totals.has(String(tag)) || this.totals.size < this.settings.limits.tags;
     const key = fits ? String(tag) : 'other';
     const total = this.totals.get(key) ?? { operations: 0, bytesRead: 0, bytesWritten: 0 };
-    total.operations += work.operations;
-    total.bytesRead += work.bytesRead;
-    total.bytesWritten += work.bytesWritten;
+    addWork(total, work);
     this.totals.set(key, total);
     this.unreported.add(key);
     this.timer ??= this.settings.clock.after(REPORT_DELAY, () => this.report());

@@ -1,5 +1,7 @@
 import { chownSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import { connect } from 'node:net';
 import { join } from 'node:path';
+import { text } from 'node:stream/consumers';
 import { describe, expect, it } from 'vitest';
 import { WRITE } from '../../src/protocol/operations/data.ts';
 import { tcpDialer } from '../../src/rpc/stream/tcp.ts';
@@ -33,6 +35,24 @@ describe('nfs41-serve', () => {
       status: 1,
       stderr: expect.stringMatching(new RegExp(`^nfs41-serve: .*${port}.*; .*\n$`)),
     });
+    server.kill('SIGTERM');
+    await server.succeeded();
+  });
+
+  it('starts data servers, and takes commands for them on a socket', async () => {
+    const { directory, state, command } = directories();
+    const control = join(state, 'control');
+    const flags = ['--port', '0', '--data-server', '0,0', '--data-server', '0=[::1]:9', '--control', control];
+    const { server } = await serve(command(directory, ...flags));
+    const [, port] = await server.waitForOutput(/0 on 127.0.0.1:\d+, 127.0.0.1:(\d+)\n.* 1 on \[::1\]:9\n/);
+    const peer = new Peer(tcpDialer({ host: '127.0.0.1', port: Number(port) }));
+    const tell = async (line: string) => JSON.parse(await text(connect(control).end(`${line}\n`)));
+    await tell('stop 0');
+    await expect(peer.connect()).rejects.toThrow();
+    await tell('start 0');
+    await peer.connect();
+    expect((await tell('counts')).result.dataServers).toMatchObject([{ operations: 4 }, { operations: 0 }]);
+    expect(await tell('stop 2')).toEqual({ error: expect.stringContaining('data server 2 is not valid') });
     server.kill('SIGTERM');
     await server.succeeded();
   });

@@ -16,6 +16,7 @@ import {
 } from '../../src/protocol/compound.ts';
 import type { Request, Results } from '../../src/protocol/operation.ts';
 import * as callbacks from '../../src/protocol/operations/callbacks.ts';
+import { CB_LAYOUTRECALL, CB_NOTIFY_DEVICEID } from '../../src/protocol/operations/layouts.ts';
 import { GETFH, LOOKUP, PUTFH, PUTROOTFH } from '../../src/protocol/operations/names.ts';
 import {
   CREATE_SESSION,
@@ -243,6 +244,8 @@ export class Peer {
   private async answer({ args: reader }: IncomingCall) {
     const known = Object.values({
       ...callbacks,
+      CB_LAYOUTRECALL,
+      CB_NOTIFY_DEVICEID,
       CB_SEQUENCE_QUERY: callbacks.CB_SEQUENCE_QUERY[this.minorVersion],
     });
     const { tag, count } = readCallHeader('back', reader);

@@ -98,7 +98,9 @@ describe('a COMPOUND', () => {
 
   it('tells an operation that the server lacks from one that does not exist', async () => {
     const { peer, connect } = await setUp();
-    expect(await outcome(peer.call([], operation(50, 'LAYOUTGET', nothing, nothing)()))).toBe('NOTSUPP');
+    expect(await outcome(peer.call([], operation(46, 'GET_DIR_DELEGATION', nothing, nothing)()))).toBe(
+      'NOTSUPP',
+    );
     expect(await outcome(peer.call([], operation(999, 'UNKNOWN', nothing, nothing)()))).toBe('OP_ILLEGAL');
     const older = await connect({ minorVersion: 1 });
     expect(await outcome(older.call([], SEEK({ stateid: ANONYMOUS_STATEID, offset: 0n, what: 0 })))).toBe(

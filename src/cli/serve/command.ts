@@ -3,6 +3,7 @@ import { PERSONALITIES, type Personality, QUIRKS, type QuirkName } from '../../s
 import { withExamples } from '../command-line.ts';
 import { packageVersion } from '../package-files.ts';
 import { parseChoice, parseInteger } from '../values.ts';
+import { addDataServer, parseStripeUnit } from './data-servers.ts';
 import type { ServeFlags } from './serve.ts';
 
 function integer(flag: string, least: number, most: number): (text: string) => number {
@@ -55,6 +56,24 @@ export function serveCommand(): Command {
     .option('--tls-key <FILE>', 'the private key of --tls-cert')
     .option('--tls-client-ca <FILE>', 'require client certificates signed by this authority')
     .option('--tls-optional', 'with --tls-cert, also answer clients that do not use TLS')
+    .option(
+      '--data-server <PORT,...>',
+      'hand out pNFS layouts, with one more data server on these ports; each is [ADDRESS:]PORT, ' +
+        'and =[ADDRESS:]PORT after it is what clients are told instead',
+      addDataServer,
+    )
+    .option(
+      '--stripe-unit <SIZE>',
+      'the bytes that go to one data server in a row (default: 1M)',
+      parseStripeUnit,
+    )
+    .option('--sparse', 'stripe sparsely, not densely')
+    .option('--commit-through-mds', 'have clients send COMMIT to the metadata server')
+    .option('--return-on-close', "take a layout back with its client's last CLOSE")
+    .option(
+      '--control <SOCKET>',
+      "take a test's commands, such as to stop a data server, on this Unix socket",
+    )
     .option('-v, --verbose', 'log each COMPOUND')
     .action(async (directory: string, flags: ServeFlags) => {
       // Loaded late, so that --help and the manuals need no native code.

@@ -10,8 +10,11 @@ import type { Personality, QuirkName } from '../../server/quirks/catalogue.ts';
 import { exportedDirectory, startServer } from '../../server/server.ts';
 import { streamLog } from '../stream-log.ts';
 import { UsageError } from '../usage-error.ts';
+import { listenForControl } from './control.ts';
+import { type DataServerFlags, listenAsDataServers, stripingOf } from './data-servers.ts';
 
-export interface ServeFlags {
+export interface ServeFlags extends DataServerFlags {
+  readonly control?: string;
   readonly port: number;
   readonly listen: string;
   readonly readOnly?: boolean;
@@ -72,9 +75,13 @@ export async function serve(given: string, flags: ServeFlags): Promise<void> {
     persist: flags.persist,
     like: flags.like,
     quirks: flags.quirk,
+    striping: stripingOf(flags),
     log,
   });
+  let closeControl: (() => void) | undefined;
   try {
+    if (flags.control !== undefined) closeControl = await listenForControl(flags.control, server);
+    await listenAsDataServers(server.dataServers, flags, { address, tls });
     // RDMA comes first, so that both are ready once the TCP port answers.
     const rdmaPort =
       flags.rdma === undefined
@@ -86,8 +93,13 @@ export async function serve(given: string, flags: ServeFlags): Promise<void> {
     const where = hostAndPort(address, port);
     const alsoRdma = rdmaPort === undefined ? '' : `, and RDMA port ${rdmaPort}`;
     process.stdout.write(`${oneLine(`serving ${directory} on ${where}${alsoRdma}`)}\n`);
+    for (const [index, { endpoints }] of server.dataServers.entries()) {
+      const all = endpoints.map((one) => hostAndPort(one.address, one.port));
+      process.stdout.write(`data server ${index} on ${all.join(', ')}\n`);
+    }
     await stopped;
   } finally {
+    closeControl?.();
     await server.close();
   }
 }

@@ -5,7 +5,7 @@ import type { FaultHooks } from '../compound.ts';
 import type { CompoundStep, Context } from '../context.ts';
 import { refuse } from '../refusal.ts';
 import { type Fault, type Matching, Rule } from './rule.ts';
-import { UnstableData } from './unstable-data.ts';
+import type { UnstableData } from './unstable-data.ts';
 
 /** Stands in for a handler. `run` is the real one, and may be given other arguments. */
 export type Interceptor<Args, Result> = (
@@ -20,10 +20,14 @@ type TransferArgs = { count: number | bigint; data?: readonly Buffer[] | readonl
 const ALWAYS: Matching = { times: Number.POSITIVE_INFINITY };
 
 export class CallFaults implements FaultHooks {
-  protected unstable: UnstableData | undefined;
+  protected readonly unstable: UnstableData;
   private callRules: Rule<CallAction>[] = [];
   private stepRules: Rule<Interceptor<unknown, unknown>>[] = [];
   private recordings: string[][][] = [];
+
+  constructor(unstable: UnstableData) {
+    this.unstable = unstable;
+  }
 
   intercept<Args, Result>(
     opName: string,
@@ -92,7 +96,7 @@ export class CallFaults implements FaultHooks {
 
   /** From now on, `restart({ loseUnstable: true })` can undo the writes that were not committed. */
   trackUnstable(): void {
-    this.unstable ??= new UnstableData();
+    this.unstable.tracking = true;
   }
 
   /** A list that gains the operation names of each COMPOUND that arrives. */
@@ -116,7 +120,7 @@ export class CallFaults implements FaultHooks {
   }
 
   aroundStep(context: Context, step: CompoundStep): unknown {
-    if (step.undecodable || (this.stepRules.length === 0 && !this.unstable))
+    if (step.undecodable || (this.stepRules.length === 0 && !this.unstable.tracking))
       return step.run(context, step.args);
     const rules = this.stepRules.filter((rule) => rule.matches(context, step.operation.opName, step.args));
     const runFrom = async (index: number, args: unknown): Promise<unknown> => {
@@ -130,7 +134,7 @@ export class CallFaults implements FaultHooks {
 
   private runWatched(context: Context, step: CompoundStep): unknown {
     if (context.server.stopped) refuse(Status.SERVERFAULT);
-    const succeeded = this.unstable?.watch(context, step);
+    const succeeded = this.unstable.tracking ? this.unstable.watch(this, context, step) : undefined;
     const result = step.run(context, step.args);
     // A COMMIT covers what was written before it began, so it counts now and not when it ends.
     if (step.operation.opName === 'COMMIT' || !(result instanceof Promise)) succeeded?.();

@@ -7,9 +7,11 @@ import { CB_RECALL_SLOT } from '../../protocol/operations/callbacks.ts';
 import { SequenceFlag } from '../../protocol/operations/session.ts';
 import { Status } from '../../protocol/status.ts';
 import type { Instance } from '../instance.ts';
+import type { RecallScope } from '../pnfs/layouts.ts';
 import type { DelegationState, HeldState, ServerSession } from '../state/client.ts';
 import { DELEGATION_REVOKED, getattrCallback, recallAnyCallback } from '../state/delegations.ts';
 import { CallFaults } from './call-faults.ts';
+import type { UnstableData } from './unstable-data.ts';
 
 const BY_ADMINISTRATOR = { status: Status.ADMIN_REVOKED, flag: SequenceFlag.ADMIN_STATE_REVOKED };
 const BY_EXPIRY = { status: Status.EXPIRED, flag: SequenceFlag.EXPIRED_ALL_STATE_REVOKED };
@@ -18,8 +20,8 @@ export class ServerFaults extends CallFaults {
   readonly cutConnections: () => void;
   private readonly running: () => Instance;
 
-  constructor(running: () => Instance, cutConnections: () => void) {
-    super();
+  constructor(running: () => Instance, cutConnections: () => void, unstable: UnstableData) {
+    super(unstable);
     this.running = running;
     this.cutConnections = cutConnections;
   }
@@ -50,11 +52,12 @@ export class ServerFaults extends CallFaults {
   }
 
   /** Takes state away and says so in SEQUENCE. `path` is below the export. Returns how many there were. */
-  revoke(what: 'delegations' | 'locks' | 'opens' | 'all', path?: string): number {
+  revoke(what: 'delegations' | 'layouts' | 'locks' | 'opens' | 'all', path?: string): number {
     const chosen = this.statesOn(path).filter(({ kind }) => what === 'all' || what === `${kind}s`);
     const revocation = what === 'all' && path === undefined ? BY_EXPIRY : BY_ADMINISTRATOR;
     for (const state of chosen) {
-      this.running().states.revoke(state, state.kind === 'delegation' ? DELEGATION_REVOKED : revocation);
+      const recallable = state.kind === 'delegation' || state.kind === 'layout';
+      this.running().states.revoke(state, recallable ? DELEGATION_REVOKED : revocation);
     }
     return chosen.length;
   }
@@ -64,6 +67,25 @@ export class ServerFaults extends CallFaults {
     const delegations = this.delegationsOn(path);
     for (const delegation of delegations) this.running().delegations.recall(delegation);
     return delegations.length;
+  }
+
+  /** Starts the recall of layouts, and returns how many. `fsid` and `all` send one callback to each holder. */
+  recallLayouts(path?: string, scope: RecallScope = 'file'): number {
+    const layouts = this.statesOn(path).filter((state) => state.kind === 'layout');
+    this.running().layouts.recall(layouts, scope);
+    return layouts.length;
+  }
+
+  /** Tells the clients that asked for it that the data servers' `endpoints` have changed. */
+  changeDevice(immediate = true): Promise<void> {
+    const { layouts, clients } = this.running();
+    return layouts.announceChange(clients.byId.values(), immediate);
+  }
+
+  /** Recalls every layout, and then deletes the device. Later layouts name a new one. */
+  replaceDevice(): Promise<void> {
+    const { layouts, clients } = this.running();
+    return layouts.replaceDevice(clients.byId.values());
   }
 
   /** What the holder of the file's delegation answers to CB_GETATTR. */
@@ -96,10 +118,10 @@ export class ServerFaults extends CallFaults {
 
   /** For the server itself, as it stops. */
   settleUnstable(lose: boolean): void {
-    if (lose && !this.unstable)
+    if (lose && !this.unstable.tracking)
       throw new Error('call faults.trackUnstable() before the writes that are to be lost');
-    if (lose) this.unstable?.lose();
-    else this.unstable?.keep();
+    if (lose) this.unstable.lose(this);
+    else this.unstable.keep(this);
   }
 
   private sessions(): ServerSession[] {

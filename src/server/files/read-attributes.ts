@@ -2,6 +2,7 @@
 import { type BigIntStats, type BigIntStatsFs, statfsSync } from 'node:fs';
 import type { ByteString } from '../../base/byte-string.ts';
 import { type AttributeName, type Attributes, attributeMask } from '../../protocol/attributes.ts';
+import { LayoutType } from '../../protocol/operations/layouts.ts';
 import { Status } from '../../protocol/status.ts';
 import type { Bitmap, MinorVersion } from '../../protocol/types.ts';
 import { readXattr, splitDevice } from '../../sys/files/file-calls.ts';
@@ -42,7 +43,7 @@ const GETTERS: { readonly [K in AttributeName]?: (subject: Subject) => Attribute
   type: ({ file }) => file.type,
   fhExpireType: () => 0,
   change: ({ server, file, stats }) => server.changes.of(file, stats),
-  size: ({ stats }) => stats.size,
+  size: ({ server, file, stats }) => (server.settings.striping ? server.layouts.shownSize(file) : stats.size),
   linkSupport: yes,
   symlinkSupport: yes,
   namedAttr: no,
@@ -83,6 +84,7 @@ const GETTERS: { readonly [K in AttributeName]?: (subject: Subject) => Attribute
   timeMetadata: ({ stats }) => stats.ctimeNs,
   timeModify: ({ stats }) => stats.mtimeNs,
   mountedOnFileid: ({ stats }) => BigInt.asUintN(64, stats.ino),
+  fsLayoutTypes: ({ server }) => (server.settings.striping ? [LayoutType.FILES] : []),
   suppattrExclcreat: () => attributeMask(...EXCLUSIVE_CREATE),
   cloneBlksize: ({ stats }) => Number(stats.blksize),
   changeAttrType: () => CHANGE_TYPE_IS_MONOTONIC_INCR,

@@ -67,7 +67,7 @@ export const clientIdHandlers: readonly Handler[] = [
       clientid: client.id,
       sequenceid: client.nextSequenceid,
       flags:
-        ExchangeFlag.USE_NON_PNFS +
+        context.server.settings.role +
         (client.confirmed ? ExchangeFlag.CONFIRMED_R : 0) +
         (client.identity.fenced ? ExchangeFlag.SUPP_FENCE_OPS : 0),
       stateProtect: { kind: 'none' as const },

@@ -7,7 +7,7 @@ import type { ExportFile } from '../files/export-file.ts';
 import { May, may, mayReadData, owns } from '../files/permissions.ts';
 import { LIMITS } from '../limits.ts';
 import { refuse } from '../refusal.ts';
-import type { HeldState } from '../state/client.ts';
+import type { HeldState, LayoutState } from '../state/client.ts';
 import { lookUp } from '../state/states.ts';
 
 function same(a: Stateid, b: Stateid): boolean {
@@ -27,7 +27,11 @@ export function stateOf<K extends HeldState['kind']>(
 }
 
 /** A stateid belongs to a whole client, so each user's right is checked apart from it. */
-function requireIoAccess({ server, caller, client }: Context, file: ExportFile, access: number): void {
+export function requireIoAccess(
+  { server, caller, client }: Pick<Context, 'server' | 'caller' | 'client'>,
+  file: ExportFile,
+  access: number,
+): void {
   const opens = server.states.on(file, 'open');
   if (opens.some((open) => open.client === client && (open.granted.get(caller.uid) ?? 0) & access)) return;
   const stats = file.stat();
@@ -36,6 +40,11 @@ function requireIoAccess({ server, caller, client }: Context, file: ExportFile, 
     (access & ShareAccess.READ && mayReadData(caller, stats));
   // The owner could grant it, and may hold the file open under a delegation.
   if (!allowed && !owns(caller, stats)) refuse(Status.ACCESS);
+}
+
+export function allowsWriting(state: Exclude<HeldState, LayoutState>): boolean {
+  const open = state.kind === 'lock' ? state.open : state;
+  return open.kind === 'open' ? (open.access & ShareAccess.WRITE) !== 0 : open.write;
 }
 
 export function admitIo(
@@ -59,9 +68,8 @@ export function admitIo(
   } else {
     // The current stateid is taken at its latest seqid here (section 16.2.3.1.2).
     const state = lookUp(client, stateid === given ? stateid : { ...stateid, seqid: 0 });
-    if (state.on.file !== file) refuse(Status.BAD_STATEID);
-    const open = state.kind === 'lock' ? state.open : state;
-    if (writes && !(open.kind === 'open' ? open.access & access : open.write)) refuse(Status.OPENMODE);
+    if (state.on.file !== file || state.kind === 'layout') refuse(Status.BAD_STATEID);
+    if (writes && !allowsWriting(state)) refuse(Status.OPENMODE);
     requireIoAccess(context, file, access);
   }
   server.delegations.recallConflicting(client, file, writes);

@@ -184,6 +184,13 @@ function open(context: Context, args: OpenArgs): ResultOf<typeof OPEN> {
   return { stateid: context.setStateid(advance(state)), changeInfo, rflags, attrset, delegation };
 }
 
+/** logr_return_on_close: the layout goes with the client's last open or delegation (section 18.43.3). */
+function returnOnClose({ server, client, file }: Context): void {
+  const layout = server.settings.striping?.returnOnClose && server.layouts.heldBy(client, file);
+  if (layout && [...layout.on.held].every((state) => state === layout || state.client !== client))
+    server.states.remove(layout);
+}
+
 export const openHandlers: readonly Handler[] = [
   handler(OPEN, open),
 
@@ -203,12 +210,14 @@ export const openHandlers: readonly Handler[] = [
     // Section 18.2.3 allows this in place of LOCKS_HELD.
     for (const lock of states.locksUnder(state)) states.remove(lock);
     states.remove(state);
+    returnOnClose(context);
     return context.setStateid(INVALID_STATEID);
   }),
 
-  handler(DELEGRETURN, (context, stateid) =>
-    context.server.states.remove(stateOf(context, stateid, 'delegation')),
-  ),
+  handler(DELEGRETURN, (context, stateid) => {
+    context.server.states.remove(stateOf(context, stateid, 'delegation'));
+    returnOnClose(context);
+  }),
 
   handler(FREE_STATEID, (context, given) => {
     const stateid = context.resolve(given);

@@ -67,6 +67,7 @@ export interface QuirkChoice {
 }
 
 export class Quirks {
+  private readonly wanted: readonly string[];
   private readonly chosen: readonly Quirk[];
   private readonly wrappers = new Map<Description, Wrapper[]>();
 
@@ -74,10 +75,19 @@ export class Quirks {
     const wanted: readonly string[] = [...(like ? PERSONALITIES[like] : []), ...quirks];
     const unknown = wanted.find((name) => !Object.hasOwn(QUIRKS, name));
     if (unknown !== undefined) throw new RangeError(`the server has no quirk ${unknown}`);
+    this.wanted = wanted;
     this.chosen = Object.entries(MAKERS).flatMap(([name, make]) => (wanted.includes(name) ? make() : []));
     for (const wrapper of this.chosen.flatMap((quirk) => quirk.wrappers ?? [])) {
       this.wrappers.set(wrapper.operation, [...(this.wrappers.get(wrapper.operation) ?? []), wrapper]);
     }
+  }
+
+  /** The others are about names and state, which a data server does not have. */
+  ofDataServers(): Quirks {
+    const quirks = (['no-drafts', 'hangs-up-on-drafts'] as const).filter((name) =>
+      this.wanted.includes(name),
+    );
+    return new Quirks({ quirks });
   }
 
   adjust(plain: ServerSettings): ServerSettings {

@@ -123,7 +123,16 @@ export interface DelegationState extends Common {
   knownChange: bigint;
 }
 
-export type HeldState = OpenState | LockState | DelegationState;
+/** It covers the whole file. */
+export interface LayoutState extends Common {
+  readonly kind: 'layout';
+  readonly iomodes: Set<number>;
+  grantedBy: ReferringCall;
+  /** The deadline for its return, once it is recalled. */
+  recall?: Timer;
+}
+
+export type HeldState = OpenState | LockState | DelegationState | LayoutState;
 
 /** All that is held on one file. It keeps the file pinned, and so usable after its last name has gone. */
 export interface HeldFile {

@@ -30,7 +30,7 @@ export const getattrCallback = (fileHandle: FileHandle) =>
   CB_GETATTR({ fileHandle, attributes: attributeMask('change', 'size') });
 
 export const recallAnyCallback = (objectsToKeep: number) =>
-  CB_RECALL_ANY({ objectsToKeep, typeMask: bitmapOf(Object.values(RecallAnyType)) });
+  CB_RECALL_ANY({ objectsToKeep, typeMask: bitmapOf([RecallAnyType.RDATA_DLG, RecallAnyType.WDATA_DLG]) });
 
 interface DelegationsParts {
   readonly settings: ServerSettings;

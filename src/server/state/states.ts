@@ -114,6 +114,7 @@ export class States {
       state.recall?.deadline.cancel();
       state.client.delegations.delete(state);
     }
+    if (state.kind === 'layout') state.recall?.cancel();
     if (on.held.size > 0) return;
     this.files.delete(on.file.key);
     on.file.release();
