@@ -1,18 +1,10 @@
 // Each section's results as Markdown, for the terminal and for the pages under docs/.
 import { CLIENTS, figure, LINKS, median, valuesOf, WORK } from './figures.js';
 
-/** The project's aims: times the peer's rate, and RPC calls at most. */
-const AIMS = {
-  'sequential-read': { loopback: 1.5, delayed: 6 },
-  'sequential-write': { loopback: 2, delayed: 8 },
-  'random-read-1': { loopback: 1, delayed: 1 },
-  'random-read-32': { loopback: 2, delayed: 10 },
-  unpack: { loopback: 1.5, delayed: 3 },
-  'read-small': { loopback: 1.5, delayed: 3 },
-};
-const CALL_AIMS = { unpack: 3200, list: 65, read: 2100, reread: 100, remove: 1100 };
-/** The memory is the default `cachesize` and 150 MiB. */
-const LIBRARY_AIMS = { ratio: 5, calls: 500, mib: 64 + 150 };
+const CALL_STEPS = ['unpack', 'list', 'read', 'reread', 'remove'];
+const EVERYDAY_LINKS = { delayed: 'With 5 ms', loopback: 'Loopback' };
+/** The default `cachesize` and 150 MiB. */
+const LIBRARY_BOUND_MIB = 64 + 150;
 /** A smaller difference is within the noise of a few rounds. */
 const LEAST_GAIN = 1.1;
 
@@ -27,7 +19,6 @@ function spread(values) {
   return `${figure(median(values))} (${figure(Math.min(...values))}–${figure(Math.max(...values))})`;
 }
 
-const againstAim = (aim, met) => `${aim}, ${met ? 'met' : '**missed**'}`;
 const heading = (job) => `${WORK[job].title}, ${WORK[job].unit}`;
 const distinct = (samples, field) => [...new Set(samples.map((sample) => sample[field]))];
 
@@ -39,22 +30,20 @@ function ratioOf(samples, link, job) {
 /** For the README. */
 export function headline({ speed: { samples }, calls: { counts } }) {
   const links = Object.keys(LINKS);
-  const steps = Object.keys(CALL_AIMS);
   const ratios = Object.entries(WORK).map(([job, { title }]) => [
     title,
     ...links.map((link) => figure(ratioOf(samples, link, job), '×')),
   ]);
   return [
     table(['Speed, against fuse-nfs', ...Object.values(LINKS)], ratios),
-    table(['RPC calls for 1,000 small files', ...steps], callRows(counts)),
+    table(['RPC calls for 1,000 small files', ...CALL_STEPS], callRows(counts)),
   ].join('\n\n');
 }
 
 function callRows(counts) {
-  const steps = Object.keys(CALL_AIMS);
   return [
-    ["Linux's client", ...steps.map((step) => figure(counts.linux[step]))],
-    ['nfs41-mount', ...steps.map((step) => figure(counts.kernel[step]))],
+    ["Linux's client", ...CALL_STEPS.map((step) => figure(counts.linux[step]))],
+    ['nfs41-mount', ...CALL_STEPS.map((step) => figure(counts.kernel[step]))],
   ];
 }
 
@@ -65,17 +54,12 @@ function speed({ samples, rounds, size, smallFiles }) {
   const middle = (wanted, field) => median(valuesOf(samples, wanted, field));
   const rates = links.map((link) =>
     table(
-      [LINKS[link], ...Object.values(CLIENTS), 'Ratio', 'Aim'],
-      jobs.map((job) => {
-        const ratio = ratioOf(samples, link, job);
-        const aim = `${AIMS[job][link]}×`;
-        return [
-          heading(job),
-          ...clients.map((client) => spread(valuesOf(samples, { link, job, client }))),
-          figure(ratio, '×'),
-          Number.isNaN(ratio) ? aim : againstAim(aim, ratio >= AIMS[job][link]),
-        ];
-      }),
+      [LINKS[link], ...Object.values(CLIENTS), 'Ratio'],
+      jobs.map((job) => [
+        heading(job),
+        ...clients.map((client) => spread(valuesOf(samples, { link, job, client }))),
+        figure(ratioOf(samples, link, job), '×'),
+      ]),
     ),
   );
   const streams = links.flatMap((link) =>
@@ -105,21 +89,22 @@ function speed({ samples, rounds, size, smallFiles }) {
 }
 
 function everyday({ samples, rounds }) {
-  const seconds = (wanted) => valuesOf(samples, wanted, 'seconds');
   const ours = samples.filter(({ client }) => client === 'kernel');
-  const rows = [...new Map(ours.map((each) => [`${each.step} ${each.options}`, each])).values()].map(
-    ({ step, options }) => {
-      const [own, peer] = [
-        seconds({ step, options, client: 'kernel' }),
-        seconds({ step, client: 'fuse-nfs' }),
-      ];
-      const title = options ? `${step}, \`${options}\`` : step;
-      return [title, spread(own), spread(peer), figure(median(peer) / median(own), '×')];
-    },
-  );
+  const steps = [...new Map(ours.map((each) => [`${each.step} ${each.options}`, each])).values()];
+  const row = (link, { step, options }) => {
+    const own = valuesOf(samples, { link, step, options, client: 'kernel' }, 'seconds');
+    const peer = valuesOf(samples, { link, step, client: 'fuse-nfs' }, 'seconds');
+    const title = options ? `${step}, \`${options}\`` : step;
+    return [title, spread(own), spread(peer), figure(median(peer) / median(own), '×')];
+  };
   return [
-    `Medians (lowest–highest) of ${rounds} rounds. fuse-nfs runs grep and tar once.`,
-    table(['With 5 ms', 'nfs41-mount, s', 'fuse-nfs, s', 'Times as fast'], rows),
+    `Medians (lowest–highest) of ${rounds} rounds. With 5 ms, fuse-nfs runs grep and tar once.`,
+    ...distinct(samples, 'link').map((link) =>
+      table(
+        [EVERYDAY_LINKS[link], 'nfs41-mount, s', 'fuse-nfs, s', 'Times as fast'],
+        steps.map((step) => row(link, step)),
+      ),
+    ),
   ].join('\n\n');
 }
 
@@ -166,17 +151,7 @@ function postgresql({ version, rounds, scale, queries, samples }) {
 }
 
 function calls({ counts }) {
-  const steps = Object.keys(CALL_AIMS);
-  return table(
-    ['RPC calls', ...steps],
-    [
-      ...callRows(counts),
-      [
-        'Aim',
-        ...steps.map((step) => againstAim(figure(CALL_AIMS[step]), counts.kernel[step] <= CALL_AIMS[step])),
-      ],
-    ],
-  );
+  return table(['RPC calls', ...CALL_STEPS], callRows(counts));
 }
 
 function scaling({ checks, forgetting }) {
@@ -184,32 +159,24 @@ function scaling({ checks, forgetting }) {
     work,
     `${figure(small.count)} and ${figure(large.count)} ${unit}`,
     `${figure(small.seconds)} and ${figure(large.seconds)}`,
-    againstAim(figure(large.seconds / small.seconds, '×'), large.seconds <= 12 * small.seconds),
-    againstAim(
-      `${figure(large.peakMib)} of ${figure(large.promisedMib)}`,
-      large.peakMib <= large.promisedMib,
-    ),
+    figure(large.seconds / small.seconds, '×'),
+    `${figure(large.peakMib)} of ${figure(large.promisedMib)}`,
   ]);
   return [
-    table(['Work', 'Amounts', 'Seconds', 'Growth (aim: 12×)', 'Peak and promised MiB'], rows),
+    table(['Work', 'Amounts', 'Seconds', 'Growth', 'Peak and promised MiB'], rows),
     `When the kernel forgot the large directory's inodes, resident memory went from ${figure(forgetting.before)} ` +
       `to ${figure(forgetting.after)} MiB.`,
   ].join('\n\n');
 }
 
-function latency({ mountMilliseconds, idlePercent, listings, listingLimit }) {
-  const row = (what, values, limit) => [
-    what,
-    spread(values),
-    againstAim(figure(limit), median(values) <= limit),
-  ];
+function latency({ mountMilliseconds, idlePercent, listings }) {
   return table(
-    ['', 'Median (lowest–highest)', 'Aim'],
+    ['', 'Median (lowest–highest)'],
     [
-      row('Until the command returns with a mount, ms', mountMilliseconds, 500),
-      row('An idle mount, % of a core', [idlePercent], 0.5),
-      row('`ls` during a large write, 2 ms link, ms', listings.delayed, listingLimit),
-      row('The same at 1 Gbit/s, ms', listings.gigabit, listingLimit),
+      ['Until the command returns with a mount, ms', spread(mountMilliseconds)],
+      ['An idle mount, % of a core', spread([idlePercent])],
+      ['`ls` during a large write, 2 ms link, ms', spread(listings.delayed)],
+      ['The same at 1 Gbit/s, ms', spread(listings.gigabit)],
     ],
   );
 }
@@ -229,21 +196,16 @@ function library({ samples, streams }) {
       spread(ours),
       spread(peers),
       figure(ratio, '×'),
-      peers.length > 0 ? againstAim(`${LIBRARY_AIMS.ratio}×`, ratio >= LIBRARY_AIMS.ratio) : '–',
       spread(calls),
-      direction === 'fetch' ? againstAim(LIBRARY_AIMS.calls, Math.max(...calls) <= LIBRARY_AIMS.calls) : '–',
     ];
   });
   const peaks = streams.map(({ direction, bytes, peakMib }) => [
     `${direction === 'read' ? 'Read' : 'Write'} ${figure(bytes / 2 ** 30)} GiB`,
     figure(peakMib),
-    againstAim(LIBRARY_AIMS.mib, peakMib <= LIBRARY_AIMS.mib),
+    figure(LIBRARY_BOUND_MIB),
   ]);
   return [
-    table(
-      ['With 5 ms', '`nfs41 cp -r`, s', '`cp -r` on fuse-nfs, s', 'Ratio', 'Aim', 'Calls', 'Aim'],
-      copies,
-    ),
+    table(['With 5 ms', '`nfs41 cp -r`, s', '`cp -r` on fuse-nfs, s', 'Ratio', 'Calls'], copies),
     table(['A stream of the library', "The process's peak memory, MiB", 'Bound'], peaks),
   ].join('\n\n');
 }

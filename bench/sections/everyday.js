@@ -1,4 +1,4 @@
-// Everyday programs on a real tree across a slow link, each on a fresh mount.
+// Everyday programs on a real tree across a slow link and on loopback, each on a fresh mount.
 import { join } from 'node:path';
 import { projectRoot, run } from '../../test/support/index.js';
 import { behindDelay, freshName, onMount, PEER, secondsOf } from '../rig.js';
@@ -31,27 +31,34 @@ export async function everyday({ server, settings, progress }) {
   const cwd = freshName('everyday');
   await server.run(`mkdir ${cwd}`);
   await server.run([join(projectRoot, 'bench/python-tree'), cwd]);
+  // Otherwise the first client would fill the server's caches for the second.
+  await onMount('kernel', server, [], ({ path }) => run(DU, { cwd: join(path, cwd) }));
   const library = (
     await run(['/usr/bin/python3', '-c', 'import os; print(os.path.dirname(os.__file__))'])
   ).stdout.trim();
-  const link = await behindDelay(server, Number.POSITIVE_INFINITY, DELAY_MILLISECONDS);
+  const links = {
+    delayed: await behindDelay(server, Number.POSITIVE_INFINITY, DELAY_MILLISECONDS),
+    loopback: server,
+  };
   const clients = ['kernel', PEER].filter((client) => settings.clients.includes(client));
   const samples = [];
-  for (let round = 0; round < settings.rounds; round++) {
-    for (const client of round % 2 ? clients.toReversed() : clients) {
-      const env = { library, copy: freshName('copy') };
-      const done = new Set();
-      for (const { step, script, options = [], once } of STEPS) {
-        if (client === PEER && (done.has(step) || (once && round > 0))) continue;
-        done.add(step);
-        const seconds = await onMount(client, link, [...options, ...settings.options], ({ path }) =>
-          secondsOf(() => run(script, { cwd: join(path, cwd), env, timeout: 0 })),
-        );
-        const given = client === PEER ? '' : options.join(',');
-        samples.push({ step, options: given, client, seconds });
-        progress(`${client} ${step} ${given}: ${seconds.toFixed(2)} s`);
-      }
+  async function turn(link, client, round) {
+    const env = { library, copy: freshName('copy') };
+    const done = new Set();
+    for (const { step, script, options = [], once } of STEPS) {
+      if (client === PEER && (done.has(step) || (once && round > 0 && link === 'delayed'))) continue;
+      done.add(step);
+      const seconds = await onMount(client, links[link], [...options, ...settings.options], ({ path }) =>
+        secondsOf(() => run(script, { cwd: join(path, cwd), env, timeout: 0 })),
+      );
+      const given = client === PEER ? '' : options.join(',');
+      samples.push({ link, step, options: given, client, seconds });
+      progress(`${link} ${client} ${step} ${given}: ${seconds.toFixed(2)} s`);
     }
+  }
+  for (let round = 0; round < settings.rounds; round++) {
+    for (const link of settings.links)
+      for (const client of round % 2 ? clients.toReversed() : clients) await turn(link, client, round);
   }
   return { samples, rounds: settings.rounds };
 }

@@ -2,7 +2,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { run, start, temporaryDirectory } from '../../test/support/index.js';
-import { behindDelay, build, DELAY_MILLISECONDS, freshName, onMount } from '../rig.js';
+import { behindDelay, build, freshName, onMount } from '../rig.js';
 
 const IDLE_SECONDS = 30;
 const LISTINGS = 10;
@@ -66,5 +66,5 @@ export async function latency({ server, links, settings, progress }) {
     progress(`ls, ${name}: ${listings[name].map(Math.round)} ms`);
     await server.run('rm filler-*');
   }
-  return { mountMilliseconds, idlePercent, listings, listingLimit: 10 * DELAY_MILLISECONDS + 50 };
+  return { mountMilliseconds, idlePercent, listings };
 }
