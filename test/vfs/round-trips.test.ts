@@ -32,6 +32,37 @@ test('unpacking a small file takes two calls, and its CLOSE rides in the next', 
     expect(Math.abs(Number(atimeMs) - Date.now())).toBeLessThan(600_000);
   }));
 
+/** The first is the kernel's own check of the mode. */
+async function statNew({ caller }, fs, { node }) {
+  await fs.getattr(caller, node);
+  return fs.getattr(caller, node);
+}
+
+test('a stat between an exclusive create and its write costs no call', () =>
+  inWorld(WITHOUT_DELEGATIONS, async ({ mounts: [{ kernel, fs }], server, directory }) => {
+    await kernel.list('');
+    const calls = server.faults.record();
+    const file = await kernel.open('f', O_WRONLY | O_CREAT | O_EXCL);
+    const { mtime } = await statNew(kernel, fs, file);
+    await kernel.write(file, 0, Buffer.from('data'));
+    await kernel.close(file);
+    expect(outline(calls)).toEqual(['OPEN', 'WRITE SETATTR']);
+    expect(statSync(join(directory, 'f'), { bigint: true }).mtimeNs).toBeGreaterThanOrEqual(mtime);
+  }));
+
+test('a new file that stays empty keeps the times that a stat showed', () =>
+  inWorld(WITHOUT_DELEGATIONS, async ({ mounts: [{ kernel, fs }], directory, sleep }) => {
+    const file = await kernel.open('f', O_WRONLY | O_CREAT | O_EXCL);
+    const { atime, mtime, ctime } = await statNew(kernel, fs, file);
+    // The disk's clock is the real one.
+    for (const began = Date.now(); Date.now() - began < 12; );
+    await kernel.close(file);
+    await sleep(5000);
+    expect(await fs.getattr(kernel.caller, file.node)).toMatchObject({ atime, mtime, ctime });
+    const { mtimeNs } = statSync(join(directory, 'f'), { bigint: true });
+    expect(mtimeNs / 1_000_000n).toBe(mtime / 1_000_000n);
+  }));
+
 test('a short write does not undo the times that rode with it', () =>
   inWorld(WITHOUT_DELEGATIONS, async ({ mounts: [{ kernel }], server, directory }) => {
     const file = await kernel.open('f', O_WRONLY | O_CREAT);

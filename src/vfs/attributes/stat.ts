@@ -10,6 +10,8 @@ export function statOf(caches: Caches, inode: Inode, forKernel = false): Stat {
   let { atime, mtime, ctime, spaceUsed } = inode;
   // The server's times hold the verifier of an exclusive create until we have set them.
   if (state?.timesOwed) atime = mtime = ctime;
+  // Setting them is no change that a program made.
+  else if (state?.timesShown?.ctimeAfter === ctime) ctime = state.timesShown.time;
   const unflushed = state?.data.unflushed;
   if (unflushed) {
     const writtenAt = BigInt(state.writtenAt) * 1_000_000n;

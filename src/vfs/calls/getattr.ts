@@ -20,6 +20,14 @@ function flushesFirst(state: FileState, caller: Caller): boolean {
   );
 }
 
+/** `cp` asks between its exclusive create and its first write, which is to carry the owed times. */
+function promisesTimes(state: FileState): boolean {
+  const { inode } = state;
+  if (!state.timesOwed || inode.size > 0n || state.data.unflushed || state.resizing.busy) return false;
+  state.timesShown ??= { time: inode.ctime, ctimeAfter: undefined };
+  return true;
+}
+
 function usableStat(mount: Mount, inode: Inode, forKernel: boolean): Soon<Stat> {
   const stat = (): Stat => statOf(mount, inode, forKernel);
   return mount.kernel.beforeStat(inode)?.then(stat) ?? stat();
@@ -33,7 +41,8 @@ export function getattr(mount: Mount, caller: Caller, inode: Inode, file: OpenFi
   };
   const { state } = inode;
   const credentialOf = (): Credential => file?.credential ?? caller.credential();
-  if (!state || !(state.refusal || (!file && flushesFirst(state, caller)))) return current(credentialOf);
+  if (!state || !(state.refusal || (!file && !promisesTimes(state) && flushesFirst(state, caller))))
+    return current(credentialOf);
   const credential = credentialOf();
   return store(mount, state).then(() => current(() => credential));
 }

@@ -70,8 +70,11 @@ export async function changeAttributes(
 export async function settleOwedTimes(caches: Caches, state: FileState): Promise<void> {
   if (!state.timesOwed) return;
   await setAttributes(caches, state.timesOwed, state.inode, {}).catch((error: Error) => {
-    state.timesOwed = undefined;
     caches.log.debug?.(`could not set the times of ${state.inode.path}: ${error.message}`);
+    // Only the owner may choose a time, but any writer may ask for the server's.
+    if (!state.timesShown || !hasStatus(error, Status.PERM, Status.ACCESS)) state.timesOwed = undefined;
+    state.timesShown = undefined;
+    return settleOwedTimes(caches, state);
   });
 }
 
@@ -120,8 +123,11 @@ async function setFileAttributes(
 ): Promise<void> {
   const { inode, data } = state;
   const paysTimes = state.timesOwed?.key === credential.key;
+  const unwritten = inode.size === 0n && !data.unflushed && wanted.size === undefined;
+  const shown = paysTimes && unwritten ? state.timesShown : undefined;
+  const owed: SetTime = shown ? { kind: 'client', time: shown.time } : SERVER_TIME;
   const attributes = paysTimes
-    ? inode.volume.settable({ timeAccessSet: SERVER_TIME, timeModifySet: SERVER_TIME, ...wanted })
+    ? inode.volume.settable({ timeAccessSet: owed, timeModifySet: owed, ...wanted })
     : wanted;
   if (Object.keys(attributes).length === 0) return;
   const { size } = attributes;
@@ -151,5 +157,6 @@ async function setFileAttributes(
       if (size !== undefined) caches.data.drops.because('truncate_or_allocate', () => data.invalidate(size));
     }
   }
+  if (shown && Object.keys(wanted).length === 0) shown.ctimeAfter = inode.ctime;
   if (paysTimes || (wanted.timeAccessSet && wanted.timeModifySet)) state.timesOwed = undefined;
 }

@@ -209,6 +209,8 @@ export class FileState {
   refusal: Refusal | undefined = undefined;
   /** After an exclusive create, who is to set the times (RFC 8881 section 18.16.4). */
   timesOwed: Credential | undefined = undefined;
+  /** What a stat showed for all three times while they were owed, and the ctime that setting them left. */
+  timesShown: { readonly time: bigint; ctimeAfter: bigint | undefined } | undefined = undefined;
   /** When the attributes were last fetched for the sake of the kernel's pages, or needed no fetching. */
   polledAt = 0;
 
