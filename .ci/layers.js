@@ -42,6 +42,8 @@ const orders = {
     'trace-hooks.ts',
   ],
   'client/': [
+    'pnfs',
+    'servers',
     'connect.ts',
     'client.ts',
     'assembly.ts',

@@ -30,6 +30,11 @@ import { CALLBACKS_DOWN, type Remedy, STATE_REVOKED, StatusFlags } from './sessi
 /** Connections that may end unanswered before a mount is given up. */
 const MOST_HANG_UPS = 3;
 
+export interface AssemblyOptions extends ClientOptions {
+  /** For a client whose calls count towards another's. */
+  readonly statistics?: Statistics | undefined;
+}
+
 function settingsOf(options: ClientOptions): Settings {
   const { paths, clock, random, log } = options;
   return {
@@ -46,6 +51,8 @@ function settingsOf(options: ClientOptions): Settings {
     persistence: options.persistence ?? 'hard',
     timeout: options.timeout ?? 60_000,
     retrans: options.retrans ?? 2,
+    pnfs: options.pnfs,
+    dataServer: options.dataServer,
   };
 }
 
@@ -76,11 +83,11 @@ export class Assembly {
   failMount: ((why: 'silence' | 'hangUps') => void) | undefined = undefined;
   private hangUps = 0;
 
-  constructor(clientOptions: ClientOptions) {
+  constructor(clientOptions: AssemblyOptions) {
     const settings = settingsOf(clientOptions);
     const { clock, log, machine, extensions } = settings;
     const { lease, capabilities } = this;
-    const statistics = new Statistics(log);
+    const statistics = clientOptions.statistics ?? new Statistics(log, settings.paths[0]?.name);
     const session = (): Session | undefined => this.dispatcher.session;
     const sessionLost = (lost: Session, status?: number): void => this.recovery.sessionLost(lost, status);
     this.settings = settings;

@@ -3,11 +3,12 @@ import { bufferOf, printable } from '../base/byte-string.ts';
 import type { Credential } from '../base/credential.ts';
 import { ErrnoError, RemedyError } from '../base/errors.ts';
 import { messageOf } from '../base/log.ts';
+import { withResolvers } from '../base/with-resolvers.ts';
 import type { Request } from '../protocol/operation.ts';
 import { ExchangeFlag, SessionFlag } from '../protocol/operations/session.ts';
 import { hasBit, MAX_UINT64, type MinorVersion } from '../protocol/types.ts';
 import { ConnectionLost } from '../rpc/channel.ts';
-import { Assembly } from './assembly.ts';
+import { Assembly, type AssemblyOptions } from './assembly.ts';
 import { Call, type CallSecurity, type Source } from './calls/call.ts';
 import { dataMayFollow } from './calls/merging.ts';
 import type {
@@ -20,9 +21,9 @@ import type {
   TrySend,
 } from './compound-sender.ts';
 import { mountFailure } from './mount-failure.ts';
-import type { ClientOptions, Tuning } from './options.ts';
-import type { ClientStats, ReplyListener } from './reports/statistics.ts';
-import type { ClientStatus, Support } from './reports/status.ts';
+import type { ClientOwner, Tuning } from './options.ts';
+import type { ClientStats, ReplyListener, Statistics } from './reports/statistics.ts';
+import type { ClientStatus, ServerStatus, Support } from './reports/status.ts';
 import type { Identity } from './session/handshake.ts';
 import type { Session } from './session/session.ts';
 import { CALLBACKS_DOWN, STATE_REVOKED } from './session/status-flags.ts';
@@ -40,13 +41,23 @@ function checkTag(tag: bigint): void {
   throw new RemedyError('EINVAL', `the tag cannot be ${tag}`, `choose from 0 to ${MAX_UINT64}`);
 }
 
+/** The clients of the mount's other servers, which live no longer than that of the first. */
+export interface Companions {
+  readonly responding: boolean;
+  status(): ServerStatus[];
+  end(how: 'close' | 'abort', patience: number): Promise<void>;
+}
+
 export class Client implements CompoundSender {
   readonly machine: Credential;
+  companions: Companions | undefined = undefined;
+  private readonly over = withResolvers<void>();
+  private stopWaiting: (() => void) | undefined = undefined;
   private readonly parts: Assembly;
   private readonly server: string;
   private ending: Promise<void> | undefined = undefined;
 
-  private constructor(options: ClientOptions) {
+  private constructor(options: AssemblyOptions) {
     if (options.tag !== undefined) checkTag(options.tag);
     this.parts = new Assembly(options);
     this.machine = this.parts.settings.machine;
@@ -54,7 +65,7 @@ export class Client implements CompoundSender {
   }
 
   /** Tries once. Rejects with a RemedyError, and then leaves nothing running. */
-  static async connect(options: ClientOptions): Promise<Client> {
+  static async connect(options: AssemblyOptions): Promise<Client> {
     const client = new Client(options);
     try {
       await client.start(options.signal);
@@ -91,6 +102,32 @@ export class Client implements CompoundSender {
     return (this.parts.handshake.identity as Identity).clientid;
   }
 
+  /** What the server said of itself. */
+  get identity(): Identity {
+    return this.parts.handshake.identity as Identity;
+  }
+
+  get owner(): ClientOwner {
+    return this.parts.handshake.owner;
+  }
+
+  get sessionId(): string {
+    return this.session.id;
+  }
+
+  get leaseSeconds(): number {
+    return this.parts.lease.milliseconds / 1000;
+  }
+
+  get statistics(): Statistics {
+    return this.parts.statistics;
+  }
+
+  /** Resolves when a `close` or an `abort` is over. */
+  get ended(): Promise<void> {
+    return this.over.promise;
+  }
+
   get minorVersion(): MinorVersion {
     return this.parts.handshake.minorVersion;
   }
@@ -123,7 +160,15 @@ export class Client implements CompoundSender {
 
   /** A killed writer must not wait in its last `close` for a ticket, any more than for a server. */
   get responding(): boolean {
-    return this.answering && !this.parts.security?.lapses?.waiting.size;
+    return (
+      this.answering && !this.parts.security?.lapses?.waiting.size && this.companions?.responding !== false
+    );
+  }
+
+  /** Whether a call is held up by this server. */
+  get keepsWaiting(): boolean {
+    const { session, waiting } = this.parts.dispatcher;
+    return !this.ending && !this.responding && (waiting > 0 || (session?.slots.busy ?? 0) > 0);
   }
 
   private get answering(): boolean {
@@ -203,6 +248,7 @@ export class Client implements CompoundSender {
       clientId: this.clientid.toString(16).padStart(16, '0'),
       sessionId: bufferOf(id).toString('hex'),
       paths: paths.status(callbackLink),
+      otherServers: this.companions?.status() ?? [],
       slots: {
         granted: terms.fore.maxRequests,
         usable: slots.capacity,
@@ -229,7 +275,7 @@ export class Client implements CompoundSender {
   /** Lets calls and deferred requests finish, and leaves nothing on the server. Takes `patience` ms at most. */
   close(patience = 5000): Promise<void> {
     const { deferred, dispatcher } = this.parts;
-    this.ending ??= this.end(patience, async () => {
+    this.ending ??= this.end('close', patience, async () => {
       await deferred.drain();
       await dispatcher.drained();
     });
@@ -239,8 +285,14 @@ export class Client implements CompoundSender {
   /** Fails every call at once. Destroying the session then fences them, if the server answers in time. */
   abort(patience = 1000): Promise<void> {
     this.failCalls();
-    this.ending ??= this.end(patience, () => this.parts.dispatcher.drained());
+    if (this.ending) void this.companions?.end('abort', patience);
+    this.ending ??= this.end('abort', patience, () => this.parts.dispatcher.drained());
     return this.ending;
+  }
+
+  /** Ends the patience of a `close` or an `abort` that is under way. */
+  hangUp(): void {
+    this.stopWaiting?.();
   }
 
   private async start(signal: AbortSignal | undefined): Promise<void> {
@@ -280,8 +332,13 @@ export class Client implements CompoundSender {
     this.parts.dispatcher.stop(error);
   }
 
-  private async end(patience: number, finishCalls: () => Promise<void>): Promise<void> {
+  private async end(
+    how: 'close' | 'abort',
+    patience: number,
+    finishCalls: () => Promise<void>,
+  ): Promise<void> {
     const { settings, dispatcher, handshake, watchdog, paths } = this.parts;
+    const others = this.companions?.end(how, patience);
     const leave = async (): Promise<void> => {
       await finishCalls();
       this.failCalls();
@@ -290,15 +347,18 @@ export class Client implements CompoundSender {
     };
     await new Promise<void>((resolve) => {
       const timer = settings.clock.after(patience, resolve);
+      this.stopWaiting = (): void => {
+        timer.cancel();
+        resolve();
+      };
       void leave()
         .catch((error: unknown) => settings.log.debug?.(`the session was not destroyed: ${messageOf(error)}`))
-        .then(() => {
-          timer.cancel();
-          resolve();
-        });
+        .then(this.stopWaiting);
     });
     this.failCalls();
     watchdog.stop();
     paths.stop();
+    await others;
+    this.over.resolve();
   }
 }

@@ -20,15 +20,16 @@ import { TicketError } from '../rpc/gss/mechanism.ts';
 import { rpcsecGss } from '../rpc/gss/rpcsec-gss.ts';
 import { AUTH_TOOWEAK } from '../rpc/message.ts';
 import type { Dialer } from '../rpc/transport.ts';
+import type { AssemblyOptions } from './assembly.ts';
 import { Client } from './client.ts';
-import type { ClientOptions } from './options.ts';
 import { Negotiation, noCommonFlavor } from './security/negotiation.ts';
 import { flavorsOf } from './security/secinfo.ts';
 import { TicketLapses } from './security/ticket-lapse.ts';
 
-const EVERY_FLAVOR: readonly Flavor[] = ['krb5p', 'krb5i', 'krb5', 'sys', 'none'];
+/** The strongest comes first. */
+export const EVERY_FLAVOR: readonly Flavor[] = ['krb5p', 'krb5i', 'krb5', 'sys', 'none'];
 
-export interface ConnectOptions extends Omit<ClientOptions, 'paths' | 'protectState'> {
+export interface ConnectOptions extends Omit<AssemblyOptions, 'paths' | 'protectState'> {
   readonly paths: readonly { readonly name: string; readonly dialer: Dialer }[];
   /** The list in `sec=`. No other flavour is ever used. */
   readonly flavors: readonly Flavor[] | undefined;
@@ -42,7 +43,7 @@ export interface ConnectOptions extends Omit<ClientOptions, 'paths' | 'protectSt
 
 export interface SecureClient {
   readonly client: Client;
-  readonly security: Pick<Negotiation, 'flavor' | 'kerberos'>;
+  readonly security: Pick<Negotiation, 'flavor' | 'kerberos' | 'flavorOf'>;
   /** Ends Kerberos's helper processes now, and not when they have been idle for a while. */
   endHelpers(): void;
 }
@@ -90,7 +91,8 @@ export async function connectSecurely(options: ConnectOptions): Promise<SecureCl
       clock,
       log,
     });
-    client.secure({ negotiation, lapses });
+    // I/O that lacks a ticket does its waiting at the metadata server.
+    client.secure(options.dataServer ? { negotiation } : { negotiation, lapses });
     return { client, security: negotiation, endHelpers: (): void => kerberos.endHelpers() };
   } catch (error) {
     await client?.close().catch(() => {});

@@ -1,7 +1,10 @@
+import type { ByteString } from '../base/byte-string.ts';
 import type { Clock, RandomBytes } from '../base/clock.ts';
 import type { Credential } from '../base/credential.ts';
 import { RemedyError } from '../base/errors.ts';
 import type { Log } from '../base/log.ts';
+import type { ResultOf } from '../protocol/operation.ts';
+import type { EXCHANGE_ID } from '../protocol/operations/session.ts';
 import type { MinorVersion } from '../protocol/types.ts';
 import type { Connector } from '../rpc/channel.ts';
 
@@ -16,6 +19,21 @@ export interface Tuning {
   readonly slots?: number | undefined;
   readonly maxRequest?: number | undefined;
   readonly maxResponse?: number | undefined;
+}
+
+/** client_owner4. */
+export interface ClientOwner {
+  readonly ownerId: ByteString;
+  readonly verifier: ByteString;
+}
+
+/** What a client of a pNFS data server takes from the client of the metadata server (RFC 8881 section 13.1). */
+export interface DataServerRole {
+  readonly minorVersion: MinorVersion;
+  readonly leaseSeconds: number;
+  owner(): ClientOwner;
+  /** Throws if that server must get no session from this client, since another of ours has the same ID there. */
+  identified(server: ResultOf<typeof EXCHANGE_ID>): void;
 }
 
 export interface ClientOptions extends Tuning {
@@ -47,14 +65,18 @@ export interface ClientOptions extends Tuning {
   readonly retrans?: number | undefined;
   /** Calls `send` once the program's present turn is over. With it, the calls of one turn share COMPOUNDs. */
   readonly gather?: ((send: () => void) => void) | undefined;
+  /** Whether to ask the server to be a pNFS metadata server. */
+  readonly pnfs?: boolean | undefined;
+  readonly dataServer?: DataServerRole | undefined;
   /** Ends `Client.connect` early. It has no effect afterwards. */
   readonly signal?: AbortSignal | undefined;
 }
 
 export type Settled<T> = { readonly [K in keyof T]-?: Exclude<T[K], undefined> };
-export type Settings = Settled<
-  Omit<ClientOptions, keyof Tuning | 'minorVersion' | 'tag' | 'gather' | 'signal'>
->;
+export type Settings = Pick<ClientOptions, 'pnfs' | 'dataServer'> &
+  Settled<
+    Omit<ClientOptions, keyof Tuning | 'minorVersion' | 'tag' | 'gather' | 'signal' | 'pnfs' | 'dataServer'>
+  >;
 
 const MOST_SLOTS = 1024;
 export const SMALLEST_MESSAGE = 8192;

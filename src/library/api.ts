@@ -215,6 +215,14 @@ export interface ConnectionStats {
   readonly reconnects: number;
   /** Waits that the server asked for. */
   readonly delays: number;
+  /** Each server that was used, with the file data that went to it and came from it. The one that was named is first. */
+  readonly servers: readonly {
+    readonly name: string;
+    readonly role: 'first' | 'data' | 'referral';
+    readonly calls: number;
+    readonly readBytes: number;
+    readonly writtenBytes: number;
+  }[];
   /** By the operation's name, such as `READ`. */
   readonly operations: Readonly<
     Record<string, { readonly count: number; readonly bytes: number; readonly errors: number }>

@@ -4,6 +4,7 @@ import type { Log } from '../base/log.ts';
 import type { PageCache } from '../cache/page-cache.ts';
 import type { CompoundSender } from '../client/compound-sender.ts';
 import { DataCalls } from '../client/data/data-calls.ts';
+import type { OtherServers } from '../client/servers/other-servers.ts';
 import { groupsFile, usersFile } from '../sys/process/account-files.ts';
 import type { AccountNames } from '../sys/process/accounts.ts';
 import { AclTable } from './acls/acl-table.ts';
@@ -40,6 +41,8 @@ import { StateRecovery } from './state/recovery.ts';
 
 export interface FileSystemParts {
   readonly client: CompoundSender;
+  /** Without them the mount uses one server. */
+  readonly servers?: OtherServers;
   readonly cache: PageCache;
   readonly settings: FileSystemSettings;
   readonly clock: Clock;

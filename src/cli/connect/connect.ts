@@ -12,7 +12,7 @@ import { nfsOf } from '../../library/nfs.ts';
 import { View } from '../../library/view.ts';
 import { Waiting } from '../../library/waiting.ts';
 import { connectLayers, type Layers } from '../mount/layers.ts';
-import { pathsOf } from '../mount/paths.ts';
+import { networkOf, pathsOf } from '../mount/paths.ts';
 import { type ExportRequest, parseExport } from '../mount/request.ts';
 import { GuestClock } from './guest-clock.ts';
 import { identities } from './identities.ts';
@@ -54,15 +54,17 @@ export async function connectRequest(request: ExportRequest, settings: ConnectOp
     clock.stop();
   };
   const waiting = new Waiting(clock, settings, timeout);
-  const connecting = pathsOf(request, dialClock).then((paths) => {
-    // Over RDMA a message places only one piece of data directly.
-    const merging = request.options.transport === 'tcp' && { gather };
-    return connectLayers(
-      request,
-      { paths, hostname: hostname(), clock, random, log, identity, ...merging },
-      waiting.signal,
-    );
-  });
+  const connecting = Promise.all([pathsOf(request, dialClock), networkOf(request, dialClock)]).then(
+    ([paths, network]) => {
+      // Over RDMA a message places only one piece of data directly.
+      const merging = request.options.transport === 'tcp' && { gather };
+      return connectLayers(
+        request,
+        { paths, network, hostname: hostname(), clock, random, log, identity, ...merging },
+        waiting.signal,
+      );
+    },
+  );
   const layers = await waiting.for(connecting).catch(async (error: unknown) => {
     await connecting.then(disconnect).catch(() => {});
     stopClocks();
@@ -99,8 +101,16 @@ function bytesWritten({ client }: Layers): number {
 }
 
 function statsOf(layers: Layers): ConnectionStats {
-  const { calls, bytesSent, bytesReceived, retransmissions, reconnects, delays, operations } =
-    layers.client.stats();
+  const {
+    calls,
+    bytesSent,
+    bytesReceived,
+    retransmissions,
+    reconnects,
+    delays,
+    operations,
+    servers = [],
+  } = layers.client.stats();
   const { hits, misses, cachedBytes, dirtyBytes } = layers.cache.stats();
   const rows = Object.entries(operations).map(([name, { count, bytes, errors }]) => [
     name,
@@ -114,6 +124,7 @@ function statsOf(layers: Layers): ConnectionStats {
     reconnects,
     delays,
     operations: Object.fromEntries(rows),
+    servers,
     cache: { hits, misses, cachedBytes, dirtyBytes },
   };
 }

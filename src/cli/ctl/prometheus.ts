@@ -70,6 +70,16 @@ function dropMetrics({ drops }: MountStats['cache'], mount: string): string[] {
   ];
 }
 
+function serverMetrics({ servers = [] }: MountStats, mount: string): string[] {
+  const metrics = { calls: 'calls', read_bytes: 'readBytes', written_bytes: 'writtenBytes' } as const;
+  return Object.entries(metrics).flatMap(([word, key]) => [
+    `# TYPE nfs41_server_${word}_total counter`,
+    ...servers.map((each) =>
+      sample(`nfs41_server_${word}_total`, { mount, server: each.name, role: each.role }, each[key]),
+    ),
+  ]);
+}
+
 /** A daemon of an earlier release has no histograms, probes or drops. */
 export function prometheusText(stats: MountStats, mount: string): string {
   const perOperation = (
@@ -103,6 +113,7 @@ export function prometheusText(stats: MountStats, mount: string): string {
     ...plainMetrics('nfs41', stats, { mount }),
     ...plainMetrics('nfs41_cache', stats.cache, { mount }),
     ...dropMetrics(stats.cache, mount),
+    ...serverMetrics(stats, mount),
     ...Object.entries(stats.guesses ?? {}).flatMap(([kind, counts]) =>
       plainMetrics(`nfs41_guessed_${kind}`, counts, { mount }),
     ),

@@ -1,5 +1,5 @@
 // `status` and `stats` for a person.
-import type { OperationStats } from '../../client/reports/statistics.ts';
+import type { OperationStats, ServerStats } from '../../client/reports/statistics.ts';
 import type { PathStatus, Support } from '../../client/reports/status.ts';
 import type { MountStats, MountStatus } from '../../vfs/control/reports.ts';
 import type { VolumeStatus } from '../../vfs/control/volume-reports.ts';
@@ -64,6 +64,24 @@ function fileSystemRows(volume: VolumeStatus): string[][] {
   ];
 }
 
+const ROLES = { first: 'this server', data: 'data server', referral: 'referral' } as const;
+
+function usageText({ readBytes, writtenBytes }: ServerStats): string {
+  return `${bytesText(readBytes)} read, ${bytesText(writtenBytes)} written`;
+}
+
+/** A mount that has used one server has none. */
+function serverRows({ servers = [], otherServers = [], state }: MountStatus): string[][] {
+  if (servers.length < 2) return [];
+  return servers.map((server) => {
+    const now = otherServers.find(({ name, role }) => name === server.name && role === server.role);
+    const traits =
+      server.role === 'first' ? [state] : [now?.state ?? 'not connected', now?.transport, now?.security];
+    const text = [...traits.filter(Boolean), usageText(server)].join(', ');
+    return [ROLES[server.role], `${server.name}: ${text}${now?.problem ? ` (${now.problem})` : ''}`];
+  });
+}
+
 export function statusText(status: MountStatus, verbose = false): string {
   const { slots, lease, advice } = status;
   const answer =
@@ -96,6 +114,7 @@ export function statusText(status: MountStatus, verbose = false): string {
     ['lease', `${lease.seconds} s, ${lease.valid ? 'valid' : 'in doubt'}`],
     ['backchannel', status.backchannel],
     ...(status.delegating ? [['delegations', DELEGATING[status.delegating]]] : []),
+    ...serverRows(status),
     ...(status.fileSystems ?? []).flatMap(fileSystemRows),
     ...(status.watchers ? [['tracing', `on, for ${status.watchers} of nfs41ctl top and trace`]] : []),
     ['tag', status.tag ?? 'none'],
@@ -133,7 +152,7 @@ function dropRows({ drops }: MountStats['cache']): string[][] {
 }
 
 export function totalsText(stats: MountStats): string {
-  const { cache } = stats;
+  const { cache, servers = [] } = stats;
   const probes = Object.values(stats.operations).reduce((sum, { probes = 0 }) => sum + probes, 0);
   const rdma = `${bytesText(stats.inlineBytes)} inline, ${bytesText(stats.directBytes)} placed directly`;
   const totals = [
@@ -142,6 +161,10 @@ export function totalsText(stats: MountStats): string {
       `${stats.calls}, of which ${stats.renewals} renewed the lease and ${probes} were refused probes`,
     ],
     ['traffic', `${bytesText(stats.bytesSent)} sent, ${bytesText(stats.bytesReceived)} received`],
+    ...(servers.length > 1 ? servers : []).map((server) => [
+      ROLES[server.role],
+      `${server.name}: ${server.calls} calls, ${usageText(server)}`,
+    ]),
     ...(stats.overRdma ? [['rdma', rdma]] : []),
     [
       'faults',

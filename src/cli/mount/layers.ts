@@ -3,6 +3,7 @@
 import { RemedyError } from '../../base/errors.ts';
 import { PageCache, type PageCacheOptions } from '../../cache/page-cache.ts';
 import { type ConnectOptions, connectSecurely, type SecureClient } from '../../client/connect.ts';
+import { type Network, OtherServers } from '../../client/servers/other-servers.ts';
 import { FUSE_NATIVE_LIMITS } from '../../fuse/driver.ts';
 import { userNamespace } from '../../sys/process/user-namespace.ts';
 import { readRules } from '../../vfs/advice/rule-file.ts';
@@ -12,6 +13,7 @@ import type { FileSystem } from '../../vfs/file-system.ts';
 import type { FileSystemSettings } from '../../vfs/settings.ts';
 import type { MountOptions } from '../options/mount-options.ts';
 import { type Identity, identityOf } from './identity.ts';
+import { networkOf } from './paths.ts';
 import type { ExportRequest, MountRequest } from './request.ts';
 
 export interface Layers extends SecureClient {
@@ -20,7 +22,10 @@ export interface Layers extends SecureClient {
 }
 
 export type Environment = Pick<ConnectOptions, 'paths' | 'hostname' | 'clock' | 'random' | 'log' | 'gather'> &
-  Pick<PageCacheOptions, 'memory'> & { readonly identity?: Identity } & Pick<FileSystemParts, 'accounts'> &
+  Pick<PageCacheOptions, 'memory'> & { readonly identity?: Identity; readonly network?: Network } & Pick<
+    FileSystemParts,
+    'accounts'
+  > &
   Pick<Controls, 'daemon'>;
 
 type Request = ExportRequest & Partial<Pick<MountRequest, 'descriptor'>>;
@@ -34,7 +39,8 @@ export async function connectLayers(
   const { clock, random, log, memory, accounts } = environment;
   const { identity = identityOf(options) } = environment;
   const rules = options.adviceFile === undefined ? [] : await readRules(options.adviceFile);
-  const secured = await connectSecurely({
+  const network = environment.network ?? (await networkOf(request));
+  const connecting: ConnectOptions = {
     ...environment,
     flavors: options.flavours,
     host: source.host,
@@ -51,7 +57,9 @@ export async function connectLayers(
     retrans: options.retransmissions,
     slots: options.slots,
     signal: stop,
-  });
+  };
+  const secured = await connectSecurely(connecting);
+  const servers = new OtherServers(secured, connecting, network);
   const abort = (): void => void secured.client.abort();
   stop.addEventListener('abort', abort);
   try {
@@ -61,6 +69,7 @@ export async function connectLayers(
     if (environment.gather) Object.assign(settings, { guessing: false });
     const fileSystem = await mountFileSystem({
       client: secured.client,
+      servers,
       cache,
       settings,
       clock,

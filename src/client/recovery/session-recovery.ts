@@ -256,6 +256,8 @@ export class SessionRecovery {
     capabilities.fence = settings.extensions && (identity.flags & ExchangeFlag.SUPP_FENCE_OPS) !== 0;
     statistics.counters.clientIds++;
     lease.known = false;
+    // A data server has no attributes, and keeps the metadata server's lease time (section 13.1.1).
+    if (settings.dataServer) lease.learn(settings.dataServer.leaseSeconds);
     this.needs.add('reclaimComplete');
     if (previous) {
       // State from another server scope must not be reclaimed (section 8.4.2.1).

@@ -8,6 +8,21 @@ import type { TransportCounters } from '../../rpc/transport.ts';
 import { totalLength } from '../../xdr/writer.ts';
 import { BUCKETS, bucketOf, type Histogram, histogramOf, type Latency, latencyOf } from './histogram.ts';
 import { isProbeAnswer } from './probes.ts';
+import type { ServerRole } from './status.ts';
+
+/** Later servers share one row, so that the report stays small. */
+const MOST_ROWS = 96;
+/** These count for all servers. The others tell of recovery with the first. */
+const SUMMED = [
+  'calls',
+  'renewals',
+  'bytesSent',
+  'bytesReceived',
+  'retransmissions',
+  'reconnects',
+  'delays',
+  'timeouts',
+] as const;
 
 export interface OperationStats {
   readonly count: number;
@@ -42,9 +57,20 @@ export interface Counters {
   fences: number;
 }
 
+export interface ServerStats {
+  readonly name: string;
+  readonly role: ServerRole;
+  readonly calls: number;
+  /** File data. */
+  readonly readBytes: number;
+  readonly writtenBytes: number;
+}
+
 export interface ClientStats extends Readonly<Counters>, Readonly<TransportCounters> {
   /** By the operation's name, callbacks included. */
   readonly operations: Readonly<Record<string, OperationStats>>;
+  /** Each that the mount has used, the first one first. A daemon of an earlier release does not say. */
+  readonly servers?: readonly ServerStats[];
 }
 
 /** Hears of each COMPOUND that was answered. */
@@ -112,11 +138,30 @@ export class Statistics {
   };
   /** Set while the mount is traced. */
   listener: ReplyListener | undefined = undefined;
-  private readonly tallies = new Map<string, Tally>();
+  private readonly tallies: Map<string, Tally>;
   private readonly log: Log;
+  readonly name: string;
+  readonly role: ServerRole;
+  private readonly first: Statistics;
+  private readonly others = new Map<string, Statistics>();
+  private readBytes = 0;
+  private writtenBytes = 0;
 
-  constructor(log: Log) {
+  constructor(log: Log, name = '', role: ServerRole = 'first', first?: Statistics) {
     this.log = log;
+    this.name = name;
+    this.role = role;
+    this.first = first ?? this;
+    this.tallies = first?.tallies ?? new Map();
+  }
+
+  /** Those of another of the mount's servers, which outlast its connections. */
+  of(server: string, role: ServerRole): Statistics {
+    const { others } = this;
+    const name = others.size < MOST_ROWS || others.has(`${role} ${server}`) ? server : 'others';
+    const statistics = others.get(`${role} ${name}`) ?? new Statistics(this.log, name, role, this);
+    others.set(`${role} ${name}`, statistics);
+    return statistics;
   }
 
   /** Each operation that the server reached is given the latency of the whole COMPOUND. */
@@ -129,9 +174,9 @@ export class Statistics {
     probe = false,
   ): void {
     const { results, failure } = reply;
-    this.listener?.(requests, reply, milliseconds, uid);
+    this.first.listener?.(requests, reply, milliseconds, uid);
     this.log.debug?.(
-      `uid ${uid}${slotid === undefined ? '' : ` slot ${slotid}`}: ${namesOf(requests)} -> ${failure?.message ?? 'NFS4_OK'} in ${milliseconds.toFixed(1)} ms`,
+      `${this.first === this ? '' : `${this.name}: `}uid ${uid}${slotid === undefined ? '' : ` slot ${slotid}`}: ${namesOf(requests)} -> ${failure?.message ?? 'NFS4_OK'} in ${milliseconds.toFixed(1)} ms`,
     );
     this.counters.calls++;
     const bucket = bucketOf(milliseconds);
@@ -147,7 +192,12 @@ export class Statistics {
       }
       tally.add(milliseconds, bucket);
       if (refusal) tally.errors++;
-      else tally.bytes += dataBytes(operation, results[index]);
+      else if (operation.reads ?? operation.writes) {
+        const bytes = dataBytes(operation, results[index]);
+        tally.bytes += bytes;
+        if (operation.reads) this.readBytes += bytes;
+        else this.writtenBytes += bytes;
+      }
     }
   }
 
@@ -160,8 +210,20 @@ export class Statistics {
 
   snapshot(paths: readonly TransportCounters[], withHistograms = false): ClientStats {
     const rows = [...this.tallies].map(([name, tally]) => [name, tally.summary(withHistograms)] as const);
+    const counters = { ...this.counters };
+    for (const other of this.others.values()) for (const key of SUMMED) counters[key] += other.counters[key];
+    const servers = [this, ...this.others.values()].map(
+      ({ name, role, counters: { calls }, readBytes, writtenBytes }) => ({
+        name,
+        role,
+        calls,
+        readBytes,
+        writtenBytes,
+      }),
+    );
     return {
-      ...this.counters,
+      ...counters,
+      servers,
       inlineBytes: paths.reduce((sum, path) => sum + path.inlineBytes, 0),
       directBytes: paths.reduce((sum, path) => sum + path.directBytes, 0),
       operations: Object.fromEntries(rows.sort(([a], [b]) => (a < b ? -1 : 1))),

@@ -20,6 +20,21 @@ export interface PathStatus {
   readonly directBytes: number;
 }
 
+/** `first` is the server that was named, which is also the metadata server of pNFS. */
+export type ServerRole = 'first' | 'data' | 'referral';
+
+export interface ServerStatus {
+  readonly name: string;
+  readonly role: ServerRole;
+  readonly state: ClientStatus['state'] | 'connecting' | 'failed';
+  /** These three are present while it is connected. */
+  readonly serverOwner?: string | undefined;
+  readonly security?: string | undefined;
+  readonly transport?: PathStatus['transport'] | undefined;
+  /** Why it has failed. */
+  readonly problem?: string;
+}
+
 export interface ClientStatus {
   readonly server: string;
   /** As the server names itself. */
@@ -30,6 +45,8 @@ export interface ClientStatus {
   readonly clientId: string;
   readonly sessionId: string;
   readonly paths: readonly PathStatus[];
+  /** Those in use, or failed. A daemon of an earlier release does not say. */
+  readonly otherServers?: readonly ServerStatus[];
   readonly slots: {
     readonly granted: number;
     /** What the server's target and retired slots leave. */

@@ -20,7 +20,7 @@ import { bitmapOf, CALLBACK_PROGRAM, type MinorVersion } from '../../protocol/ty
 import { ConnectionLost } from '../../rpc/channel.ts';
 import type { Link } from '../connections/link.ts';
 import type { Paths } from '../connections/paths.ts';
-import type { Settings, Settled, Tuning } from '../options.ts';
+import type { ClientOwner, Settings, Settled, Tuning } from '../options.ts';
 import { Session } from './session.ts';
 
 export type Identity = ResultOf<typeof EXCHANGE_ID>;
@@ -83,6 +83,11 @@ export function stillKnown(known: Identity, answer: Identity): boolean {
   return confirmed && answer.clientid === known.clientid && sameServer(known, answer);
 }
 
+function rolesOf({ dataServer, pnfs }: Settings): number {
+  if (dataServer) return ExchangeFlag.USE_PNFS_DS;
+  return ExchangeFlag.USE_NON_PNFS | (pnfs ? ExchangeFlag.USE_PNFS_MDS : 0);
+}
+
 export class Handshake {
   private readonly settings: Settings;
   private readonly paths: Paths;
@@ -113,6 +118,11 @@ export class Handshake {
     );
   }
 
+  /** A data server knows the metadata server's stateids as ours only if we give it the same owner (section 13.1). */
+  get owner(): ClientOwner {
+    return this.settings.dataServer?.owner() ?? { ownerId: this.ownerId, verifier: this.verifier };
+  }
+
   /** The next EXCHANGE_ID makes the server drop whatever it still has of ours. */
   startAfresh(): void {
     this.verifier = bytesOf(this.settings.random(8));
@@ -120,9 +130,10 @@ export class Handshake {
 
   async exchangeId(link: Link): Promise<Identity> {
     for (;;) {
-      const { verifier, ownerId, wishes, minorVersion } = this;
+      const { wishes, minorVersion } = this;
+      const { verifier, ownerId } = this.owner;
       const wish = wishes[0];
-      const flags = ExchangeFlag.USE_NON_PNFS | (wish?.fence ? ExchangeFlag.SUPP_FENCE_OPS : 0);
+      const flags = rolesOf(this.settings) | (wish?.fence ? ExchangeFlag.SUPP_FENCE_OPS : 0);
       const stateProtect = wish?.protect ? MACHINE_PROTECTION : ({ kind: 'none' } as const);
       try {
         const request = EXCHANGE_ID({ verifier, ownerId, flags, stateProtect, implementation: undefined });
@@ -147,6 +158,7 @@ export class Handshake {
   async identify(): Promise<boolean> {
     const [link, answer] = await this.paths.onAny(async (on) => [on, await this.exchangeId(on)] as const);
     this.versionIsOpen = false;
+    this.settings.dataServer?.identified(answer);
     if (this.identity && stillKnown(this.identity, answer)) {
       if (!sameNode(this.identity, answer)) this.paths.keepOnly(link);
       this.follow(answer);

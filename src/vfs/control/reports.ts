@@ -38,6 +38,7 @@ export interface Controls {
 
 export interface MountStatus extends ClientStatus {
   readonly source: string;
+  readonly servers?: ClientStats['servers'];
   readonly daemonPid: number;
   readonly driver: string;
   readonly driverLimits: readonly string[];
@@ -89,6 +90,7 @@ export function statusOf(mount: Mount, controls: Controls): MountStatus {
   const { capabilities } = volume.dataCalls;
   const { advice } = (volumes.findLast(({ dataCalls }) => dataCalls.advice.lastAnswer) ?? volume).dataCalls;
   const status = client.status();
+  const { servers } = client.stats();
   const last = advice.lastAnswer && {
     asked: hintsOf(advice.lastAnswer.asked),
     taken: hintsOf(advice.lastAnswer.taken),
@@ -107,6 +109,7 @@ export function statusOf(mount: Mount, controls: Controls): MountStatus {
     wsize: volume.writeSize,
     fileSystems: volumes.slice(0, VOLUMES_SHOWN).map(volumeStatus),
     ...status,
+    servers,
     extensions: { ...capabilities.report(), ...status.extensions },
     advice: { mount: hintsOf(mount.settings.advice), ...(last && { last }) },
     logLevel: daemon?.log.level,
