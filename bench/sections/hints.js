@@ -11,6 +11,7 @@ const TRIALS = [
     hints: [
       { hint: 'sequential_dontcache', file: 'scanned' },
       { hint: 'recently_used', file: 'hot' },
+      { hint: 'intent_to_write', file: 'scanned' },
     ],
   },
   { job: 'short-runs', hints: [{ hint: 'random' }] },
@@ -24,7 +25,7 @@ const TRIALS = [
 export async function hints({ server, links, settings, progress }) {
   await layOut(server, 'hot', 32 * MIB);
   await layOut(server, 'scanned', 96 * MIB);
-  await layOut(server, 'table', 64 * MIB);
+  await layOut(server, 'table', settings.size);
   await server.run('for n in {0..23}; do head -c 4M large >stream.$n; done; sync -f .');
   const samples = [];
   const { rounds } = settings;
@@ -34,7 +35,9 @@ export async function hints({ server, links, settings, progress }) {
         const options = ['cachesize=64M', hint !== 'none' && !file && `advice=${hint}`, ...settings.options];
         await onMount('kernel', links.delayed, options, async ({ path }) => {
           if (file) await run([bin('nfs41ctl'), 'advise', file, hint], { cwd: path });
-          const changes = ['short-runs', 'scattered'].includes(job) ? { size: settings.size } : {};
+          const changes = ['short-runs', 'scattered', 'scan', 'update-in-place'].includes(job)
+            ? { size: settings.size }
+            : {};
           const { mibPerSecond: rate } = await fio(`hints/${job}`, path, changes);
           samples.push({ job, hint, rate });
           progress(`${job} ${hint}: ${rate.toFixed(1)}`);

@@ -179,6 +179,9 @@ export class FileReader<Who> implements Reader {
       const passing = segment.use === 'once' || segment.use === 'scratch';
       if (passing && extent.unread === 0 && extent.state.kind === 'clean') this.file.extents.drop(extent);
       if (!passing) return;
+    } else if (advice & INTENT_TO_WRITE && extent.unread === 0 && segment.tenants.size === 1) {
+      // A stream's read-ahead had the normal rank, so that it would last until now.
+      if (segment.use === 'read') pool.setRank(segment, Rank.unwanted);
     }
     pool.touch(segment);
   }

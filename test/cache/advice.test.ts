@@ -212,6 +212,14 @@ test('a scan under intent_to_write fetches each byte once, though the cache is f
   expect(await fetchedBy(file)).toBe(32 * MIB);
 });
 
+test('a scan under intent_to_write evicts what it has read before older data', async () => {
+  const server = new FakeServer(64 * MIB);
+  const [old, doomed] = [server.file(24 * MIB), server.file(96 * MIB)];
+  await old.scan();
+  advise(doomed, 'intent_to_write');
+  expect([await fetchedBy(doomed), await fetchedBy(old)]).toEqual([96 * MIB, 0]);
+});
+
 test('a scan of a huge file under recently_used does not evict the others that have the hint', async () => {
   const server = new FakeServer(64 * MIB);
   const [index, table] = [server.file(24 * MIB), server.file(512 * MIB)];

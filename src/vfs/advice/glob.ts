@@ -3,16 +3,22 @@
 import { RemedyError } from '../../base/errors.ts';
 
 const LONGEST_PATTERN = 1024;
+const MOST_CHARACTERS_KEPT = 256;
 
 type Step =
-  | { readonly kind: 'one'; readonly takes: (character: string) => boolean }
+  | { readonly kind: 'one'; readonly takes: (character: string) => boolean; readonly only?: string }
   /** Any number of characters: within a name, or anywhere. */
   | { readonly kind: 'name' | 'path' }
   /** Stands before `path` and a slash, which may both be left out. */
   | { readonly kind: 'directories' };
 
-const literal = (wanted: string): Step => ({ kind: 'one', takes: (character) => character === wanted });
-const SLASH = literal('/');
+const literal = (wanted: string): Step => ({
+  kind: 'one',
+  takes: (character) => character === wanted,
+  only: wanted,
+});
+/** Not counted as plain, since `**` may leave it out. */
+const SLASH: Step = { kind: 'one', takes: (character) => character === '/' };
 const invalid = (cause: string, remedy: string): RemedyError => new RemedyError('EINVAL', cause, remedy);
 const codeOf = (character: string): number => character.codePointAt(0) as number;
 
@@ -67,6 +73,8 @@ function stepsOf(pattern: string): Step[] {
   if (pattern === '') throw invalid('the pattern is empty', 'write ** for every file');
   if (pattern.length > LONGEST_PATTERN)
     throw invalid(`the pattern has over ${LONGEST_PATTERN} characters`, 'shorten it');
+  if (pattern.startsWith('!'))
+    throw invalid('a pattern cannot be negated', 'give it the hint none on a later line, or write \\!');
   const given = pattern.split('/');
   if (given.includes('..')) throw invalid('the pattern has .. in it', "write the path from the mount's root");
   // What can only name a directory stands for all below it.
@@ -81,14 +89,26 @@ function stepsOf(pattern: string): Step[] {
   });
 }
 
+function longestPlainRun(steps: readonly Step[]): string {
+  let longest = '';
+  let run = '';
+  for (const step of steps) {
+    run = step.kind === 'one' && step.only !== undefined ? run + step.only : '';
+    if (run.length > longest.length) longest = run;
+  }
+  return longest;
+}
+
 export class Glob {
   private readonly steps: readonly Step[];
   /** Bit N is set if step N is of that sort. */
   private readonly repeats: bigint;
   private readonly repeatsSlash: bigint;
   private readonly optional: bigint;
-  /** By ASCII code, the steps that take it. */
-  private readonly takers: (bigint | undefined)[] = [];
+  /** By character, the steps that take it. */
+  private readonly takers: Map<string, bigint> = new Map();
+  /** The longest run of plain characters. Most paths lack it, which is quick to see. */
+  private readonly needed: string;
 
   /** Throws a RemedyError with EINVAL. */
   constructor(pattern: string) {
@@ -96,10 +116,12 @@ export class Glob {
     this.repeatsSlash = this.bitsOf(({ kind }) => kind === 'path');
     this.repeats = this.repeatsSlash | this.bitsOf(({ kind }) => kind === 'name');
     this.optional = this.bitsOf(({ kind }) => kind === 'directories');
+    this.needed = longestPlainRun(this.steps);
   }
 
   /** `path` has no slash in front. */
   matches(path: string): boolean {
+    if (!path.includes(this.needed)) return false;
     let reached = this.withSkips(1n);
     for (const character of path) {
       const staying = reached & (character === '/' ? this.repeatsSlash : this.repeats);
@@ -116,9 +138,11 @@ export class Glob {
   }
 
   private takersOf(character: string): bigint {
-    const code = codeOf(character);
-    const bits = this.takers[code] ?? this.bitsOf((step) => step.kind === 'one' && step.takes(character));
-    if (code < 128) this.takers[code] = bits;
+    const known = this.takers.get(character);
+    if (known !== undefined) return known;
+    if (this.takers.size === MOST_CHARACTERS_KEPT) this.takers.clear();
+    const bits = this.bitsOf((step) => step.kind === 'one' && step.takes(character));
+    this.takers.set(character, bits);
     return bits;
   }
 

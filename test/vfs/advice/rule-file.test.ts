@@ -71,6 +71,7 @@ test.each([
   ['[z-a] random', 'backwards'],
   ['[[:digit:]] random', 'not supported'],
   ['*.{a,b} random', 'braces'],
+  ['!a random', 'cannot be negated'],
   ['../a random', 'has .. in it'],
   ['"" random', 'empty'],
   ['a\0 random', 'not UTF-8'],
