@@ -144,6 +144,10 @@ export class Client implements CompoundSender {
     return this.session.callbackLink?.open === true && !(this.parts.flags.current & CALLBACKS_DOWN);
   }
 
+  get hasPersistentSession(): boolean {
+    return (this.session.terms.flags & SessionFlag.PERSIST) !== 0;
+  }
+
   get knowsDrafts(): boolean {
     const { sessionCtl, workflowTag } = this.parts.capabilities;
     return sessionCtl === true || workflowTag === true;
@@ -267,7 +271,7 @@ export class Client implements CompoundSender {
         SESSION_CTL: supportOf(capabilities.sessionCtl, 'a new session'),
         SEQUENCE_QUERY: supportOf(capabilities.sequenceQuery, 'probing with SEQUENCE'),
         FENCE_OPS: supportOf(capabilities.fence, 'holding back later changes'),
-        PERSIST: { kind: terms.flags & SessionFlag.PERSIST ? 'native' : 'absent' },
+        PERSIST: { kind: this.hasPersistentSession ? 'native' : 'absent' },
       },
     };
   }

@@ -100,6 +100,8 @@ export interface CompoundSender {
   readonly knowsDrafts: boolean;
   /** Whether a stateid serves only the user who got it (RFC 8881 section 18.35.3). */
   readonly bindsStateids: boolean;
+  /** If so, an exclusive create has to be GUARDED4 (RFC 8881 section 18.16.3). */
+  readonly hasPersistentSession: boolean;
   /** Whether the lease is surely still good. A delegation is not trusted otherwise. */
   readonly leaseValid: boolean;
   /** False from when a call has waited unusually long, or no connection is up, until the next reply. */

@@ -272,6 +272,7 @@ export class Model {
     )
       return;
     this.forgetPath(other);
+    for (const each of this.descriptors) each.nameInDoubt ||= each.file === file && each.side !== side;
     this.files.set(other, file).delete(path);
   }
 
@@ -334,6 +335,9 @@ export class Model {
     const { world } = this;
     const hearFromServer = () =>
       Promise.all(world.mounts.map(({ fs, kernel }) => fs.statfs(kernel.caller, 1)));
+    // Without CLAIM_FH a file is opened again by its name, which another client may have taken away.
+    if (this.quirks.has('no-claim-fh'))
+      for (const each of this.descriptors) if (each.nameInDoubt) await this.closeDescriptor(each);
     // Data that is written under a lost lock is refused, so there is none.
     for (const each of this.descriptors) if (each.file.lockedBy) await this.sync(each);
     world.tripwires = [];

@@ -19,6 +19,7 @@ import { stamp } from '../inodes/freshness.ts';
 import type { Inode } from '../inodes/inode.ts';
 import { changeName, creationMode, directoryChanged } from '../names/directory-changes.ts';
 import { admit, knownChild, lookupOnServer } from '../names/lookup.ts';
+import { confirmTwin, possibleTwin } from '../names/twins.ts';
 import { ASK_ATTRIBUTES, THEN_ACCESS, THEN_ATTRIBUTES } from '../server/common-requests.ts';
 import type { OpenForm } from '../server/volume.ts';
 import { closeLateOpen } from '../state/deferred-releases.ts';
@@ -58,9 +59,12 @@ type Created = [
   Attributes | undefined,
 ];
 
-/** The verifier tells our file from another's even after a restart has emptied the reply cache. */
+/**
+ * The verifier tells our file from another's even after a restart has emptied the reply cache.
+ * Both halves differ from one create to the next, in case a server keeps only one.
+ */
 function verifierOf({ salt }: Mount, handle: number): [number, number] {
-  return [salt % 2 ** 31, (Math.floor(salt / 2 ** 17) + handle) % 2 ** 31];
+  return [(salt + handle) % 2 ** 31, (Math.floor(salt / 2 ** 17) + handle) % 2 ** 31];
 }
 
 /** GUARDED4 has no verifier, so a time stands in for it. Whole, even seconds survive on any file system. */
@@ -75,7 +79,8 @@ function createHow(mount: Mount, creation: Creation, lacking: ReadonlySet<OpenFo
   if (!(flags & O_EXCL)) return { kind: 'unchecked', attributes: plain };
   const attributes = creationMode(mode, umask, volume.info.exclusiveCreate);
   // A file must never exist with a wider mode than was asked for, so the mode outranks the verifier.
-  if (lacking.has('EXCLUSIVE4_1') || Object.keys(attributes).length < Object.keys(plain).length) {
+  const guarded = lacking.has('EXCLUSIVE4_1') || volume.server.client.hasPersistentSession;
+  if (guarded || Object.keys(attributes).length < Object.keys(plain).length) {
     const timeModifySet = { kind: 'client', time: markOf(mount, handle) } as const;
     return { kind: 'guarded', attributes: volume.settable({ ...plain, timeModifySet }) };
   }
@@ -121,7 +126,17 @@ async function sendCreate(
     ],
     { late: undo, mayHaveRun },
   );
-  if (outcome.ok) return outcome.results;
+  if (outcome.ok) {
+    const [, opened, fileHandle, attributes] = outcome.results;
+    server.noteLockType(opened);
+    const twin = flags & O_EXCL ? undefined : possibleTwin(mount, directory.volume, fileHandle, attributes);
+    if (twin)
+      await confirmTwin(mount, credential, twin, fileHandle, attributes).catch((error: unknown) => {
+        undo(outcome.results);
+        throw error;
+      });
+    return outcome.results;
+  }
   const [, opened, fileHandle] = outcome.results;
   const isUnread = fileHandle === undefined && (opened || outcome.error instanceof XdrError);
   if (!isUnread) undo(outcome.results);
@@ -199,6 +214,11 @@ export async function create(
   rememberAccess(inode, credential, access, sent);
   const state = stateOf(mount, inode);
   if (inode.freshness.unverified) dropData(mount, inode, 'open_after_write');
+  // A server need not take a stateid under another handle than that of its OPEN (RFC 8881 section 9.9).
+  if (mount.inodes.twins.inodeOf(fileHandle)) {
+    closeLateOpen(inode.server, credential, fileHandle, result);
+    return { inode, opened: await openInstead(mount, creation, inode) };
+  }
   const owner = openOwners.created(inode, openOwners.creator(credential), result.stateid, closed);
   const file = owner && register(mount, handle, state, credential, flags, { stateid: result.stateid, owner });
   acceptDelegation(mount, state, credential, result.delegation);

@@ -207,6 +207,7 @@ async function openOnServer(
       throw error;
     },
   );
+  server.noteLockType(opened);
   if (attributes) applyAttributes(mount, inode, attributes, sent);
   else inode.freshness.expire();
   rememberAccess(inode, credential, access, sent);

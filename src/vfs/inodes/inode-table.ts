@@ -10,6 +10,7 @@ import { fsidText } from '../server/volume-info.ts';
 import { type FileState, formatOf, Inode } from './inode.ts';
 import { InodeNumbers } from './inode-numbers.ts';
 import { RenewedHandles } from './renewed-handles.ts';
+import { TwinHandles } from './twin-handles.ts';
 
 /** Inodes that a listing brought and the kernel has not asked for. */
 const UNCLAIMED_LIMIT = 16384;
@@ -26,6 +27,7 @@ export class InodeTable {
   readonly root: Inode;
   readonly numbers: InodeNumbers;
   readonly renewed = new RenewedHandles();
+  readonly twins = new TwinHandles();
   private readonly byNode = new Map<number, Inode>();
   /** Not by volume: a file keeps its handle when the server comes back with another `fsid`. */
   private readonly byHandle = new Map<FileHandle, Inode>();
@@ -75,7 +77,9 @@ export class InodeTable {
   }
 
   withHandle(fileHandle: FileHandle): Inode | undefined {
-    return this.byHandle.get(fileHandle) ?? this.renewed.inodeOf(fileHandle);
+    return (
+      this.byHandle.get(fileHandle) ?? this.renewed.inodeOf(fileHandle) ?? this.twins.inodeOf(fileHandle)
+    );
   }
 
   volumeWith(fsid: Attributes['fsid']): Volume<FileState> | undefined {
@@ -97,6 +101,7 @@ export class InodeTable {
     const inode = new Inode(volume, node, fileHandle, number, format);
     this.byNode.set(node, inode);
     this.byHandle.set(fileHandle, inode);
+    if (inode.isRegular && !volume.info.uniqueHandles) this.twins.watch(inode);
     if (volume.inodeCount++ === 0) {
       this.volumes.set(fsidText(volume.info.fsid), volume);
       this.idleVolumes.delete(volume);
@@ -126,6 +131,7 @@ export class InodeTable {
   retireHandle(inode: Inode): void {
     if (this.byHandle.get(inode.fileHandle) === inode) this.byHandle.delete(inode.fileHandle);
     this.renewed.retire(inode);
+    this.twins.retire(inode);
   }
 
   private keepIdle(volume: Volume<FileState>): void {

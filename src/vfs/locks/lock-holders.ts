@@ -114,8 +114,8 @@ export class LockHolders<File> extends Map<bigint, LockHolder<File>> {
   }
 
   /** Locks or unlocks a range. */
-  setRange(holder: LockHolder<File>, lock: FileLock): void {
-    const { removed, added } = holder.ranges.set(lock);
+  setRange(holder: LockHolder<File>, lock: FileLock, apart = false): void {
+    const { removed, added } = holder.ranges.set(lock, apart);
     this.relist(holder);
     if (holder.where === 'lost' || !this.bySerial.has(holder.serial)) return;
     for (const range of removed) this.indexOf(range).delete(range);

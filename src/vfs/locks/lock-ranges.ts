@@ -33,14 +33,14 @@ export class LockRanges {
     return this.tree.find(span, (held) => type === undefined || held.type === type) !== undefined;
   }
 
-  /** Locks or unlocks a range, in place of whatever was there. */
-  set(lock: FileLock): RangeChange {
+  /** Locks or unlocks a range, in place of whatever was there. With `apart`, it is not joined to those that it only touches. */
+  set(lock: FileLock, apart = false): RangeChange {
     const { group, tree } = this;
     const added: HeldRange[] = [];
     const add = ({ type, pid }: FileLock, start: bigint, end: bigint): void =>
       void added.push({ type, start, end, pid, group });
     const removed = this.within({ start: lock.start - 1n, end: lock.end + 1n }).filter(
-      (held) => held.type === lock.type || (held.start <= lock.end && lock.start <= held.end),
+      (held) => (held.type === lock.type && !apart) || (held.start <= lock.end && lock.start <= held.end),
     );
     let { start, end } = lock;
     for (const held of removed) {

@@ -70,6 +70,8 @@ function isSameFile({ inodes }: Caches, inode: Inode, found: Attributes, nameSta
   const { type, fsid, fileid, timeCreate, change, size } = found;
   if (formatOf(type) !== inode.format) return false;
   if (timeCreate && inode.btime && timeCreate !== inode.btime) return false;
-  if (fileid !== undefined) return inodes.numbers.of(fsid, fileid) === inode.ino;
+  if (fileid !== undefined && inodes.numbers.of(fsid, fileid) !== inode.ino) return false;
+  // A file ID alone may have gone to a new file.
+  if (fileid !== undefined && timeCreate && inode.btime) return true;
   return inode.isDirectory || nameStayed || (change === inode.change && size === inode.size);
 }

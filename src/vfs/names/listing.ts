@@ -17,6 +17,7 @@ import { ABSENT, UNRESOLVED } from '../inodes/name-cache.ts';
 import { ASK_ACCESS, ASK_ATTRIBUTES, INODE_ATTRIBUTE_NAMES } from '../server/common-requests.ts';
 import { crosses } from './crossing.ts';
 import { admit, inodeWithOlderHandle } from './lookup.ts';
+import { possibleTwin } from './twins.ts';
 
 export interface ListedName {
   readonly name: ByteString;
@@ -243,7 +244,8 @@ export class Listing {
     const isPlain =
       whole &&
       !crosses(ofDirectory, attributes) &&
-      !inodeWithOlderHandle(caches, directory, name, filehandle);
+      !inodeWithOlderHandle(caches, directory, name, filehandle) &&
+      !possibleTwin(caches, directory.volume, filehandle, attributes);
     const inode =
       isPlain && current ? admit(caches, directory, name, filehandle, attributes, sent, true) : undefined;
     if (inode && wantsAcls(caches, directory)) rememberAcl(caches, inode, attributes, sent);

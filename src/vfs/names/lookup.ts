@@ -20,6 +20,7 @@ import { ABSENT } from '../inodes/name-cache.ts';
 import { ASK_ACCESS, ASK_ATTRIBUTES, THEN_ACCESS } from '../server/common-requests.ts';
 import { cross, crosses } from './crossing.ts';
 import { sendLookup } from './lookup-call.ts';
+import { confirmTwin, possibleTwin } from './twins.ts';
 
 /**
  * A LOOKUP does not say whether mkdir or O_EXCL is behind it, for which the kernel itself answers
@@ -192,6 +193,8 @@ export async function lookupOnServer(
   const [attributes, volume] = crosses(from, seen)
     ? await cross(caches, credential, directory, fileHandle, seen)
     : [seen, directory.volume];
+  const twin = possibleTwin(caches, volume, fileHandle, attributes);
+  if (twin) await confirmTwin(caches, credential, twin, fileHandle, attributes);
   const inode = admit(caches, directory, name, fileHandle, attributes, sent, mayCache(), volume);
   rememberAccess(inode, credential, access, sent);
   rememberAcl(caches, inode, acl, sent);

@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import type { ByteString } from '../../base/byte-string.ts';
 import type { CompoundSender } from '../../client/compound-sender.ts';
+import { OpenResultFlag } from '../../protocol/operations/state.ts';
 import type { BackgroundTasks } from './background-tasks.ts';
 import { DelegationTable } from './delegation-table.ts';
 import { OpenOwners } from './open-owners.ts';
@@ -21,11 +22,17 @@ export class ServerState<File> {
   readonly lastReleased = new LRUCache<ByteString, true>({ max: RELEASES_KEPT });
   /** Moves on when the server's state is void, so that a stateid from before is never sent. */
   epoch = 0;
+  /** Whether it takes back a lock only as it was taken, so that locks that touch have to stay apart. */
+  wholeLocks = false;
 
   constructor(client: CompoundSender, owners: Owners, tasks: BackgroundTasks) {
     this.client = client;
     this.owners = owners;
     this.tasks = tasks;
     this.openOwners = new OpenOwners(client);
+  }
+
+  noteLockType({ rflags }: { readonly rflags: number }): void {
+    this.wholeLocks = !(rflags & OpenResultFlag.LOCKTYPE_POSIX);
   }
 }

@@ -3,7 +3,7 @@ import type { Credential } from '../../base/credential.ts';
 import type { DropReason } from '../../cache/drops.ts';
 import { REJECTED_STATEID } from '../../client/calls/retry-policy.ts';
 import { PUTFH } from '../../protocol/operations/names.ts';
-import { DELEGRETURN, type OpenDelegation, TEST_STATEID } from '../../protocol/operations/state.ts';
+import { DELEGRETURN, type OpenDelegation } from '../../protocol/operations/state.ts';
 import type { FileHandle, Stateid } from '../../protocol/types.ts';
 import type { Caches } from '../attributes/caches.ts';
 import { dropData } from '../attributes/trust.ts';
@@ -14,6 +14,7 @@ import type { ServerState } from '../server/server-state.ts';
 import { deferRelease, finishReleases } from './deferred-releases.ts';
 import { newest } from './open-request.ts';
 import { loseLocks, transferState } from './state-transfer.ts';
+import { statusesOf } from './stateid-test.ts';
 
 export function wantsDelegation(
   caches: Caches,
@@ -183,8 +184,12 @@ async function sendLocalState(caches: Caches, delegation: Delegation<FileState>)
     },
   });
   if (doubtful.length === 0) return;
-  const { results } = await client.trySend(client.machine, [TEST_STATEID([stateid])]);
-  const dropped = REJECTED_STATEID.has(results[0]?.[0] ?? 0);
+  const through = { fileHandle: state.inode.fileHandle, credential: delegation.credential };
+  // Locks that nothing vouches for count as lost.
+  const dropped = await statusesOf(client.send, client.machine, [[stateid, through]]).then(
+    ([status = 0]) => REJECTED_STATEID.has(status),
+    () => true,
+  );
   for (const holder of stillHeld() ? doubtful : []) {
     if (dropped) loseLocks(caches, holder);
     else if (holder.where === 'local') holder.where = 'server';

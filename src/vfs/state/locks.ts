@@ -159,7 +159,7 @@ async function tryLock(
           return 'again';
         }
         holder.where = 'local';
-        holders.setRange(holder, lock);
+        holders.setRange(holder, lock, holder.anchor.inode.server.wholeLocks);
       } else if (holder.where === 'local' && !holder.ranges.empty && state.delegation) return 'again';
       else {
         const denial = await lockOnServer(caches, holder, file, lock, needed, waiting);
@@ -213,7 +213,7 @@ async function lockOnServer(
     );
     setLockStateid(holder, stateid);
     if (holder.where === 'local') holder.where = 'server';
-    file.state.lockTable().holders.setRange(holder, lock);
+    file.state.lockTable().holders.setRange(holder, lock, file.inode.server.wholeLocks);
     if (attributes) applyAttributes(caches, inode, attributes, sent);
     else inode.freshness.expire();
   } catch (error) {

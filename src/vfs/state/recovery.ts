@@ -1,15 +1,10 @@
 // The file system's part in recovery and in callbacks (RFC 8881 sections 8.4, 10.2.1 and 20).
 import type { ByteString } from '../../base/byte-string.ts';
-import type { Credential } from '../../base/credential.ts';
-import { ErrnoError } from '../../base/errors.ts';
-import { REJECTED_STATEID } from '../../client/calls/retry-policy.ts';
 import type { Send, StateListener } from '../../client/compound-sender.ts';
 import type { Attributes } from '../../protocol/attributes.ts';
 import { optional } from '../../protocol/operation.ts';
-import { READ } from '../../protocol/operations/data.ts';
-import { PUTFH } from '../../protocol/operations/names.ts';
-import { DelegationType, FREE_STATEID, TEST_STATEID } from '../../protocol/operations/state.ts';
-import { hasStatus, Status } from '../../protocol/status.ts';
+import { DelegationType, FREE_STATEID } from '../../protocol/operations/state.ts';
+import { Status } from '../../protocol/status.ts';
 import type { FileHandle, Stateid } from '../../protocol/types.ts';
 import type { Caches } from '../attributes/caches.ts';
 import type { FileState, OpenFile } from '../inodes/inode.ts';
@@ -25,37 +20,13 @@ import {
 } from './delegations.ts';
 import type { OpenResult } from './open-request.ts';
 import { loseLocks, setLockStateid, transferState } from './state-transfer.ts';
+import { type Holder, statusesOf } from './stateid-test.ts';
 
 const STATEIDS_PER_TEST = 128;
 const REVOKED: readonly number[] = [Status.EXPIRED, Status.ADMIN_REVOKED, Status.DELEG_REVOKED];
 
 /** A stateid that we hold, and what to do if the server no longer does. */
 type Claim = readonly [Stateid, () => void, Holder?];
-type Holder = Pick<OpenFile, 'fileHandle' | 'credential'>;
-
-/** Where TEST_STATEID is lacking, an empty READ under each stateid says the same. */
-async function statusesOf(
-  send: Send,
-  machine: Credential,
-  claims: readonly Claim[],
-): Promise<readonly number[]> {
-  try {
-    return (await send(machine, [TEST_STATEID(claims.map(([stateid]) => stateid))]))[0];
-  } catch (error) {
-    if (!hasStatus(error, Status.NOTSUPP, Status.OP_ILLEGAL)) throw error;
-  }
-  const test = async ([stateid, , holder]: Claim): Promise<number> => {
-    try {
-      if (holder)
-        await send(holder.credential, [PUTFH(holder.fileHandle), READ({ stateid, offset: 0n, count: 0 })]);
-    } catch (error) {
-      if (!(error instanceof ErrnoError)) throw error;
-      if (hasStatus(error, ...REJECTED_STATEID)) return error.status;
-    }
-    return Status.OK;
-  };
-  return Promise.all(claims.map(test));
-}
 
 export class StateRecovery implements StateListener {
   private readonly caches: Caches;
@@ -142,7 +113,11 @@ export class StateRecovery implements StateListener {
     const claims = this.claims();
     for (let start = 0; start < claims.length; start += STATEIDS_PER_TEST) {
       const batch = claims.slice(start, start + STATEIDS_PER_TEST);
-      const statuses = await statusesOf(send, machine, batch);
+      const statuses = await statusesOf(
+        send,
+        machine,
+        batch.map(([stateid, , holder]) => [stateid, holder]),
+      );
       const revoked: Stateid[] = [];
       for (const [index, [stateid, lost]] of batch.entries()) {
         const status = statuses[index] ?? Status.OK;

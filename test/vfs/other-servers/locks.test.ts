@@ -62,3 +62,25 @@ test(
     expect(server.state().locks).toBe(1);
   }),
 );
+
+test(
+  'where locks are not merged, two that touch can each be unlocked after a reclaim',
+  on({ ...quirks('whole-locks'), delegations: false }, async ({ a, server }) => {
+    const file = await a.open('f', O_RDWR);
+    await a.lock(file, 'write', undefined, 0n, 9n);
+    await a.lock(file, 'write', undefined, 10n, 19n);
+    await server.restart();
+    await a.lock(file, 'unlock', undefined, 0n, 9n);
+    await a.lock(file, 'unlock', undefined, 10n, 19n);
+  }),
+);
+
+test(
+  'an exclusive create on a persistent session is GUARDED4 from the start',
+  on(quirks('no-exclusive-create'), async ({ a, faults }) => {
+    const kinds = [];
+    faults.intercept('OPEN', (args, run) => kinds.push(args.how.how?.kind) && run());
+    await a.open('new', NEW_FILE);
+    expect(kinds).toEqual(['guarded']);
+  }),
+);

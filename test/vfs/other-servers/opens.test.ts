@@ -53,7 +53,8 @@ test(
 
 test(
   'without EXCLUSIVE4_1, an exclusive create is guarded, and knows its own file after a lost session',
-  on(quirks('no-exclusive-create'), async ({ a, faults, status, path }) => {
+  on({}, async ({ a, faults, status, path }) => {
+    faults.fail('OPEN', Status.NOTSUPP);
     await a.close(await a.open('one', NEW_FILE, 0o600));
     expect((await status()).fileSystems[0].lacks).toContain('EXCLUSIVE4_1');
     await expect(a.open('one', NEW_FILE)).rejects.toMatchObject({ code: 'EEXIST' });
@@ -158,15 +159,45 @@ test(
   }),
 );
 
+test.each([
+  ['linked', (a) => a.link('f', 'g')],
+  ['renamed', (a) => a.rename('f', 'g')],
+])('a file that is %s, and so has another handle, keeps one cache', (_, change) =>
+  on(quirks('several-handles'), async ({ a, sleep }) => {
+    const first = await a.open('f', O_RDWR);
+    await change(a);
+    a.forgetAllBut([first.node]);
+    await sleep(70_000);
+    await a.list('');
+    await a.write(first, 0, bytes('unflushed'));
+    const second = await a.open('g', O_RDWR);
+    expect([second.node, String(await a.read(second))]).toEqual([first.node, 'unflushed']);
+  })(),
+);
+
+test(
+  'a create that finds an open file under another handle shares its cache, and leaves no open',
+  on(quirks('several-handles'), async ({ a, b, server, sleep }) => {
+    const first = await a.open('f', O_RDWR);
+    await b.link('f', 'g');
+    const { node, handle } = await a.fs.create(a.caller, 1, 'g', O_RDWR | O_CREAT, 0o644, 0);
+    expect(node).toBe(first.node);
+    await a.close({ handle, owner: 9n });
+    await a.close(first);
+    await sleep(1000);
+    expect(server.state().opens).toBe(0);
+  }),
+);
+
 test(
   'what is written under one handle of a file is seen under another',
-  on(quirks('several-handles'), async ({ a, server, sleep }) => {
+  on({ ...quirks('several-handles'), ...WITHOUT_DELEGATIONS }, async ({ a, server, sleep }) => {
     await a.link('f', 'g');
     a.forgetAllBut([]);
     expect(String(await a.readFile('f'))).toBe('old');
     const writer = await a.open('g', O_RDWR);
     const reader = await a.open('f', O_RDONLY);
-    expect(reader.node).not.toBe(writer.node);
+    expect(reader.node).toBe(writer.node);
     await a.lock(writer, 'write');
     await a.close(reader);
     await sleep(1000);
