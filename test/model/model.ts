@@ -227,10 +227,11 @@ export class Model {
   }
 
   async rmdir({ side }) {
-    // A deleted file that is still open has a hidden name there.
+    // A deleted file that is still open has a hidden name there. So may one that its mount thought it was replacing.
     const named = new Set(this.files.values());
     for (const each of this.descriptors)
-      if (!named.has(each.file) || each.file.wasUnlinked) await this.closeDescriptor(each);
+      if (!named.has(each.file) || each.file.wasUnlinked || each.nameInDoubt)
+        await this.closeDescriptor(each);
     await this.quiet();
     const full = [...this.files.keys()].some((path) => path.startsWith('d/'));
     if (

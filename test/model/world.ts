@@ -39,6 +39,7 @@ export async function inWorld(setup, scenario) {
     ...setup.server,
   });
   server.faults.trackUnstable();
+  setup.prepare?.(server);
   const world = {
     clock,
     server,
