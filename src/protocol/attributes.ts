@@ -1,4 +1,5 @@
 // File attributes (RFC 8881 section 5, RFC 7862 section 12, RFC 8276 section 8.2).
+import { type ByteString, NO_BYTES } from '../base/byte-string.ts';
 import { array, bool, type Codec, struct, u32, u64, union, type ValueOf } from '../xdr/codec.ts';
 import { XdrError, XdrReader } from '../xdr/reader.ts';
 import type { XdrWriter } from '../xdr/writer.ts';
@@ -127,24 +128,96 @@ export const attributes: Codec<Attributes> = {
       const row = ROW_OF_NAME.get(name);
       if (row && values[row.name] !== undefined) rows.push(row);
     }
-    rows.sort((a, b) => a.bit - b.bit);
+    if (rows.length > 1) rows.sort((a, b) => a.bit - b.bit);
     bitmap.write(writer, bitmapOf(rows.map((row) => row.bit)));
     const setLength = writer.laterU32();
     const start = writer.length;
     for (const row of rows) row.codec.write(writer, values[row.name]);
     setLength(writer.length - start);
   },
-  read: (outer) => readAttributes(outer, true),
+  read: (outer) => readAttributes(outer, bitmap.read(outer), true),
 };
 
 /** fattr4 in a reply. A value that is odd, but of a known length, must not cost the reply. */
 export const shownAttributes: Codec<Attributes> = {
   write: attributes.write,
-  read: (outer) => readAttributes(outer, false),
+  read(reader: XdrReader): Attributes {
+    const mask = bitmap.read(reader);
+    const low = mask[0] ?? 0;
+    const high = mask[1] ?? 0;
+    const ofInode = mask.length === 2 && (low & ~INODE_LOW) === 0 && (high & ~INODE_HIGH) === 0;
+    return ofInode ? readInodeAttributes(reader, low, high) : readAttributes(reader, mask, false);
+  },
 };
 
-function readAttributes(outer: XdrReader, strict: boolean): Attributes {
-  const mask = bitmap.read(outer);
+const bit = (name: AttributeName): number => 1 << (TABLE[name][0] & 31);
+const TYPE = bit('type');
+const CHANGE = bit('change');
+const SIZE = bit('size');
+const FSID = bit('fsid');
+const RDATTR_ERROR = bit('rdattrError');
+const FILEHANDLE = bit('filehandle');
+const FILEID = bit('fileid');
+const INODE_LOW = TYPE | CHANGE | SIZE | FSID | RDATTR_ERROR | FILEHANDLE | FILEID;
+const MODE = bit('mode');
+const NUMLINKS = bit('numlinks');
+const OWNER = bit('owner');
+const GROUP = bit('ownerGroup');
+const RAWDEV = bit('rawdev');
+const USED = bit('spaceUsed');
+const ATIME = bit('timeAccess');
+const BTIME = bit('timeCreate');
+const CTIME = bit('timeMetadata');
+const MTIME = bit('timeModify');
+const MOUNTED_ON = bit('mountedOnFileid');
+const INODE_HIGH =
+  MODE | NUMLINKS | OWNER | GROUP | RAWDEV | USED | ATIME | BTIME | CTIME | MTIME | MOUNTED_ON;
+
+/** Reads an owner or a group, which is mostly that of the file before. */
+function nameReader(): (reader: XdrReader) => ByteString {
+  let last = NO_BYTES;
+  return (reader) => {
+    last = reader.likelyBytes(reader.length(Limit.attributes), last);
+    if (last.length > Limit.opaque) last = last.slice(0, Limit.opaque) as ByteString;
+    return last;
+  };
+}
+
+const [readOwner, readGroup] = [nameReader(), nameReader()];
+
+/** Nearly every reply has some of these and no others, so they are spelled out: the table is several times slower. */
+function readInodeAttributes(reader: XdrReader, low: number, high: number): Attributes {
+  const length = reader.length(Limit.attributes);
+  const start = reader.skip(length);
+  const next = reader.position;
+  reader.position = start;
+  const values: Attributes = {
+    type: low & TYPE ? reader.u32() : undefined,
+    change: low & CHANGE ? reader.u64() : undefined,
+    size: low & SIZE ? reader.u64() : undefined,
+    fsid: low & FSID ? { major: reader.u64(), minor: reader.u64() } : undefined,
+    rdattrError: low & RDATTR_ERROR ? reader.u32() : undefined,
+    filehandle: low & FILEHANDLE ? fileHandle.read(reader) : undefined,
+    fileid: low & FILEID ? reader.u64() : undefined,
+    mode: high & MODE ? reader.u32() : undefined,
+    numlinks: high & NUMLINKS ? reader.u32() : undefined,
+    owner: high & OWNER ? readOwner(reader) : undefined,
+    ownerGroup: high & GROUP ? readGroup(reader) : undefined,
+    rawdev: high & RAWDEV ? { major: reader.u32(), minor: reader.u32() } : undefined,
+    spaceUsed: high & USED ? reader.u64() : undefined,
+    timeAccess: high & ATIME ? shownTime.read(reader) : undefined,
+    timeCreate: high & BTIME ? shownTime.read(reader) : undefined,
+    timeMetadata: high & CTIME ? shownTime.read(reader) : undefined,
+    timeModify: high & MTIME ? shownTime.read(reader) : undefined,
+    mountedOnFileid: high & MOUNTED_ON ? reader.u64() : undefined,
+  };
+  if (reader.position > start + length)
+    throw new XdrError('the attributes are shorter than their bitmap says');
+  reader.position = next;
+  return values;
+}
+
+function readAttributes(outer: XdrReader, mask: Bitmap, strict: boolean): Attributes {
   const reader = new XdrReader(outer.opaque(Limit.attributes));
   const values: Record<string, unknown> = {};
   for (let index = 0; index < mask.length; index++) {

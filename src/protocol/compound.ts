@@ -62,7 +62,7 @@ export interface Reply {
 
 export function decodeReply(reader: XdrReader, requests: readonly Request[]): Reply {
   const overall = reader.u32();
-  reader.opaque(Limit.opaque);
+  reader.skip(reader.length(Limit.opaque));
   const count = reader.length(requests.length);
   const results: unknown[] = [];
   for (let index = 0; index < count; index++) {

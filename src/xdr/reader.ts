@@ -1,9 +1,8 @@
 import { type ByteString, bytesOf } from '../base/byte-string.ts';
 import { ErrnoError } from '../base/errors.ts';
-import { padding } from './writer.ts';
+import { padding, WORDS } from './writer.ts';
 
-/** Below this, both words together are exact as a number. */
-const SAFE_HIGH_WORD = 2 ** 21;
+const TOO_SHORT = 'the message ends too early';
 const NOTHING: Buffer = Buffer.alloc(0);
 
 /** Bytes that are not the XDR they should be. */
@@ -11,6 +10,12 @@ export class XdrError extends ErrnoError {
   constructor(message: string) {
     super('EIO', message);
   }
+}
+
+/** By hand, since Buffer's own method checks the offset again at several times the cost. */
+export function getU32(buffer: Buffer, at: number): number {
+  const high = ((buffer[at] as number) << 8) | (buffer[at + 1] as number);
+  return high * 0x10000 + (((buffer[at + 2] as number) << 8) | (buffer[at + 3] as number));
 }
 
 /** Reads one XDR stream (RFC 4506). Every length is checked against a limit and the bytes at hand. */
@@ -31,21 +36,22 @@ export class XdrReader {
   }
 
   u32(): number {
-    // By hand, since Buffer's own method checks the offset again at several times the cost.
-    const at = this.take(4);
-    const { buffer } = this;
-    const high = ((buffer[at] as number) << 8) | (buffer[at + 1] as number);
-    return high * 0x10000 + (((buffer[at + 2] as number) << 8) | (buffer[at + 3] as number));
+    const { buffer, position } = this;
+    if (position + 4 > buffer.length) throw new XdrError(TOO_SHORT);
+    this.position = position + 4;
+    return getU32(buffer, position);
   }
 
   u64(): bigint {
-    const high = this.u32();
-    const low = this.u32();
-    return high < SAFE_HIGH_WORD ? BigInt(high * 2 ** 32 + low) : (BigInt(high) << 32n) | BigInt(low);
+    WORDS.setUint32(0, this.u32());
+    WORDS.setUint32(4, this.u32());
+    return WORDS.getBigUint64(0);
   }
 
   i64(): bigint {
-    return BigInt.asIntN(64, this.u64());
+    WORDS.setUint32(0, this.u32());
+    WORDS.setUint32(4, this.u32());
+    return WORDS.getBigInt64(0);
   }
 
   bool(): boolean {
@@ -62,8 +68,18 @@ export class XdrReader {
   }
 
   fixedBytes(length: number): ByteString {
-    const start = this.take(length + padding(length));
+    const start = this.skip(length);
     return bytesOf(this.buffer, start, start + length);
+  }
+
+  /** Like `fixedBytes`. Comparing with `likely` costs less than making a string. */
+  likelyBytes(length: number, likely: ByteString): ByteString {
+    const { buffer } = this;
+    const start = this.skip(length);
+    let same = 0;
+    if (length === likely.length)
+      while (same < length && buffer[start + same] === likely.charCodeAt(same)) same++;
+    return same === likely.length && same === length ? likely : bytesOf(buffer, start, start + length);
   }
 
   bytes(limit: number): ByteString {
@@ -85,18 +101,20 @@ export class XdrReader {
       throw new XdrError(`${placed.length} bytes were placed for an item of ${length}`);
     }
     this.placed = undefined;
-    return placed.subarray(0, length);
+    return placed.length === length ? placed : placed.subarray(0, length);
   }
 
   private view(length: number): Buffer {
     if (length === 0) return NOTHING;
-    const start = this.take(length + padding(length));
+    const start = this.skip(length);
     return this.buffer.subarray(start, start + length);
   }
 
-  private take(size: number): number {
+  /** Passes over that many bytes and their padding, and yields where they start. */
+  skip(length: number): number {
     const start = this.position;
-    if (start + size > this.buffer.length) throw new XdrError('the message ends too early');
+    const size = length + padding(length);
+    if (start + size > this.buffer.length) throw new XdrError(TOO_SHORT);
     this.position = start + size;
     return start;
   }

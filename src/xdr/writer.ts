@@ -21,6 +21,17 @@ const FIRST_CHUNK = 384;
 /** Up to this length a loop is quicker than a call out of JavaScript. */
 const SHORT_STRING = 48;
 const LARGEST_CHUNK = 65536;
+const POOL_BYTES = 8192;
+const MOST_U64 = 2n ** 64n - 1n;
+const LEAST_I64 = -(2n ** 63n);
+const MOST_I64 = 2n ** 63n - 1n;
+
+/** Turns two words into a bigint and back, several times faster than BigInt() and Buffer's methods do. */
+export const WORDS = new DataView(new ArrayBuffer(8));
+
+/** Writers take their first chunk from here, which makes no Buffer. No byte is handed out twice. */
+let pool = Buffer.allocUnsafeSlow(POOL_BYTES);
+let poolUsed = 0;
 
 export function padding(length: number): number {
   return -length & 3;
@@ -28,7 +39,7 @@ export function padding(length: number): number {
 
 export function totalLength(parts: readonly Buffer[]): number {
   let length = 0;
-  for (const part of parts) length += part.length;
+  for (let at = 0; at < parts.length; at++) length += (parts[at] as Buffer).length;
   return length;
 }
 
@@ -46,13 +57,26 @@ export function putU32(buffer: Buffer, at: number, value: number): void {
 
 /** Writes one XDR stream (RFC 4506). */
 export class XdrWriter {
-  private chunk: Buffer = Buffer.allocUnsafe(FIRST_CHUNK);
+  private chunk: Buffer;
   /** The bytes of `chunk` from `start` to `at` are written but not yet in `parts`. */
-  private start = 0;
-  private at = 0;
+  private start: number;
+  private at: number;
+  /** Where this writer's share of `chunk` ends. */
+  private end: number;
   private readonly parts: Buffer[] = [];
   private partsLength = 0;
+  private grown = FIRST_CHUNK;
   private mark: PayloadMark | undefined = undefined;
+
+  constructor() {
+    if (poolUsed + FIRST_CHUNK > POOL_BYTES) {
+      pool = Buffer.allocUnsafeSlow(POOL_BYTES);
+      poolUsed = 0;
+    }
+    this.chunk = pool;
+    this.start = this.at = poolUsed;
+    this.end = poolUsed += FIRST_CHUNK;
+  }
 
   get length(): number {
     return this.partsLength + this.at - this.start;
@@ -60,19 +84,19 @@ export class XdrWriter {
 
   u32(value: number): void {
     if (value < 0 || value > 0xffffffff) throw new RangeError(`${value} does not fit in 32 bits`);
-    if (this.at + 4 > this.chunk.length) this.need(4);
+    if (this.at + 4 > this.end) this.need(4);
     putU32(this.chunk, this.at, value);
     this.at += 4;
   }
 
   u64(value: bigint): void {
-    this.need(8);
-    this.at = this.chunk.writeBigUInt64BE(value, this.at);
+    if (value < 0n || value > MOST_U64) throw new RangeError(`${value} does not fit in 64 bits`);
+    this.words(value);
   }
 
   i64(value: bigint): void {
-    this.need(8);
-    this.at = this.chunk.writeBigInt64BE(value, this.at);
+    if (value < LEAST_I64 || value > MOST_I64) throw new RangeError(`${value} does not fit in 64 bits`);
+    this.words(value);
   }
 
   bool(value: boolean): void {
@@ -130,7 +154,7 @@ export class XdrWriter {
         partCount: other.payload.partCount,
       };
     }
-    for (const part of other.parts) this.parts.push(part);
+    for (let at = 0; at < other.parts.length; at++) this.parts.push(other.parts[at] as Buffer);
     this.partsLength += other.length;
   }
 
@@ -143,7 +167,15 @@ export class XdrWriter {
 
   finish(): Encoded {
     this.seal();
+    // The pool's latest writer gives back what it did not use.
+    if (this.chunk === pool && this.end === poolUsed) this.end = poolUsed = this.at;
     return { parts: this.parts, length: this.partsLength, payload: this.mark };
+  }
+
+  private words(value: bigint): void {
+    WORDS.setBigUint64(0, value);
+    this.u32(WORDS.getUint32(0));
+    this.u32(WORDS.getUint32(4));
   }
 
   private pad(length: number): void {
@@ -151,9 +183,11 @@ export class XdrWriter {
   }
 
   private need(size: number): void {
-    if (this.at + size <= this.chunk.length) return;
+    if (this.at + size <= this.end) return;
     this.seal();
-    this.chunk = Buffer.allocUnsafe(Math.max(size, Math.min(this.chunk.length * 4, LARGEST_CHUNK)));
+    this.grown = Math.min(this.grown * 4, LARGEST_CHUNK);
+    this.end = Math.max(size, this.grown);
+    this.chunk = Buffer.allocUnsafe(this.end);
     this.start = this.at = 0;
   }
 

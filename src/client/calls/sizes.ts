@@ -5,14 +5,17 @@ import type { Limits } from '../compound-sender.ts';
 /** A generous guess at the results' size, without the data of a READ or a READDIR. */
 export function resultBytes(requests: readonly Request[]): number {
   let bytes = 0;
-  for (const { operation } of requests) bytes += operation.resultBytes;
+  for (let at = 0; at < requests.length; at++) bytes += (requests[at] as Request).operation.resultBytes;
   return bytes;
 }
 
 /** The most data that READs and READDIRs can bring. */
 export function bytesAsked(requests: readonly Request[]): number {
   let bytes = 0;
-  for (const { operation, args } of requests) bytes += operation.reads?.bytes(args) ?? 0;
+  for (let at = 0; at < requests.length; at++) {
+    const { operation, args } = requests[at] as Request;
+    bytes += operation.reads?.bytes(args) ?? 0;
+  }
   return bytes;
 }
 

@@ -1,5 +1,5 @@
 // Client IDs and sessions (RFC 8881 sections 18.33 to 18.37, 18.46, 18.50 and 18.51).
-import type { ByteString } from '../../base/byte-string.ts';
+import { type ByteString, NO_BYTES } from '../../base/byte-string.ts';
 import {
   array,
   bool,
@@ -13,6 +13,7 @@ import {
   union,
   type ValueOf,
 } from '../../xdr/codec.ts';
+import type { XdrReader } from '../../xdr/reader.ts';
 import type { XdrWriter } from '../../xdr/writer.ts';
 import { operation } from '../operation.ts';
 import { bitmap, Limit, sessionId, shortOpaque, shownTime, verifier } from '../types.ts';
@@ -166,6 +167,13 @@ const sequenceArgs: Codec<SequenceArgs> = {
   }),
 };
 
+let lastSessionId = NO_BYTES;
+
+function readSessionId(reader: XdrReader): ByteString {
+  lastSessionId = reader.likelyBytes(16, lastSessionId);
+  return lastSessionId;
+}
+
 const sequenceResult: Codec<SequenceResult> = {
   write(writer: XdrWriter, value: SequenceResult): void {
     writeSlotUse(writer, value);
@@ -173,7 +181,7 @@ const sequenceResult: Codec<SequenceResult> = {
     writer.u32(value.statusFlags);
   },
   read: (reader) => ({
-    sessionId: reader.fixedBytes(16),
+    sessionId: readSessionId(reader),
     sequenceid: reader.u32(),
     slotid: reader.u32(),
     highestSlotid: reader.u32(),
