@@ -5,7 +5,7 @@ import type { RandomBytes } from '../base/clock.ts';
 import type { Credential } from '../base/credential.ts';
 import { FlightMap } from '../base/flight-map.ts';
 import { withResolvers } from '../base/with-resolvers.ts';
-import { XdrError, XdrReader } from '../xdr/reader.ts';
+import { getU32, XdrError, XdrReader } from '../xdr/reader.ts';
 import type { Encoded } from '../xdr/writer.ts';
 import { authSys, authSysDecoder } from './auth/auth-sys.ts';
 import {
@@ -121,10 +121,9 @@ class Endpoint implements Channel, Exchange {
   }
 
   message({ bytes, placed }: Received): void {
-    const type = bytes.length < PREFIX_BYTES ? undefined : bytes.readUInt32BE(4);
-    if (type === REPLY) this.settle(bytes.readUInt32BE(0), new XdrReader(bytes, PREFIX_BYTES, placed));
-    else if (type === CALL)
-      void this.answer(bytes.readUInt32BE(0), new XdrReader(bytes, PREFIX_BYTES, placed));
+    const type = bytes.length < PREFIX_BYTES ? undefined : getU32(bytes, 4);
+    if (type === REPLY) this.settle(getU32(bytes, 0), new XdrReader(bytes, PREFIX_BYTES, placed));
+    else if (type === CALL) void this.answer(getU32(bytes, 0), new XdrReader(bytes, PREFIX_BYTES, placed));
     else this.close(new XdrError('the peer sent something that is not an RPC message'));
   }
 

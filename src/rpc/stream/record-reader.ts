@@ -1,7 +1,7 @@
 // Cuts a byte stream into RPC records (RFC 5531 section 11). It tells the socket where the next
 // bytes belong, so that the kernel puts a READ's data straight into the memory that waits for it.
 import { FlightMap } from '../../base/flight-map.ts';
-import { XdrError } from '../../xdr/reader.ts';
+import { getU32, XdrError } from '../../xdr/reader.ts';
 import { padding } from '../../xdr/writer.ts';
 import { REPLY } from '../message.ts';
 import type { PayloadSink, Received } from '../transport.ts';
@@ -13,7 +13,7 @@ export const DEFAULT_RECORD_LIMIT = (16 << 20) + 65536;
 /** A payload is looked for once this much of its record is here. A shorter record is just copied. */
 const HEAD_BYTES = 1024;
 /** Less than this is cheaper to copy than to fetch with a system call of its own. */
-const DIRECT_BYTES = 16384;
+export const DIRECT_BYTES = 16384;
 const SCRATCH_BYTES = 65536;
 const NOTHING: Buffer = Buffer.alloc(0);
 
@@ -22,7 +22,11 @@ export class RecordReader {
   private readonly deliver: (received: Received) => void;
   private readonly sinks = new FlightMap<PayloadSink>();
   private largeSinks = 0;
-  private scratch: { readonly whole: Buffer; readonly head: Buffer } | undefined = undefined;
+  /** Takes the bytes that have no other place. Up to `kept` it holds records that were delivered from it. */
+  private scratch = NOTHING;
+  private kept = 0;
+  /** The part of it that `space` last gave out. */
+  private offered = NOTHING;
   /** The start of a fragment, while it is too short to act on. */
   private carried = NOTHING;
   /** Where the rest of the current fragment goes, in order. The first is filled up to `filled`. */
@@ -57,17 +61,36 @@ export class RecordReader {
   space(): Buffer {
     const target = this.targets[0];
     if (target && target.length - this.filled >= DIRECT_BYTES) return target.subarray(this.filled);
-    if (!this.scratch) {
-      const whole = Buffer.allocUnsafeSlow(SCRATCH_BYTES);
-      this.scratch = { whole, head: whole.subarray(0, DIRECT_BYTES / 4) };
+    if (this.scratch.length - this.kept < DIRECT_BYTES) {
+      this.scratch = Buffer.allocUnsafeSlow(SCRATCH_BYTES);
+      this.kept = 0;
     }
     // Whatever is read along with a header has to be copied, so read little when much data is due.
-    return this.largeSinks > 0 ? this.scratch.head : this.scratch.whole;
+    const end = this.largeSinks > 0 ? this.kept + DIRECT_BYTES / 4 : SCRATCH_BYTES;
+    this.offered = this.scratch.subarray(this.kept, end);
+    return this.offered;
   }
 
   wrote(space: Buffer, count: number): void {
-    if (space === this.scratch?.whole || space === this.scratch?.head) this.push(space, count);
-    else if (!this.stopped) this.advance(count);
+    if (space === this.offered) {
+      const taken = this.deliverInPlace(space, count);
+      if (taken < count) this.push(taken === 0 ? space : space.subarray(taken), count - taken);
+    } else if (!this.stopped) this.advance(count);
+  }
+
+  /** Delivers the whole records at the start of `space` without a copy, and yields the bytes that they take. */
+  private deliverInPlace(space: Buffer, count: number): number {
+    if (this.sinks.size + this.targets.length + this.carried.length + this.fragmentsLength > 0) return 0;
+    let at = 0;
+    while (at + MARK_BYTES <= count && !this.stopped) {
+      const length = getU32(space, at) - LAST_FRAGMENT;
+      const end = at + MARK_BYTES + length;
+      if (length < 0 || length > this.limit || end > count) break;
+      this.kept += end - at;
+      this.deliver({ bytes: space.subarray(at + MARK_BYTES, end), placed: undefined });
+      at = end;
+    }
+    return at;
   }
 
   /** Takes the stream's next bytes from memory that it does not keep. Throws XdrError. */

@@ -33,3 +33,20 @@ export function frame(messages: readonly Encoded[]): Buffer[] {
   if (at > start) pieces.push(start === 0 ? small : small.subarray(start));
   return pieces;
 }
+
+/** Puts all the records into `buffer`, and yields their length: 0 if they do not fit. */
+export function frameInto(buffer: Buffer, messages: readonly Encoded[]): number {
+  let at = 0;
+  for (let index = 0; index < messages.length; index++) {
+    const { parts, length } = messages[index] as Encoded;
+    if (at + MARK_BYTES + length > buffer.length) return 0;
+    putU32(buffer, at, LAST_FRAGMENT | length);
+    at += MARK_BYTES;
+    for (let each = 0; each < parts.length; each++) {
+      const part = parts[each] as Buffer;
+      buffer.set(part, at);
+      at += part.length;
+    }
+  }
+  return at;
+}

@@ -1,13 +1,24 @@
 // A Connection over a TCP or TLS socket.
+import { writeSync } from 'node:fs';
 import type { Socket } from 'node:net';
+import { getU32 } from '../../xdr/reader.ts';
 import type { Encoded } from '../../xdr/writer.ts';
+import { REPLY } from '../message.ts';
 import type { Connection, ConnectionListener, Received, ReplyRoom, TransportCounters } from '../transport.ts';
-import { DEFAULT_RECORD_LIMIT, RecordReader } from './record-reader.ts';
-import { frame } from './record-writer.ts';
+import { DEFAULT_RECORD_LIMIT, DIRECT_BYTES, RecordReader } from './record-reader.ts';
+import { frame, frameInto } from './record-writer.ts';
 
 const KEEPALIVE_MILLISECONDS = 30_000;
 /** With more than this unsent, a serving side stops reading until its peer catches up. */
 const BACKLOG_BYTES = 8 << 20;
+
+/** For every connection's small writes, each of which is over before the next begins. */
+const smallWrite = Buffer.allocUnsafeSlow(DIRECT_BYTES);
+
+/** Node has no public way to a socket's descriptor. Without it, all goes through `socket.write`. */
+function descriptorOf(socket: Socket): number {
+  return (socket as { _handle?: { fd?: number } | null })._handle?.fd ?? -1;
+}
 
 export interface StreamOptions {
   readonly kind: 'tcp' | 'tls';
@@ -26,6 +37,7 @@ export class StreamConnection implements Connection {
   private listener: ConnectionListener | undefined = undefined;
   private outgoing: Encoded[] = [];
   private cause: Error | undefined = undefined;
+  private unanswered = 0;
   private held = false;
   private backlogged = false;
 
@@ -38,7 +50,9 @@ export class StreamConnection implements Connection {
       port: socket.remotePort ?? 0,
     };
     this.reader = new RecordReader(options.recordLimit ?? DEFAULT_RECORD_LIMIT, (received: Received) => {
-      this.counters.inlineBytes += received.bytes.length + (received.placed?.length ?? 0);
+      const { bytes, placed } = received;
+      this.counters.inlineBytes += bytes.length + (placed?.length ?? 0);
+      if (this.unanswered > 0 && getU32(bytes, 4) === REPLY) this.unanswered--;
       this.listener?.message(received);
     });
     socket.setNoDelay(true);
@@ -80,8 +94,13 @@ export class StreamConnection implements Connection {
   }
 
   sendCall(xid: number, message: Encoded, room: ReplyRoom): void {
-    if (room.sink && !this.cause) this.reader.expect(xid, room.sink);
-    this.enqueue(message);
+    if (this.cause) return;
+    // A little data is cheaper to copy afterwards than to look for in the reply.
+    if (room.sink && room.sink.buffer.length >= DIRECT_BYTES) this.reader.expect(xid, room.sink);
+    // Somebody waits for a lone call. Among others, it can wait for those of the same turn.
+    if (this.unanswered++ === 0 && this.outgoing.length === 0 && this.writeSmall([message]))
+      this.counters.inlineBytes += message.length;
+    else this.enqueue(message);
   }
 
   sendReply(_xid: number, message: Encoded): void {
@@ -112,9 +131,10 @@ export class StreamConnection implements Connection {
 
   private readonly flush = (): void => {
     if (this.cause) return;
-    const { socket } = this;
-    const pieces = frame(this.outgoing);
+    const { socket, outgoing } = this;
     this.outgoing = [];
+    if (this.writeSmall(outgoing)) return;
+    const pieces = frame(outgoing);
     if (pieces.length === 1) {
       socket.write(pieces[0] as Buffer);
     } else {
@@ -127,6 +147,22 @@ export class StreamConnection implements Connection {
       this.regulate();
     }
   };
+
+  /** Bypasses Node's streams, which cost more than the system call. False if nothing was sent. */
+  private writeSmall(messages: readonly Encoded[]): boolean {
+    const { socket } = this;
+    const descriptor = this.kind === 'tcp' && socket.writableLength === 0 ? descriptorOf(socket) : -1;
+    const length = descriptor < 0 ? 0 : frameInto(smallWrite, messages);
+    if (length === 0) return false;
+    try {
+      const sent = writeSync(descriptor, smallWrite, 0, length);
+      if (sent < length) socket.write(Buffer.from(smallWrite.subarray(sent, length)));
+      return true;
+    } catch {
+      // The stream waits for room, or reports the broken connection.
+      return false;
+    }
+  }
 
   private regulate(): void {
     if (!this.serving) return;

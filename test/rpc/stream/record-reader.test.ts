@@ -65,6 +65,14 @@ test('every message comes out whole, however it is cut into fragments and reads'
   );
 });
 
+test('small records are delivered where they were read, and later reads leave them alone', () => {
+  const { reader, received } = readerWith();
+  const sent = Array.from({ length: 100 }, (_, xid) => message(xid, pattern(4096, xid)));
+  const spaces = sent.flatMap((bytes) => feed(reader, fragment(bytes)));
+  expect(received.map(({ bytes }, n) => bytes.buffer === spaces[n].buffer)).toEqual(sent.map(() => true));
+  expect(received.map(({ bytes }, n) => bytes.equals(sent[n]))).toEqual(sent.map(() => true));
+});
+
 test('all but the first 4 KiB of a large payload is read straight into its sink', () => {
   const { reader } = readerWith(2 << 20);
   const buffer = Buffer.alloc(1 << 20);

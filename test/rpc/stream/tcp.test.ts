@@ -1,10 +1,11 @@
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { connect } from 'node:net';
+import { type AddressInfo, connect, createServer, type Socket } from 'node:net';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { authSys } from '../../../src/rpc/auth/auth-sys.ts';
 import type { Service } from '../../../src/rpc/channel.ts';
 import { acceptor, connector } from '../../../src/rpc/endpoint.ts';
+import { DIRECT_BYTES } from '../../../src/rpc/stream/record-reader.ts';
 import { listenTcp, type TcpDialOptions, tcpDialer } from '../../../src/rpc/stream/tcp.ts';
 import { nullCall } from '../../../src/rpc/tls/probe.ts';
 import { echo, echoService } from '../echo-service.ts';
@@ -20,14 +21,14 @@ async function serve(service: Service = echoService, options = {}) {
 
 const dial = (options: TcpDialOptions) => connector(tcpDialer(options), authSys('test'))(echoService);
 
-test('payloads of every size land in their sinks', async () => {
+test('payloads of every size arrive, and large ones land in their sinks', async () => {
   const channel = await dial({ host, port: (await serve()).port });
   await Promise.all(
-    [0, 1, 4096, 70001, 1 << 20, 3, 1 << 20].map(async (size) => {
+    [0, 1, 4096, DIRECT_BYTES, 70001, 1 << 20, 3, 1 << 20].map(async (size) => {
       const data = randomBytes(size);
       const sink = Buffer.alloc(size);
       expect((await echo(channel, data, sink)).data.equals(data)).toBe(true);
-      if (size > 1024) expect(sink.equals(data)).toBe(true);
+      if (size >= DIRECT_BYTES) expect(sink.equals(data)).toBe(true);
     }),
   );
 });
@@ -108,4 +109,32 @@ test('a peer that reads no replies is read no further until it does', async () =
   expect(served).toBe(1);
   socket.resume();
   await vi.waitUntil(() => served === 2, { timeout: 60_000 });
+});
+
+test('small calls stay whole and in order when the socket takes only a part of one', async () => {
+  const server = createServer().listen(0, host);
+  onTestFinished(() => void server.close());
+  await once(server, 'listening');
+  const accepted = once(server, 'connection');
+  const dialer = tcpDialer({ host, port: (server.address() as AddressInfo).port });
+  const connection = await dialer({ message() {}, closed() {} });
+  onTestFinished(() => connection.close());
+  const [peer] = (await accepted) as [Socket];
+  const sent: Buffer[] = [];
+  // More than the kernel buffers, and each in a turn of its own.
+  for (let xid = 0; xid < 1500; xid++) {
+    const body = Buffer.alloc(15_004, `call ${xid}`);
+    sent.push(Buffer.from([0x80, 0, body.length >> 8, body.length & 0xff]), body);
+    connection.sendCall(xid, { parts: [body], length: body.length, payload: undefined }, { limit: 0 });
+    await new Promise(process.nextTick);
+  }
+  const expected = Buffer.concat(sent);
+  const received: Buffer[] = [];
+  let length = 0;
+  for await (const chunk of peer) {
+    received.push(chunk);
+    length += chunk.length;
+    if (length >= expected.length) break;
+  }
+  expect(Buffer.concat(received).equals(expected)).toBe(true);
 });
