@@ -20,11 +20,15 @@ export const REPLY_CAPACITY = 128 << 10;
 const REQUESTS_PER_TURN = 64;
 const BYTES_PER_TURN = 2 * LARGEST_TRANSFER;
 const IOV_MAX = 1024;
+/** Up to this much data is cheaper to copy behind its header than to gather through Node's writev. */
+const COPIED_BYTES = 16 << 10;
 
 const { EAGAIN, EINTR, ENOENT, ENODEV, ECONNABORTED } = constants.errno;
 
 export interface DeviceListener {
   request(message: Incoming): void;
+  /** Whether the latest request waits, and no other does. */
+  waitsAlone(): boolean;
   /** The kernel has closed the connection, through an unmount or an abort. */
   disconnected(): void;
 }
@@ -35,6 +39,7 @@ export class Device {
   private readonly log: Log;
   private readonly reply = new Outgoing(REPLY_CAPACITY);
   private readonly dataReply = new Outgoing(0);
+  private readonly copiedReply = new Outgoing(COPIED_BYTES);
   private incoming = new Incoming(REQUEST_CAPACITY);
   private watch: Watch | undefined;
   private bytesThisTurn = 0;
@@ -86,8 +91,15 @@ export class Device {
   sendData(unique: number, parts: readonly Buffer[]): void {
     if (!this.connected) return;
     const length = totalLength(parts);
-    this.dataReply.seal(unique, 0, length);
     this.bytesThisTurn += length;
+    if (length <= COPIED_BYTES) {
+      const { copiedReply } = this;
+      copiedReply.length = 0;
+      for (let at = 0; at < parts.length; at++) copiedReply.append(parts[at] as Buffer);
+      this.send(copiedReply, unique, 0);
+      return;
+    }
+    this.dataReply.seal(unique, 0, length);
     try {
       // Node would split more into several writes, and the kernel takes a reply only whole.
       const data = parts.length < IOV_MAX ? parts : [Buffer.concat(parts)];
@@ -117,7 +129,8 @@ export class Device {
       if (length < 0) return this.survivesReadError();
       this.bytesThisTurn += length;
       listener.request(this.incoming);
-      if (!this.connected) break;
+      // Its caller sleeps, so another read would most likely fail. If not, the next turn comes at once.
+      if (!this.connected || listener.waitsAlone()) break;
     }
     return true;
   }

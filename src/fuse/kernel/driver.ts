@@ -48,6 +48,8 @@ class KernelMount implements Mounted {
   private handlers: (FuseHandler | undefined)[];
   private readonly tracer: RequestTracer | undefined;
   private readonly mappable = new Map<number, number>();
+  /** The kernel's number for the latest request. */
+  private latest = 0;
   private phase: 'serving' | 'unmounting' | 'refusing' = 'serving';
 
   constructor(
@@ -109,7 +111,11 @@ class KernelMount implements Mounted {
     this.tracer = fileSystem.tracer;
     if (this.tracer) traceWaiting(this.tracer, waiting);
     fileSystem.attach(this.invalidations);
-    device.start({ request: (message) => this.dispatch(message), disconnected: () => void this.end() });
+    device.start({
+      request: (message) => this.dispatch(message),
+      waitsAlone: () => waiting.isOnly(this.latest),
+      disconnected: () => void this.end(),
+    });
   }
 
   unmount(waitFor = (mappedPages: Promise<void>): Promise<unknown> => mappedPages): Promise<void> {
@@ -125,6 +131,7 @@ class KernelMount implements Mounted {
     const opcode = message.header32(IN_HEADER.opcode);
     const handler = this.handlers[opcode];
     const request = new FuseRequest(this.connection, message);
+    this.latest = request.unique;
     try {
       if (this.phase === 'refusing' && !WITHOUT_REPLY.includes(opcode)) request.refuse('ENOTCONN');
       else if (this.connection.repeats.intercept(request, message)) return;

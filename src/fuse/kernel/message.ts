@@ -17,11 +17,11 @@ export class Incoming {
   }
 
   header32(offset: number): number {
-    return this.u32(offset - IN_BODY);
+    return this.view.getUint32(offset, true);
   }
 
   headerId(offset: number): number {
-    return this.id(offset - IN_BODY);
+    return this.view.getUint32(offset, true) + this.view.getUint32(offset + 4, true) * TWO_TO_32;
   }
 
   u32(offset: number): number {
@@ -30,7 +30,7 @@ export class Incoming {
 
   /** A 64-bit field that counts up from zero, such as a node or a handle, and so fits a number. */
   id(offset: number): number {
-    return this.u32(offset) + this.u32(offset + 4) * TWO_TO_32;
+    return this.headerId(IN_BODY + offset);
   }
 
   u64(offset: number): bigint {
@@ -56,11 +56,13 @@ export class Incoming {
 export class Outgoing {
   readonly buffer: Buffer;
   private readonly view: DataView;
+  private readonly bytes: Uint8Array;
   /** Of the body so far. */
   length = 0;
 
   constructor(bodyCapacity: number) {
     this.buffer = Buffer.allocUnsafeSlow(OUT_BODY + bodyCapacity);
+    this.bytes = new Uint8Array(this.buffer.buffer);
     this.view = new DataView(this.buffer.buffer);
   }
 
@@ -68,8 +70,14 @@ export class Outgoing {
   add(size: number): number {
     const offset = this.length;
     this.length += size;
-    this.buffer.fill(0, OUT_BODY + offset, OUT_BODY + this.length);
+    // Buffer's own `fill` spends longer on its arguments than on the zeros.
+    this.bytes.fill(0, OUT_BODY + offset, OUT_BODY + this.length);
     return offset;
+  }
+
+  append(data: Buffer): void {
+    this.bytes.set(data, OUT_BODY + this.length);
+    this.length += data.length;
   }
 
   u16(offset: number, value: number): void {
@@ -100,8 +108,8 @@ export class Outgoing {
    */
   seal(unique: number, error: number, following = 0): number {
     const total = OUT_BODY + this.length + following;
-    this.u32(OUT_HEADER.len - OUT_BODY, total);
-    this.u32(OUT_HEADER.error - OUT_BODY, error);
+    this.view.setUint32(OUT_HEADER.len, total, true);
+    this.view.setUint32(OUT_HEADER.error, error, true);
     this.id(OUT_HEADER.unique - OUT_BODY, unique);
     return total;
   }
