@@ -24,6 +24,7 @@ const orders = {
     'assembly.ts',
     'control',
     'trace',
+    'referrals',
     'rights',
     'guessing',
     'calls',

@@ -8,6 +8,7 @@ import {
   type Bitmap,
   bitmap,
   bitmapOf,
+  component,
   device,
   fileHandle,
   hasBit,
@@ -19,6 +20,15 @@ import {
 
 const setTime = union({ server: [0, {}], client: [1, { time }] });
 export type SetTime = ValueOf<typeof setTime>;
+
+const pathname = array(component, Limit.smallArray);
+const fsLocations = struct({
+  root: pathname,
+  locations: array(
+    struct({ servers: array(shortOpaque, Limit.smallArray), path: pathname }),
+    Limit.smallArray,
+  ),
+});
 
 /** In order of number, which is their order on the wire. */
 const TABLE = {
@@ -45,6 +55,7 @@ const TABLE = {
   filesAvail: [21, u64],
   filesFree: [22, u64],
   filesTotal: [23, u64],
+  fsLocations: [24, fsLocations],
   homogeneous: [26, bool],
   maxfilesize: [27, u64],
   maxlink: [28, u32],

@@ -190,3 +190,8 @@ export class NfsError extends ErrnoError {
 export function hasStatus(error: unknown, ...statuses: readonly number[]): error is NfsError {
   return error instanceof NfsError && statuses.includes(error.status);
 }
+
+/** After a LOOKUP that worked, MOVED from GETFH is a referral (RFC 8881 section 11.12.1). */
+export function isMovedAt(error: unknown, ...operations: readonly string[]): boolean {
+  return hasStatus(error, Status.MOVED) && operations.includes(error.operation ?? '');
+}

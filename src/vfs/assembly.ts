@@ -27,10 +27,12 @@ import { KernelCache } from './kernel/kernel-cache.ts';
 import { knownFiles } from './names/known-files.ts';
 import { keepRemovedInodes } from './names/removed-inodes.ts';
 import { SillyRenames } from './names/silly-renames.ts';
+import { addReferrals } from './referrals/referrals.ts';
 import { choosePermissions } from './rights/choice.ts';
 import { addKernelChecks } from './rights/kernel-checks.ts';
 import { BackgroundTasks } from './server/background-tasks.ts';
 import { findExport } from './server/export.ts';
+import type { ServerPlace } from './server/locations.ts';
 import { type OwnerKind, Owners } from './server/owners.ts';
 import { ServerState } from './server/server-state.ts';
 import { Volume } from './server/volume.ts';
@@ -41,8 +43,9 @@ import { StateRecovery } from './state/recovery.ts';
 
 export interface FileSystemParts {
   readonly client: CompoundSender;
-  /** Without them the mount uses one server. */
-  readonly servers?: OtherServers;
+  /** Where `client` is connected to. */
+  readonly place: ServerPlace;
+  readonly servers: OtherServers;
   readonly cache: PageCache;
   readonly settings: FileSystemSettings;
   readonly clock: Clock;
@@ -58,6 +61,8 @@ export interface FileSystemParts {
 
 export async function mountFileSystem({
   client,
+  place,
+  servers,
   cache,
   settings,
   clock,
@@ -100,11 +105,12 @@ export async function mountFileSystem({
   });
   applyAttributes(mount, mount.inodes.root, found.rootAttributes, stamp(mount.clock));
   clock.onWake?.((slept) => afterSleep(mount, client, slept));
-  client.listen(new StateRecovery(mount, server, files), knownFiles(mount));
-  const fileSystem = confirmingLocks(client, files, systemCalls(mount));
+  client.listen(new StateRecovery(mount, server, files), knownFiles(mount, server));
+  const fileSystem = confirmingLocks(files, systemCalls(mount));
   const guesses = addGuessing(fileSystem, mount);
   if (permissions.checker === 'kernel') addKernelChecks(fileSystem, mount);
   keepRemovedInodes(fileSystem, mount);
+  addReferrals(fileSystem, mount, servers, place);
   return controls ? addControl(fileSystem, mount, { ...controls, guesses }) : fileSystem;
 }
 

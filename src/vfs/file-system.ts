@@ -23,6 +23,13 @@ export interface Caller {
   credential(): Credential;
 }
 
+/** A caller's credential can be had only before the call first waits. */
+export function lasting(caller: Caller): Caller {
+  const credential = caller.credential();
+  const { uid, gid, pid, retriesStale } = caller;
+  return { uid, gid, pid, credential: () => credential, ...(retriesStale && { retriesStale }) };
+}
+
 export interface CheckedMode {
   readonly uid: number;
   readonly gid: number;

@@ -42,6 +42,9 @@ export interface FileSystemSettings {
   /** `undefined` leaves the choice to the mount. */
   readonly permissions: Permissions | undefined;
   readonly transport: 'tcp' | 'rdma';
+  readonly recovery: 'hard' | 'soft' | 'softerr';
+  readonly timeout: number;
+  readonly retransmissions: number;
 }
 
 export interface PermissionsChoice {

@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import { sleep } from '../../src/base/clock.ts';
 import { connectLayers } from '../../src/cli/mount/layers.ts';
 import { parseRequest } from '../../src/cli/mount/request.ts';
+import { connectFailure } from '../../src/rpc/network-errors.ts';
 import { instantDisk } from '../../src/server/files/disk.ts';
 import { startServer } from '../../src/server/server.ts';
 import { memoryDialer } from '../rpc/memory-transport.ts';
@@ -23,38 +24,54 @@ const SIZES = { rsize: 8192, wsize: 8192 };
 export async function inWorld(setup, scenario) {
   const { clock, until } = virtualTime();
   const random = seededRandom(setup.seed ?? 1);
-  const directory = mkdtempSync(join(existsSync('/dev/shm') ? '/dev/shm' : tmpdir(), 'nfs41-model-'));
+  const home = mkdtempSync(join(existsSync('/dev/shm') ? '/dev/shm' : tmpdir(), 'nfs41-model-'));
   const lines = [];
   const logOf = (who) => {
     const write = (line) => lines.push(`${clock.now().toFixed(1)} ${who}: ${line}`);
     return { error: write, warning: write, info: write, debug: process.env.MODEL_TRACE ? write : undefined };
   };
   const common = (who) => ({ clock, random: random.bytes, log: logOf(who) });
-  const server = await startServer({
-    directory,
-    rootSquash: false,
-    leaseSeconds: LEASE / 1000,
-    disk: instantDisk,
-    ...common('server'),
-    ...setup.server,
-  });
-  server.faults.trackUnstable();
+  /** By the name or address that a client dials. Any other refuses the connection. */
+  const hosts = new Map();
+  const started = [];
+  async function addServer(name, options = {}) {
+    const { directory = mkdtempSync(join(home, 'export-')) } = options;
+    const leaseSeconds = LEASE / 1000;
+    const usual = { directory, rootSquash: false, leaseSeconds, disk: instantDisk, ...common(name) };
+    const server = await startServer({ ...usual, ...options });
+    started.push(server);
+    server.faults.trackUnstable();
+    hosts.set(name, server);
+    for (const [index, dataServer] of server.dataServers.entries()) {
+      const addresses = [1, 2].map((network) => `127.${started.length}.${network}.${index + 1}`);
+      dataServer.endpoints = addresses.map((address) => ({ address, port: 2049 }));
+      for (const address of addresses) hosts.set(address, dataServer);
+    }
+    return { server, directory };
+  }
+  const { server, directory } = await addServer('server', setup.server);
   setup.prepare?.(server);
   const world = {
     clock,
     server,
     directory,
     lines,
+    hosts,
+    addServer,
+    dialed: [],
+    mount,
     mounts: [],
     messages: 0,
     tripwires: [],
     sleep: (time) => sleep(clock, time),
   };
 
-  function dialer(side) {
-    return (listener) => {
+  function dialer(side, { host, port }) {
+    return async (listener) => {
+      world.dialed.push(`${host}:${port}`);
+      if (!hosts.has(host)) throw connectFailure(`${host}:${port}`, { code: 'ECONNREFUSED' });
       const arrival = { client: 0, server: 0 };
-      return memoryDialer(server.acceptor, (passage) => {
+      return memoryDialer(hosts.get(host).acceptor, (passage) => {
         // Each direction keeps its order, as TCP does.
         const due = Math.max(
           arrival[passage.from],
@@ -71,13 +88,17 @@ export async function inWorld(setup, scenario) {
     };
   }
 
-  async function mount(name) {
+  async function mount(name, source = 'server:/') {
     const side = { name, silentUntil: 0 };
-    const request = parseRequest('server:/', `/${name}`, '', false);
+    const request = parseRequest(source, `/${name}`, '', false);
     const { maxResponse, ...options } = { ...SIZES, ...setup.client, ...setup.settings };
     Object.assign(request.options, { cacheSize: setup.cacheBytes ?? 1 << 20 }, options);
-    const paths = Array(setup.connections ?? 1).fill({ name, dialer: dialer(side) });
-    const environment = { ...common(name), hostname: name, paths };
+    const paths = Array(setup.connections ?? 1).fill({
+      name,
+      dialer: dialer(side, { host: 'server', port: 2049 }),
+    });
+    const network = { transports: ['tcp'], port: 2049, connections: 1, dialer: (to) => dialer(side, to) };
+    const environment = { ...common(name), hostname: name, paths, network };
     const { client, fileSystem } = await connectLayers(request, environment, new AbortController().signal);
     if (maxResponse) await client.tune({ maxResponse });
     Object.assign(side, { client, fs: fileSystem });
@@ -104,7 +125,7 @@ export async function inWorld(setup, scenario) {
     error.message += `\n${lines.slice(process.env.MODEL_TRACE ? -150 : -15).join('\n')}`;
     throw error;
   } finally {
-    await server.close();
-    rmSync(directory, { recursive: true });
+    for (const each of started) await each.close();
+    rmSync(home, { recursive: true });
   }
 }

@@ -26,14 +26,14 @@ const LOG_LINES = 100;
 const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 
 async function checkServer(findings: Findings, target: Target, write: boolean): Promise<void> {
-  const { source, options } = target.request;
+  const { options } = target.request;
   if (!(await findings.check('reachable', () => reachability(target)))) return;
   let visitor!: Visitor;
   let root!: FileHandle;
   try {
     const found = await findings.check('export', async () => {
       visitor = await visit(target);
-      [root] = await walk(visitor.client, source.exportPath);
+      [root] = await walk(visitor.client, visitor.exportPath);
       return ok(`found, on a server that calls itself ${visitor.client.status().serverOwner}`);
     });
     if (!found) return;

@@ -29,7 +29,7 @@ async function checkFiles(
     } finally {
       await maker.leave();
     }
-    const [directory] = await walk(first.client, [...target.request.source.exportPath, utf8(name)]);
+    const [directory] = await walk(first.client, [...first.exportPath, utf8(name)]);
     await checkState(findings, first, directory);
     for (const [title, check] of Object.entries(FILE_CHECKS)) {
       await findings.check(title, () => check(a, b).finally(() => Promise.all([a.closeAll(), b.closeAll()])));

@@ -2,7 +2,12 @@
 // environment of their own. It loads no native code.
 import { RemedyError } from '../../base/errors.ts';
 import { PageCache, type PageCacheOptions } from '../../cache/page-cache.ts';
-import { type ConnectOptions, connectSecurely, type SecureClient } from '../../client/connect.ts';
+import {
+  type ConnectOptions,
+  connectSecurely,
+  EVERY_FLAVOR,
+  type SecureClient,
+} from '../../client/connect.ts';
 import { type Network, OtherServers } from '../../client/servers/other-servers.ts';
 import { FUSE_NATIVE_LIMITS } from '../../fuse/driver.ts';
 import { userNamespace } from '../../sys/process/user-namespace.ts';
@@ -10,8 +15,9 @@ import { readRules } from '../../vfs/advice/rule-file.ts';
 import { type FileSystemParts, mountFileSystem } from '../../vfs/assembly.ts';
 import type { Controls } from '../../vfs/control/reports.ts';
 import type { FileSystem } from '../../vfs/file-system.ts';
+import { follow, locationText, placeText, Referred, type ServerPlace } from '../../vfs/server/locations.ts';
 import type { FileSystemSettings } from '../../vfs/settings.ts';
-import type { MountOptions } from '../options/mount-options.ts';
+import { type MountOptions, portOf } from '../options/mount-options.ts';
 import { type Identity, identityOf } from './identity.ts';
 import { networkOf } from './paths.ts';
 import type { ExportRequest, MountRequest } from './request.ts';
@@ -19,6 +25,8 @@ import type { ExportRequest, MountRequest } from './request.ts';
 export interface Layers extends SecureClient {
   readonly cache: PageCache;
   readonly fileSystem: FileSystem;
+  /** On the server that `client` is connected to, which a referral may have named. */
+  readonly exportPath: FileSystemSettings['exportPath'];
 }
 
 export type Environment = Pick<ConnectOptions, 'paths' | 'hostname' | 'clock' | 'random' | 'log' | 'gather'> &
@@ -30,16 +38,54 @@ export type Environment = Pick<ConnectOptions, 'paths' | 'hostname' | 'clock' | 
 
 type Request = ExportRequest & Partial<Pick<MountRequest, 'descriptor'>>;
 
+/** The export is a referral. */
+class ExportReferred extends Referred {
+  /** Those that the next server may use: without `sec=`, none that is weaker than this one needed. */
+  flavours: MountOptions['flavours'];
+}
+
+/** If the export is a referral, it is the target that is mounted. */
 export async function connectLayers(
   request: Request,
   environment: Environment,
+  stop: AbortSignal,
+): Promise<Layers> {
+  const network = environment.network ?? (await networkOf(request));
+  let { flavours } = request.options;
+  const attempt = (at: Request, paths: Environment['paths']): Promise<Layers> =>
+    connectServer(at, { ...environment, network, paths }, stop).catch((error: unknown) => {
+      if (error instanceof ExportReferred) flavours ??= error.flavours;
+      throw error;
+    });
+  try {
+    return await attempt(request, environment.paths);
+  } catch (error) {
+    if (!(error instanceof Referred)) throw error;
+    return follow(request.source.text, error, placeOf(request), network, async (location) => {
+      const { host, port, transport, path: exportPath } = location;
+      const path = { name: placeText(location), dialer: network.dialer(location) };
+      const source = { ...request.source, host, port, exportPath };
+      const options = { ...request.options, port, transport, flavours, trunk: [] };
+      const layers = await attempt({ ...request, source, options }, Array(network.connections).fill(path));
+      environment.log.info(`followed the referral ${source.text} to ${locationText(location)}`);
+      return layers;
+    });
+  }
+}
+
+function placeOf({ source, options }: Request): ServerPlace {
+  return { host: source.host, port: portOf(options), transport: options.transport };
+}
+
+async function connectServer(
+  request: Request,
+  environment: Environment & { readonly network: Network },
   stop: AbortSignal,
 ): Promise<Layers> {
   const { source, options } = request;
   const { clock, random, log, memory, accounts } = environment;
   const { identity = identityOf(options) } = environment;
   const rules = options.adviceFile === undefined ? [] : await readRules(options.adviceFile);
-  const network = environment.network ?? (await networkOf(request));
   const connecting: ConnectOptions = {
     ...environment,
     flavors: options.flavours,
@@ -59,16 +105,17 @@ export async function connectLayers(
     signal: stop,
   };
   const secured = await connectSecurely(connecting);
-  const servers = new OtherServers(secured, connecting, network);
+  const servers = new OtherServers(secured, connecting, environment.network);
   const abort = (): void => void secured.client.abort();
   stop.addEventListener('abort', abort);
   try {
     const cache = new PageCache({ bytes: options.cacheSize, clock, log, memory });
-    const settings = settingsOf(request, identity, secured.security);
+    const settings = settingsOf(request, identity, secured.security, servers);
     // A program whose calls are gathered says for itself what it wants at once.
     if (environment.gather) Object.assign(settings, { guessing: false });
     const fileSystem = await mountFileSystem({
       client: secured.client,
+      place: placeOf(request),
       servers,
       cache,
       settings,
@@ -86,10 +133,15 @@ export async function connectLayers(
         driverLimits: options.driver === 'kernel' ? [] : FUSE_NATIVE_LIMITS,
       },
     });
-    return { ...secured, cache, fileSystem };
+    return { ...secured, cache, fileSystem, exportPath: source.exportPath };
   } catch (error) {
     await secured.client.close();
-    throw withPortAdvice(error, options);
+    if (!(error instanceof Referred)) throw withPortAdvice(error, options);
+    const weakest = secured.security.kerberos ? EVERY_FLAVOR.indexOf('krb5') : Infinity;
+    const end = Math.min(EVERY_FLAVOR.indexOf(secured.security.flavor), weakest) + 1;
+    throw Object.assign(new ExportReferred(error.locations, error.rest), {
+      flavours: EVERY_FLAVOR.slice(0, end),
+    });
   } finally {
     stop.removeEventListener('abort', abort);
   }
@@ -111,6 +163,7 @@ function settingsOf(
   { source, options, descriptor }: Request,
   { owner, ids, shared }: Identity,
   security: Layers['security'],
+  servers: OtherServers,
 ): FileSystemSettings {
   return {
     ...options,
@@ -121,7 +174,7 @@ function settingsOf(
     anonymous: security.flavor === 'none',
     // It turns true when a Kerberos export below the root is entered.
     get kerberos(): boolean {
-      return security.kerberos;
+      return security.kerberos || servers.kerberos;
     },
   };
 }

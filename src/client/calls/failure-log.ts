@@ -6,7 +6,7 @@ import { type Log, messageOf } from '../../base/log.ts';
 import { argsOf, type Request } from '../../protocol/operation.ts';
 import { CREATE, LINK, LOOKUP, PUTFH, REMOVE, RENAME } from '../../protocol/operations/names.ts';
 import { OPEN } from '../../protocol/operations/state.ts';
-import { hasStatus, NfsError, Status } from '../../protocol/status.ts';
+import { hasStatus, isMovedAt, NfsError, Status } from '../../protocol/status.ts';
 import { RpcError } from '../../rpc/channel.ts';
 import type { Call } from './call.ts';
 import { REJECTED_STATEID } from './retry-policy.ts';
@@ -53,7 +53,7 @@ export class FailureLog {
     if (!(error instanceof NfsError || error instanceof RpcError) || !hasErrno(error, 'EIO')) return;
     const { within, probe, fixedStateids } = call.options;
     const onlyReported = fixedStateids || typeof call.source !== 'function';
-    if (within || probe || hasStatus(error, ...HANDLED)) return;
+    if (within || probe || hasStatus(error, ...HANDLED) || isMovedAt(error, 'GETFH', 'READDIR')) return;
     if (onlyReported && hasStatus(error, ...REJECTED_STATEID)) return;
     // A call that was refused whole names no operation, so its first that does any work stands for it.
     const working = call.asked.findIndex(({ operation }) => operation !== PUTFH);

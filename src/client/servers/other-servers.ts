@@ -66,6 +66,7 @@ export class OtherServers implements Companions {
   private readonly members = new Set<Member>();
   private idleTimer: Timer | undefined = undefined;
   private ended = false;
+  private metKerberos = false;
 
   /** `first` was connected with `options`. Its end is the end of all the others. */
   constructor(first: SecureClient, options: ConnectOptions, network: Network) {
@@ -82,6 +83,12 @@ export class OtherServers implements Companions {
   get responding(): boolean {
     for (const { server } of this.members) if (server?.client.keepsWaiting) return false;
     return true;
+  }
+
+  /** Whether rights go by ticket on any of them. */
+  get kerberos(): boolean {
+    for (const { server } of this.members) this.metKerberos ||= server?.security.kerberos === true;
+    return this.metKerberos;
   }
 
   nameOf({ host, port = this.network.port }: ServerAddress): string {

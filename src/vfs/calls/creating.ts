@@ -215,7 +215,7 @@ export async function create(
   const state = stateOf(mount, inode);
   if (inode.freshness.unverified) dropData(mount, inode, 'open_after_write');
   // A server need not take a stateid under another handle than that of its OPEN (RFC 8881 section 9.9).
-  if (mount.inodes.twins.inodeOf(fileHandle)) {
+  if (mount.inodes.twins.inodeOf(fileHandle, inode.server.key)) {
     closeLateOpen(inode.server, credential, fileHandle, result);
     return { inode, opened: await openInstead(mount, creation, inode) };
   }

@@ -164,13 +164,9 @@ export function systemCalls(mount: Mount): FileSystem {
 }
 
 async function shutDown(mount: Mount, server: ServerState<FileState>): Promise<void> {
-  const { delegations, tasks, client } = server;
   mount.poller.stop();
-  delegations.closed = true;
+  server.delegations.closed = true;
   await Promise.all([...mount.files.values()].map((file) => release(mount, file)));
   trimDelegations(mount, server, 0);
-  while (tasks.running.size > 0) {
-    client.flushDeferred();
-    await Promise.all(tasks.running);
-  }
+  await server.finishTasks();
 }

@@ -125,6 +125,6 @@ export function statsOf(mount: Mount, { client, guesses }: Controls, withHistogr
     guesses: guesses?.(),
     inodes: mount.inodes.size,
     openFiles: mount.files.size,
-    delegations: mount.inodes.root.server.delegations.held.size,
+    delegations: mount.inodes.allServers().reduce((sum, { delegations }) => sum + delegations.held.size, 0),
   };
 }

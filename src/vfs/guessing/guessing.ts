@@ -3,7 +3,7 @@
 import { constants } from 'node:fs';
 import type { Caches } from '../attributes/caches.ts';
 import { freshFor } from '../attributes/trust.ts';
-import type { Caller, FileSystem, Opened, Soon, Stat } from '../file-system.ts';
+import { type Caller, type FileSystem, lasting, type Opened, type Soon, type Stat } from '../file-system.ts';
 import type { Inode } from '../inodes/inode.ts';
 import type { GuessCounts, Pending } from './budget.ts';
 import { FilesAhead } from './files-ahead.ts';
@@ -15,13 +15,6 @@ export interface GuessStats {
 }
 
 const { O_WRONLY, O_RDWR, O_TRUNC, O_DIRECT } = constants;
-
-/** A caller's credential can be had only before the call first waits. */
-function lasting(caller: Caller): Caller {
-  const credential = caller.credential();
-  const { uid, gid, pid, retriesStale } = caller;
-  return { uid, gid, pid, credential: () => credential, ...(retriesStale && { retriesStale }) };
-}
 
 /** Runs `call` once the guess that may answer it has ended. Another user's may be waiting for a ticket. */
 function after<T>(guess: Pending | undefined, caller: Caller, call: (caller: Caller) => Soon<T>): Soon<T> {

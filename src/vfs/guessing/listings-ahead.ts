@@ -173,7 +173,12 @@ export class ListingsAhead {
     const found: Inode[] = [];
     for (const name of finishedListing(this.caches, directory)?.namesOf(constants.S_IFDIR) ?? []) {
       const child = knownChild(this.caches, directory, name);
-      if (child?.isDirectory && child.volume === directory.volume) found.push(child);
+      if (
+        child?.isDirectory &&
+        child.volume === directory.volume &&
+        !this.caches.inodes.junctions.at(child.node)
+      )
+        found.push(child);
       if (found.length === MOST_QUEUED) break;
     }
     return found;

@@ -1,8 +1,21 @@
+import { createHash } from 'node:crypto';
+import type { ByteString } from '../../base/byte-string.ts';
 import type { Attributes } from '../../protocol/attributes.ts';
 
 const LOW_BITS = 48n;
 const LOW_MASK = (1n << LOW_BITS) - 1n;
 const PREFIXES = 0x10000;
+const JUNCTIONS = 0x7fffn;
+
+/** That of a referral goes by its place, which is all that is known of it before it is entered. */
+export function junctionNumber(directory: bigint, name: ByteString): bigint {
+  const digest = createHash('sha256').update(`${directory}/${name}`, 'latin1').digest();
+  return (JUNCTIONS << LOW_BITS) | (digest.readBigUInt64BE() & LOW_MASK);
+}
+
+export function isJunctionNumber(ino: bigint): boolean {
+  return ino >> LOW_BITS === JUNCTIONS;
+}
 
 /**
  * File IDs repeat across the file systems of one export, but inode numbers must not. The top 16 bits
@@ -11,7 +24,7 @@ const PREFIXES = 0x10000;
 export class InodeNumbers {
   private readonly root: Attributes['fsid'];
   private readonly prefixes = new Map<string, number>();
-  private readonly taken = new Set<number>([0]);
+  private readonly taken = new Set<number>([0, Number(JUNCTIONS)]);
   private nextFree = 1;
 
   constructor(root: Attributes['fsid']) {
@@ -22,16 +35,16 @@ export class InodeNumbers {
     return !fsid || (fsid.major === this.root?.major && fsid.minor === this.root.minor);
   }
 
-  of(fsid: Attributes['fsid'], fileid: bigint): bigint {
-    const onRoot = this.isRootSystem(fsid);
+  of(fsid: Attributes['fsid'], fileid: bigint, serverKey: string): bigint {
+    const onRoot = !serverKey && this.isRootSystem(fsid);
     if (onRoot && fileid <= LOW_MASK) return fileid;
     const top = Number(fileid >> LOW_BITS);
-    const key = onRoot ? `${top}` : `${fsid?.major} ${fsid?.minor} ${top}`;
+    const key = onRoot ? `${top}` : `${fsid?.major} ${fsid?.minor} ${top} ${serverKey}`;
     let prefix = this.prefixes.get(key);
     if (prefix === undefined) {
       while (this.taken.has(this.nextFree)) this.nextFree++;
       // Only file IDs that are spread over all 64 bits use the prefixes up, and those hardly collide.
-      if (this.nextFree === PREFIXES) return fileid;
+      if (this.nextFree === PREFIXES) return isJunctionNumber(fileid) ? fileid | (1n << 63n) : fileid;
       prefix = onRoot && !this.taken.has(top) ? top : this.nextFree;
       this.prefixes.set(key, prefix);
       this.taken.add(prefix);

@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto';
+import { constants } from 'node:fs';
 import { LRUCache } from 'lru-cache';
 import { ErrnoError } from '../../base/errors.ts';
 import type { Attributes } from '../../protocol/attributes.ts';
@@ -7,8 +8,10 @@ import { ROOT_NODE } from '../file-system.ts';
 import type { ExportInfo } from '../server/export.ts';
 import type { Volume } from '../server/volume.ts';
 import { fsidText } from '../server/volume-info.ts';
+import { handleKey } from './handle-key.ts';
 import { type FileState, formatOf, Inode } from './inode.ts';
-import { InodeNumbers } from './inode-numbers.ts';
+import { InodeNumbers, isJunctionNumber } from './inode-numbers.ts';
+import { JunctionTable, NO_HANDLE } from './junction-table.ts';
 import { RenewedHandles } from './renewed-handles.ts';
 import { TwinHandles } from './twin-handles.ts';
 
@@ -22,16 +25,21 @@ function fileidOf(fileHandle: FileHandle): bigint {
   return BigInt(createHash('sha256').update(fileHandle, 'latin1').digest().readUIntBE(0, 6) || 1);
 }
 
+function keyOf({ info, server }: Volume<FileState>): string {
+  return `${fsidText(info.fsid)} ${server.key}`;
+}
+
 /** The inodes in use, by node number and by file handle. */
 export class InodeTable {
   readonly root: Inode;
   readonly numbers: InodeNumbers;
   readonly renewed = new RenewedHandles();
+  readonly junctions = new JunctionTable();
   readonly twins = new TwinHandles();
   private readonly byNode = new Map<number, Inode>();
   /** Not by volume: a file keeps its handle when the server comes back with another `fsid`. */
-  private readonly byHandle = new Map<FileHandle, Inode>();
-  /** By `fsid`. */
+  private readonly byHandle = new Map<string, Inode>();
+  /** By `fsid` and server. */
   private readonly volumes = new Map<string, Volume<FileState>>();
   private readonly idleVolumes = new Set<Volume<FileState>>();
   private readonly unclaimed: LRUCache<number, Inode>;
@@ -76,14 +84,28 @@ export class InodeTable {
     return inode;
   }
 
-  withHandle(fileHandle: FileHandle): Inode | undefined {
+  withHandle(fileHandle: FileHandle, serverKey: string): Inode | undefined {
     return (
-      this.byHandle.get(fileHandle) ?? this.renewed.inodeOf(fileHandle) ?? this.twins.inodeOf(fileHandle)
+      this.plainWithHandle(fileHandle, serverKey) ??
+      this.junctions.withHandleKey(handleKey(fileHandle, serverKey))
     );
   }
 
-  volumeWith(fsid: Attributes['fsid']): Volume<FileState> | undefined {
-    return this.volumes.get(fsidText(fsid));
+  volumeWith(fsid: Attributes['fsid'], serverKey: string): Volume<FileState> | undefined {
+    return this.volumes.get(`${fsidText(fsid)} ${serverKey}`);
+  }
+
+  /** Those that have a volume here, the root's first. */
+  allServers(): Inode['server'][] {
+    return [...new Set(this.allVolumes().map(({ server }) => server))];
+  }
+
+  /** Forgets its volumes, and yields true, unless one of them has an inode. */
+  forgetServer(server: Inode['server']): boolean {
+    const volumes = this.allVolumes().filter((volume) => volume.server === server);
+    if (volumes.some(({ inodeCount }) => inodeCount > 0)) return false;
+    for (const volume of volumes) this.forgetVolume(volume);
+    return true;
   }
 
   /** The root's comes first. */
@@ -94,20 +116,24 @@ export class InodeTable {
   /** The inode of a file handle, made in `volume` if need be. The caller applies the attributes. */
   obtain(fileHandle: FileHandle, attributes: Attributes, volume: Volume<FileState>): Inode {
     const format = formatOf(attributes.type);
-    const known = this.withHandle(fileHandle);
-    if (known?.format === format) return known;
-    const node = this.nextNode++;
-    const number = this.numbers.of(attributes.fsid, attributes.fileid ?? fileidOf(fileHandle));
-    const inode = new Inode(volume, node, fileHandle, number, format);
-    this.byNode.set(node, inode);
-    this.byHandle.set(fileHandle, inode);
-    if (inode.isRegular && !volume.info.uniqueHandles) this.twins.watch(inode);
-    if (volume.inodeCount++ === 0) {
-      this.volumes.set(fsidText(volume.info.fsid), volume);
-      this.idleVolumes.delete(volume);
-    }
-    this.unclaimed.set(node, inode);
-    return inode;
+    const { key } = volume.server;
+    const known = this.plainWithHandle(fileHandle, key);
+    if (known?.format === format && !this.junctions.at(known.node)) return known;
+    const number = this.numbers.of(attributes.fsid, attributes.fileid ?? fileidOf(fileHandle), key);
+    return this.insert(new Inode(volume, this.nextNode++, fileHandle, number, format));
+  }
+
+  /** For a referral that has not been entered. `volume` is that of its directory. */
+  addJunction(volume: Volume<FileState>, ino: bigint): Inode {
+    return this.insert(new Inode(volume, this.nextNode++, NO_HANDLE, ino, constants.S_IFDIR));
+  }
+
+  /** Another directory takes a junction's node, number and name. */
+  replace(junction: Inode, volume: Volume<FileState>, fileHandle: FileHandle): Inode {
+    const { node, ino, format, parent, name, lookups, nameKeptUntil } = junction;
+    this.remove(junction);
+    const inode = new Inode(volume, node, fileHandle, ino, format);
+    return this.insert(Object.assign(inode, { parent, name, lookups, nameKeptUntil }));
   }
 
   /** Numbers open files and directories, and with them the open-owners and lock-owners on the wire. */
@@ -129,23 +155,53 @@ export class InodeTable {
 
   /** The file is gone, so if the server shows its handle again, that is another file. */
   retireHandle(inode: Inode): void {
-    if (this.byHandle.get(inode.fileHandle) === inode) this.byHandle.delete(inode.fileHandle);
+    const key = handleKey(inode.fileHandle, inode.server.key);
+    if (this.byHandle.get(key) === inode) this.byHandle.delete(key);
     this.renewed.retire(inode);
     this.twins.retire(inode);
   }
 
-  private keepIdle(volume: Volume<FileState>): void {
-    if (this.idleVolumes.add(volume).size <= IDLE_VOLUMES) return;
-    const oldest = this.idleVolumes.values().next().value as Volume<FileState>;
-    this.idleVolumes.delete(oldest);
-    this.volumes.delete(fsidText(oldest.info.fsid));
+  private plainWithHandle(fileHandle: FileHandle, serverKey: string): Inode | undefined {
+    return (
+      this.byHandle.get(handleKey(fileHandle, serverKey)) ??
+      this.renewed.inodeOf(fileHandle, serverKey) ??
+      this.twins.inodeOf(fileHandle, serverKey)
+    );
+  }
+
+  private insert(inode: Inode): Inode {
+    const { node, volume } = inode;
+    const key = handleKey(inode.fileHandle, volume.server.key);
+    this.byNode.set(node, inode);
+    if (isJunctionNumber(inode.ino)) this.junctions.add(inode, key);
+    else this.byHandle.set(key, inode);
+    if (inode.isRegular && !volume.info.uniqueHandles) this.twins.watch(inode);
+    if (volume.inodeCount++ === 0) {
+      this.volumes.set(keyOf(volume), volume);
+      this.idleVolumes.delete(volume);
+    }
+    if (inode.lookups === 0) this.unclaimed.set(node, inode);
+    return inode;
+  }
+
+  private remove(inode: Inode): void {
+    this.byNode.delete(inode.node);
+    this.junctions.remove(inode, handleKey(inode.fileHandle, inode.server.key));
+    this.retireHandle(inode);
+    this.renewed.evicted(inode);
+    if (--inode.volume.inodeCount > 0) return;
+    if (this.idleVolumes.add(inode.volume).size > IDLE_VOLUMES)
+      this.forgetVolume(this.idleVolumes.values().next().value as Volume<FileState>);
+  }
+
+  private forgetVolume(volume: Volume<FileState>): void {
+    this.idleVolumes.delete(volume);
+    this.volumes.delete(keyOf(volume));
   }
 
   private evictIfUnused(inode: Inode): void {
-    if (inode.lookups > 0 || !this.byNode.delete(inode.node)) return;
-    this.retireHandle(inode);
-    this.renewed.evicted(inode);
-    if (--inode.volume.inodeCount === 0) this.keepIdle(inode.volume);
+    if (inode.lookups > 0 || this.byNode.get(inode.node) !== inode) return;
+    this.remove(inode);
     this.evicted(inode);
   }
 }

@@ -1,11 +1,12 @@
 // An inode keeps the handle that it was made with. Where that has expired, calls go out with the one kept here.
 import type { ByteString } from '../../base/byte-string.ts';
 import type { FileHandle } from '../../protocol/types.ts';
+import { handleKey } from './handle-key.ts';
 import type { Inode } from './inode.ts';
 
 export class RenewedHandles {
   private readonly handles = new Map<Inode, FileHandle>();
-  private readonly inodes = new Map<FileHandle, Inode>();
+  private readonly inodes = new Map<string, Inode>();
   /** By directory and name, where handles are volatile: a new handle under such a name may be of the same file. */
   private readonly byPlace = new Map<string, Inode>();
   private readonly places = new Map<Inode, string>();
@@ -18,14 +19,14 @@ export class RenewedHandles {
     return this.handles.get(inode);
   }
 
-  inodeOf(handle: FileHandle): Inode | undefined {
-    return this.inodes.size > 0 ? this.inodes.get(handle) : undefined;
+  inodeOf(handle: FileHandle, serverKey: string): Inode | undefined {
+    return this.inodes.size > 0 ? this.inodes.get(handleKey(handle, serverKey)) : undefined;
   }
 
   set(inode: Inode, handle: FileHandle): void {
     this.retire(inode);
     this.handles.set(inode, handle);
-    this.inodes.set(handle, inode);
+    this.inodes.set(handleKey(handle, inode.server.key), inode);
   }
 
   /** The inode that was last seen under this name. */
@@ -43,7 +44,9 @@ export class RenewedHandles {
 
   retire(inode: Inode): void {
     const handle = this.of(inode);
-    if (handle !== undefined && this.inodeOf(handle) === inode) this.inodes.delete(handle);
+    const { key } = inode.server;
+    if (handle !== undefined && this.inodeOf(handle, key) === inode)
+      this.inodes.delete(handleKey(handle, key));
   }
 
   evicted(inode: Inode): void {

@@ -1,5 +1,6 @@
 // Where handles are not unique, only the file ID says that two of them are one file (RFC 8881 section 10.3.4).
 import type { FileHandle } from '../../protocol/types.ts';
+import { handleKey } from './handle-key.ts';
 import type { Inode } from './inode.ts';
 
 /** For one file. An older one is found to be its twin again when it is next seen. */
@@ -7,8 +8,8 @@ const MOST_TWINS = 16;
 
 export class TwinHandles {
   private readonly byNumber = new Map<bigint, Inode>();
-  private readonly inodes = new Map<FileHandle, Inode>();
-  private readonly handles = new Map<Inode, FileHandle[]>();
+  private readonly inodes = new Map<string, Inode>();
+  private readonly handles = new Map<Inode, string[]>();
 
   /** For a regular file that may be shown under another handle. */
   watch(inode: Inode): void {
@@ -19,13 +20,14 @@ export class TwinHandles {
     return this.byNumber.get(ino);
   }
 
-  inodeOf(handle: FileHandle): Inode | undefined {
-    return this.inodes.size > 0 ? this.inodes.get(handle) : undefined;
+  inodeOf(handle: FileHandle, serverKey: string): Inode | undefined {
+    return this.inodes.size > 0 ? this.inodes.get(handleKey(handle, serverKey)) : undefined;
   }
 
-  add(inode: Inode, handle: FileHandle): void {
+  add(inode: Inode, fileHandle: FileHandle): void {
+    const handle = handleKey(fileHandle, inode.server.key);
     const handles = [...(this.handles.get(inode) ?? []), handle];
-    if (handles.length > MOST_TWINS) this.inodes.delete(handles.shift() as FileHandle);
+    if (handles.length > MOST_TWINS) this.inodes.delete(handles.shift() as string);
     this.handles.set(inode, handles);
     this.inodes.set(handle, inode);
   }

@@ -25,7 +25,7 @@ export async function cross(
 ): Promise<[Attributes, Volume<FileState>]> {
   const { inodes, settings } = caches;
   const { server } = directory;
-  let volume = inodes.withHandle(fileHandle)?.volume ?? inodes.volumeWith(seen.fsid);
+  let volume = inodes.withHandle(fileHandle, server.key)?.volume ?? inodes.volumeWith(seen.fsid, server.key);
   if (!volume) {
     const [, listed] = await server.client.send(credential, [PUTFH(fileHandle), ASK_SUPPORTED]);
     const { info, attributes } = await describeVolume(
@@ -35,7 +35,9 @@ export async function cross(
       fileHandle,
       listed,
     );
-    volume = inodes.volumeWith(seen.fsid) ?? new Volume(server, info, new DataCalls(server.client, settings));
+    volume =
+      inodes.volumeWith(seen.fsid, server.key) ??
+      new Volume(server, info, new DataCalls(server.client, settings));
     return [attributes, volume];
   }
   const wanted = intersection(ASK_ATTRIBUTES.args as readonly number[], volume.info.supported);

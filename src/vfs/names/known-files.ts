@@ -14,17 +14,17 @@ import { knownChild } from './lookup.ts';
 const ASK_CHANGE = GETATTR(attributeMask('change'));
 const ASK_IDENTITY = GETATTR(attributeMask('type', 'change', 'size', 'fsid', 'fileid', 'timeCreate'));
 
-export function knownFiles(caches: Caches): KnownFiles {
+export function knownFiles(caches: Caches, { key }: Inode['server']): KnownFiles {
   const { inodes } = caches;
   return {
     renewedHandle(fileHandle: FileHandle): FileHandle | undefined {
-      const inode = inodes.renewed.any ? inodes.withHandle(fileHandle) : undefined;
+      const inode = inodes.renewed.any ? inodes.withHandle(fileHandle, key) : undefined;
       return inode && inodes.renewed.of(inode);
     },
-    supportedBy: (fileHandle) => inodes.withHandle(fileHandle)?.volume.info.supported,
-    pathOf: (fileHandle) => inodes.withHandle(fileHandle)?.path,
+    supportedBy: (fileHandle) => inodes.withHandle(fileHandle, key)?.volume.info.supported,
+    pathOf: (fileHandle) => inodes.withHandle(fileHandle, key)?.path,
     async renew(fileHandle: FileHandle, send: Send, credential: Credential): Promise<void> {
-      const inode = inodes.withHandle(fileHandle);
+      const inode = inodes.withHandle(fileHandle, key);
       try {
         const handle = inode && (await findAgain(caches, inode, send, credential));
         if (handle && inodes.find(inode.node)) inodes.renewed.set(inode, handle);
@@ -43,10 +43,10 @@ async function findAgain(
   credential: Credential,
 ): Promise<FileHandle | undefined> {
   const { inodes, settings } = caches;
-  if (inode === inodes.root)
-    return (await walk({ send, machine: inode.server.client.machine }, settings.exportPath))[0];
+  const path = inode === inodes.root ? settings.exportPath : inodes.junctions.paths.get(inode);
+  if (path) return (await walk({ send, machine: inode.server.client.machine }, path))[0];
   const { place } = inode;
-  if (!place) return undefined;
+  if (place?.directory.server !== inode.server) return undefined;
   const { directory: parent, name } = place;
   if (parent.lineage().at(-1) !== inodes.root) return undefined;
   const listedAt = knownChild(caches, parent, name) === inode ? parent.change : undefined;
@@ -58,7 +58,7 @@ async function findAgain(
     optional(PUTFH(parent.fileHandle)),
     optional(ASK_CHANGE),
   ]);
-  const other = inodes.withHandle(handle);
+  const other = inodes.withHandle(handle, inode.server.key);
   // Two inodes for one file would each have a cache. One that nobody has open gives way.
   if (other && other !== inode && inode.isRegular && !inode.state?.opens.size) return undefined;
   const nameStayed = listedAt !== undefined && directory?.change === listedAt;
@@ -70,7 +70,7 @@ function isSameFile({ inodes }: Caches, inode: Inode, found: Attributes, nameSta
   const { type, fsid, fileid, timeCreate, change, size } = found;
   if (formatOf(type) !== inode.format) return false;
   if (timeCreate && inode.btime && timeCreate !== inode.btime) return false;
-  if (fileid !== undefined && inodes.numbers.of(fsid, fileid) !== inode.ino) return false;
+  if (fileid !== undefined && inodes.numbers.of(fsid, fileid, inode.server.key) !== inode.ino) return false;
   // A file ID alone may have gone to a new file.
   if (fileid !== undefined && timeCreate && inode.btime) return true;
   return inode.isDirectory || nameStayed || (change === inode.change && size === inode.size);

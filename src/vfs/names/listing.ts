@@ -5,7 +5,7 @@ import { ErrnoError } from '../../base/errors.ts';
 import { type Attributes, attributeMask, attributeNames } from '../../protocol/attributes.ts';
 import { type DirectoryEntry, READDIR } from '../../protocol/operations/names.ts';
 import { hasStatus, Status } from '../../protocol/status.ts';
-import { ZERO_VERIFIER } from '../../protocol/types.ts';
+import { FileType, ZERO_VERIFIER } from '../../protocol/types.ts';
 import { rememberAccess } from '../attributes/access.ts';
 import { rememberAcl, wantsAcls } from '../attributes/acl-cache.ts';
 import { applyAttributes } from '../attributes/attribute-cache.ts';
@@ -13,6 +13,7 @@ import type { Caches } from '../attributes/caches.ts';
 import { sendAbout } from '../attributes/trust.ts';
 import { type Stamp, stamp } from '../inodes/freshness.ts';
 import { formatOf, type Inode } from '../inodes/inode.ts';
+import { junctionNumber } from '../inodes/inode-numbers.ts';
 import { ABSENT, UNRESOLVED } from '../inodes/name-cache.ts';
 import { ASK_ACCESS, ASK_ATTRIBUTES, INODE_ATTRIBUTE_NAMES } from '../server/common-requests.ts';
 import { crosses } from './crossing.ts';
@@ -256,8 +257,18 @@ export class Listing {
     this.lastName = name;
     if (this.seen?.add(name).size === MOST_SEEN) this.seen = undefined;
     // Programs skip an entry whose inode number is 0.
-    const ino = inode?.ino ?? caches.inodes.numbers.of(fsid, fileid ?? mountedOnFileid ?? 0xffffffffn);
-    this.entries.push({ name, ino, type: type === undefined ? 0 : formatOf(type), cookie });
+    const id = fileid ?? mountedOnFileid ?? 0xffffffffn;
+    if (rdattrError === Status.MOVED)
+      this.entries.push({
+        name,
+        ino: junctionNumber(directory.ino, name),
+        type: formatOf(FileType.DIR),
+        cookie,
+      });
+    else {
+      const ino = inode?.ino ?? caches.inodes.numbers.of(fsid, id, directory.server.key);
+      this.entries.push({ name, ino, type: type === undefined ? 0 : formatOf(type), cookie });
+    }
     this.bytes += ENTRY_OVERHEAD + name.length;
   }
 }

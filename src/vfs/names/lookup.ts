@@ -5,7 +5,7 @@ import { type ByteString, printable } from '../../base/byte-string.ts';
 import type { Credential } from '../../base/credential.ts';
 import type { Attributes } from '../../protocol/attributes.ts';
 import { Access, GETFH, LOOKUP, PUTFH } from '../../protocol/operations/names.ts';
-import { hasStatus, Status } from '../../protocol/status.ts';
+import { hasStatus, isMovedAt, Status } from '../../protocol/status.ts';
 import type { FileHandle } from '../../protocol/types.ts';
 import { rememberAccess, surelyMay } from '../attributes/access.ts';
 import { rememberAcl, thenAcl } from '../attributes/acl-cache.ts';
@@ -19,6 +19,7 @@ import type { Inode } from '../inodes/inode.ts';
 import { ABSENT } from '../inodes/name-cache.ts';
 import { ASK_ACCESS, ASK_ATTRIBUTES, THEN_ACCESS } from '../server/common-requests.ts';
 import { cross, crosses } from './crossing.ts';
+import { junctionIn } from './junctions.ts';
 import { sendLookup } from './lookup-call.ts';
 import { confirmTwin, possibleTwin } from './twins.ts';
 
@@ -106,7 +107,7 @@ export function inodeWithOlderHandle(
   fileHandle: FileHandle,
 ): Inode | undefined {
   const inode = inodes.renewed.at(directory, name);
-  return inode && !inodes.withHandle(fileHandle) ? inode : undefined;
+  return inode && !inodes.withHandle(fileHandle, inode.server.key) ? inode : undefined;
 }
 
 /** The inode that the cache has under a name, however old that knowledge is. */
@@ -176,12 +177,19 @@ export async function lookupOnServer(
     THEN_ACCESS,
     ...thenAcl(caches, directory),
   ]);
-  if (!outcome.ok && !hasStatus(outcome.error, Status.NOENT))
+  const isReferral = !outcome.ok && isMovedAt(outcome.error, 'GETFH');
+  if (!outcome.ok && !isReferral && !hasStatus(outcome.error, Status.NOENT))
     return noticingStale(caches, directory, Promise.reject(outcome.error));
   const [, directoryAttributes, directoryAccess] = outcome.results;
   if (directoryAttributes) applyAttributes(caches, directory, directoryAttributes, sent);
   rememberAccess(directory, credential, directoryAccess, sent);
   const mayCache = (): boolean => unedited() && directoryAttributes?.change === directory.change;
+  if (isReferral) {
+    const junction = junctionIn(caches, directory, name);
+    if (mayCache()) caches.names.set(directory, name, junction.node);
+    setName(caches, junction, directory, name);
+    return junction;
+  }
   if (!outcome.ok) {
     if (mayCache()) caches.names.set(directory, name, ABSENT);
     return undefined;

@@ -15,6 +15,7 @@ import { finishReleases, sendAfterReleases } from '../state/deferred-releases.ts
 import { yieldDelegation } from '../state/delegations.ts';
 import { despiteClosedFiles } from './busy-names.ts';
 import { changeName, directoryChanged, link } from './directory-changes.ts';
+import { refuseJunction } from './junctions.ts';
 import { childOf, kernelMayKeep, lookupOnServer, setName } from './lookup.ts';
 import { droppingLink } from './removed-inodes.ts';
 import type { Namespace } from './silly-renames.ts';
@@ -136,6 +137,7 @@ export async function rmdir(
   name: ByteString,
 ): Promise<void> {
   const inode = await childOf(mount, credential, directory, name);
+  refuseJunction(mount, inode);
   try {
     await removeName(mount, credential, directory, name, inode);
   } catch (error) {
@@ -206,6 +208,8 @@ export async function rename(
   }
   refuseSillyName(inode, directory, name);
   refuseSillyName(replaced, newDirectory, newName);
+  refuseJunction(mount, inode);
+  refuseJunction(mount, replaced);
   if (inode && inode === replaced && !directory.volume.info.caseInsensitive) return;
   // A file that takes another's place must not be seen without its data.
   await mount.kernel.collectMappedStores(inode, 'new name');

@@ -13,13 +13,18 @@ const ASK_FILE_ID = GETATTR(attributeMask('fileid'));
 /** The inode that a new handle may be of. Its file ID may also have gone to a new file. */
 export function possibleTwin(
   { inodes }: Caches,
-  { info }: Inode['volume'],
+  { info, server: { key } }: Inode['volume'],
   fileHandle: FileHandle,
   { type, fsid, fileid, timeCreate }: Attributes,
 ): Inode | undefined {
-  if (info.uniqueHandles || type !== FileType.REG || fileid === undefined || inodes.withHandle(fileHandle))
+  if (
+    info.uniqueHandles ||
+    type !== FileType.REG ||
+    fileid === undefined ||
+    inodes.withHandle(fileHandle, key)
+  )
     return undefined;
-  const inode = inodes.twins.withNumber(inodes.numbers.of(fsid, fileid));
+  const inode = inodes.twins.withNumber(inodes.numbers.of(fsid, fileid, key));
   if (!inode || typeof inode.removal === 'string') return undefined;
   return timeCreate && inode.btime && timeCreate !== inode.btime ? undefined : inode;
 }
@@ -36,6 +41,6 @@ export async function confirmTwin(
   if (!outcome.ok && !(outcome.error instanceof NfsError)) throw outcome.error;
   if (!outcome.ok || outcome.results[1].fileid !== fileid) {
     if (outcome.ok || hasErrno(outcome.error, 'ESTALE')) inodes.twins.retire(inode);
-  } else if (inodes.twins.withNumber(inode.ino) === inode && !inodes.withHandle(fileHandle))
+  } else if (inodes.twins.withNumber(inode.ino) === inode && !inodes.withHandle(fileHandle, inode.server.key))
     inodes.twins.add(inode, fileHandle);
 }

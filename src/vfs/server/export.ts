@@ -4,10 +4,12 @@ import { type ByteString, printable } from '../../base/byte-string.ts';
 import { RemedyError } from '../../base/errors.ts';
 import type { CompoundSender } from '../../client/compound-sender.ts';
 import type { Attributes } from '../../protocol/attributes.ts';
+import type { Request } from '../../protocol/operation.ts';
 import { GETFH, LOOKUP, PUTFH, PUTROOTFH, READLINK } from '../../protocol/operations/names.ts';
 import { hasStatus, Status } from '../../protocol/status.ts';
 import { type FileHandle, FileType, Limit } from '../../protocol/types.ts';
 import type { FileSystemSettings } from '../settings.ts';
+import { locationsOf, Referred } from './locations.ts';
 import { ASK_SUPPORTED, describeVolume, type VolumeInfo } from './volume-info.ts';
 
 export interface ExportInfo {
@@ -18,7 +20,10 @@ export interface ExportInfo {
 
 const MAX_SYMLINKS = 40;
 
-export async function findExport(client: CompoundSender, settings: FileSystemSettings): Promise<ExportInfo> {
+export async function findExport(
+  client: CompoundSender,
+  settings: Pick<FileSystemSettings, 'exportPath' | 'rsize' | 'wsize'>,
+): Promise<ExportInfo> {
   const path = `/${settings.exportPath.map(printable).join('/')}`;
   const [rootHandle, listed] = await walk(client, settings.exportPath).catch((error: unknown) => {
     throw explain(error, path);
@@ -34,25 +39,34 @@ export async function findExport(client: CompoundSender, settings: FileSystemSet
   return { rootHandle, rootAttributes: attributes, volume: info };
 }
 
-/** Symbolic links on the way are followed within the server's name space, as the kernel client does. */
+/**
+ * Symbolic links on the way are followed within the server's name space, as the kernel client does.
+ * At a referral it rejects with Referred.
+ */
 export async function walk(
   { send, machine: credential }: Pick<CompoundSender, 'send' | 'machine'>,
   path: readonly ByteString[],
 ): Promise<[FileHandle, Attributes]> {
-  const [, top, topAttributes] = await send(credential, [PUTROOTFH(), GETFH(), ASK_SUPPORTED]);
-  const trail: [FileHandle, Attributes][] = [];
-  const here = (): [FileHandle, Attributes] => trail.at(-1) ?? [top, topAttributes];
   const left = [...path];
+  const step = async (...reach: Request[]): Promise<[FileHandle, Attributes]> => {
+    try {
+      return (await send(credential, [...reach, GETFH(), ASK_SUPPORTED])).slice(-2) as [
+        FileHandle,
+        Attributes,
+      ];
+    } catch (error) {
+      const locations = hasStatus(error, Status.MOVED) && (await locationsOf(send, credential, reach));
+      throw locations ? new Referred(locations, left) : error;
+    }
+  };
+  const top = await step(PUTROOTFH());
+  const trail: [FileHandle, Attributes][] = [];
+  const here = (): [FileHandle, Attributes] => trail.at(-1) ?? top;
   let links = 0;
   for (let name = left.shift(); name !== undefined; name = left.shift()) {
     if (name === '..') trail.pop();
     if (name === '..' || name === '.' || name === '') continue;
-    const [, , handle, attributes] = await send(credential, [
-      PUTFH(here()[0]),
-      LOOKUP(name),
-      GETFH(),
-      ASK_SUPPORTED,
-    ]);
+    const [handle, attributes] = await step(PUTFH(here()[0]), LOOKUP(name));
     if (attributes.type !== FileType.LNK) {
       trail.push([handle, attributes]);
       continue;
@@ -103,7 +117,11 @@ function explain(error: unknown, path: string): unknown {
     );
   }
   if (hasStatus(error, Status.MOVED)) {
-    return new RemedyError('EIO', `${path} is a referral to another server`, 'mount that server instead');
+    return new RemedyError(
+      'EIO',
+      `${path} has moved, and the server does not say where to`,
+      'mount its new server',
+    );
   }
   return error;
 }

@@ -13,6 +13,7 @@ const KEPT_FOR = 600_000;
 export class Owners {
   private readonly accounts: Record<OwnerKind, () => AccountNames>;
   private readonly map: IdMap;
+  private readonly givenDomain: string | undefined;
   private readonly opened: Partial<Record<OwnerKind, AccountNames>> = {};
   private readonly ids = new LRUCache<string, number>({
     maxSize: NAMES_KEPT,
@@ -30,8 +31,14 @@ export class Owners {
     map: IdMap = SAME_IDS,
   ) {
     this.map = map;
+    this.givenDomain = domain;
     this.domain = domain && utf8(domain);
     this.accounts = accounts;
+  }
+
+  /** Each server has its own domain, unless `domain=` names one, and its own taste for names. */
+  forAnotherServer(): Owners {
+    return new Owners(this.givenDomain, this.accounts, this.map);
   }
 
   idOf(kind: OwnerKind, owner: ByteString | undefined): number {

@@ -55,8 +55,8 @@ const DESCRIPTION = attributeMask(
   'changeAttrType',
   'xattrSupport',
 );
-/** Some servers leave them out of supported_attrs. */
-const ALWAYS = ['supportedAttrs', 'type', 'change', 'size', 'fsid'] as const;
+/** Some servers leave them out of supported_attrs. A referral has fs_locations, whatever its parent has. */
+const ALWAYS = ['supportedAttrs', 'type', 'change', 'size', 'fsid', 'fsLocations'] as const;
 const ONLY_IN_4_2: readonly string[] = ['cloneBlksize', 'changeAttrType', 'xattrSupport'];
 
 export interface Description {

@@ -15,8 +15,8 @@ export function afterSleep(caches: Caches, client: CompoundSender, slept: number
     caches.kernel.dropAttributes(inode);
     if (inode.isDirectory) caches.kernel.names.dropAll(inode, false);
     const { state } = inode;
-    if (lapsed && state?.opens.size && (state.delegation || state.locks?.holders.size))
-      caches.kernel.outdatePages(inode);
+    const holds = state?.opens.size && (state.delegation || state.locks?.holders.size);
+    if (holds && !inode.server.client.leaseValid) caches.kernel.outdatePages(inode);
   }
   const lease = lapsed ? '; locks and delegations are not trusted until the server answers' : '';
   caches.log.info(`the machine slept for ${Math.round(slept / 1000)} s${lease}`);
@@ -26,27 +26,27 @@ export function afterSleep(caches: Caches, client: CompoundSender, slept: number
  * Makes I/O on a locked file wait for the server while the lease is in doubt, since another client may
  * have the lock by now. The cache would answer without a word.
  */
-export function confirmingLocks(
-  client: CompoundSender,
-  files: ReadonlyMap<number, OpenFile>,
-  calls: FileSystem,
-): FileSystem {
+export function confirmingLocks(files: ReadonlyMap<number, OpenFile>, calls: FileSystem): FileSystem {
   const { getattr, read, write } = calls;
-  const inDoubt = (handle: number | undefined): boolean =>
-    Boolean(files.get(handle ?? 0)?.state.locks?.holders.size) && !client.leaseValid;
+  const inDoubt = (handle = 0): boolean => {
+    const state = files.get(handle)?.state;
+    return Boolean(state?.locks?.holders.size) && !state?.inode.server.client.leaseValid;
+  };
+  const confirm = (handle = 0): Promise<void> =>
+    confirmLease((files.get(handle) as OpenFile).inode.server.client);
   // With a handle, the kernel asks whether its pages may serve a read.
   calls.getattr = (caller, node, handle) =>
     inDoubt(handle)
-      ? confirmLease(client).then(() => getattr(caller, node, handle))
+      ? confirm(handle).then(() => getattr(caller, node, handle))
       : getattr(caller, node, handle);
   calls.read = (handle, offset, length, flags, deliver) =>
     inDoubt(handle)
-      ? confirmLease(client).then(() => read(handle, offset, length, flags, deliver))
+      ? confirm(handle).then(() => read(handle, offset, length, flags, deliver))
       : read(handle, offset, length, flags, deliver);
   // A mapped page, which comes without flags, was stored long ago. The server judges it when it is flushed.
   calls.write = (handle, offset, data, flags, thread) =>
     flags !== 0 && inDoubt(handle)
-      ? confirmLease(client).then(() => write(handle, offset, data, flags, thread))
+      ? confirm(handle).then(() => write(handle, offset, data, flags, thread))
       : write(handle, offset, data, flags, thread);
   return calls;
 }

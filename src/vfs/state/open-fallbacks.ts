@@ -152,7 +152,7 @@ function isHandleOf(
   handle: FileHandle,
   { fsid, fileid }: Attributes,
 ): boolean {
-  if (inodes.withHandle(handle) === inode) return true;
+  if (inodes.withHandle(handle, inode.server.key) === inode) return true;
   if (inode.volume.info.uniqueHandles || fileid === undefined) return false;
-  return inodes.numbers.of(fsid, fileid) === inode.ino;
+  return inodes.numbers.of(fsid, fileid, inode.server.key) === inode.ino;
 }

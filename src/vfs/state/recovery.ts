@@ -142,14 +142,14 @@ export class StateRecovery implements StateListener {
 
   /** RFC 8881 section 10.4.3: any value but the server's says that we have changed the file. */
   delegatedAttributes(fileHandle: FileHandle): Attributes | undefined {
-    const inode = this.caches.inodes.withHandle(fileHandle);
+    const inode = this.caches.inodes.withHandle(fileHandle, this.server.key);
     if (!inode?.state?.delegation?.write) return undefined;
     const change = BigInt.asUintN(64, (inode.change ?? 0n) + (inode.state.data.unflushed ? 1n : 0n));
     return { change, size: inode.size };
   }
 
   lockMayBeFree(fileHandle: FileHandle, owner: ByteString): void {
-    const locks = this.caches.inodes.withHandle(fileHandle)?.state?.locks;
+    const locks = this.caches.inodes.withHandle(fileHandle, this.server.key)?.state?.locks;
     const holder = locks?.holders.named(owner);
     if (holder) locks?.waiters.notify(holder.kernelOwner);
   }
@@ -188,6 +188,7 @@ export class StateRecovery implements StateListener {
   }
 
   private openStates(): FileState[] {
-    return [...new Set([...this.files.values()].map(({ state }) => state))];
+    const files = [...this.files.values()].filter(({ inode }) => inode.server === this.server);
+    return [...new Set(files.map(({ state }) => state))];
   }
 }

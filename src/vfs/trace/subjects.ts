@@ -35,13 +35,14 @@ function isIncidental({ requests }: Subject): boolean {
 
 export function subjectsOf(inodes: InodeTable, compound: readonly Request[]): Subject[] {
   const parts: { path: string; requests: Request[] }[] = [];
+  const servers = inodes.allServers();
   let current: Request[] = [];
   for (const request of compound) {
     const fileHandle = argsOf(request, PUTFH);
     if (fileHandle === undefined) current.push(request);
     else {
       current = [];
-      const inode = inodes.withHandle(fileHandle);
+      const inode = servers.map(({ key }) => inodes.withHandle(fileHandle, key)).find(Boolean);
       if (inode) parts.push({ path: pathOf(inode), requests: current });
     }
   }

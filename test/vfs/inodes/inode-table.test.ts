@@ -9,8 +9,8 @@ const newTable = () => new InodeTable(volumeOn(1), { rootHandle: 'root', rootAtt
 test('a handle keeps its inode when the server comes back with another fsid', () => {
   const table = newTable();
   const inode = table.obtain('file', on(1), table.root.volume);
-  expect(table.obtain('file', on(2))).toBe(inode);
-  expect(table.obtain('root', on(2))).toBe(table.root);
+  expect(table.obtain('file', on(2), table.root.volume)).toBe(inode);
+  expect(table.obtain('root', on(2), table.root.volume)).toBe(table.root);
 });
 
 test('a volume is remembered after its last inode, but not thousands of them', () => {
