@@ -99,9 +99,9 @@ async function run(first: string | undefined, second: string | undefined, flags:
     );
   }
   if (flags.fake) {
-    const { source, mountPoint, optionText } = request;
+    const { source, mountPoint, options, optionText, descriptor } = request;
     log.info(`would mount ${source.text} on ${mountPoint} with ${optionText || 'the default options'}`);
-    process.stdout.write(`${oneLine(effectiveOptions(request.options))}\n`);
+    process.stdout.write(`${oneLine(effectiveOptions(options, optionText, descriptor !== undefined))}\n`);
   } else if (flags.foreground) {
     // Only a daemon pays for loading the layers.
     const { runDaemon } = await import('./daemon.ts');

@@ -1,11 +1,14 @@
 // For -f: the settings that a mount would have, defaults included, as text that -o takes.
 import { hintsOf } from '../../base/advice.ts';
 import { hostAndPort, hostText } from '../../rpc/network-errors.ts';
+import { fieldsOf, typedBesides } from '../options/in-effect.ts';
 import { type MountOptions, portOf, retryTimeOf } from '../options/mount-options.ts';
 import { identityOf } from './identity.ts';
 
 /** A word, or `false` for none; or a name and its value, which is left out if it is `undefined` or empty. */
 type Item = string | false | readonly [name: string, value: string | number | bigint | undefined];
+
+const MOUNT_FLAGS = ['suid', 'dev', 'exec', 'symfollow'] as const;
 
 function pair(name: string, on: boolean): string {
   return on ? name : `no${name}`;
@@ -64,6 +67,7 @@ function caching(options: MountOptions): Item[] {
     options.sync ? 'sync' : 'async',
     ['local_lock', options.localLock],
     !options.delegations && 'nodeleg',
+    ['max_delegations', options.maxDelegations],
     ['advice', hintsOf(options.advice).join('+')],
     ['advicefile', options.adviceFile],
     ['tag', options.tag],
@@ -71,10 +75,10 @@ function caching(options: MountOptions): Item[] {
   ];
 }
 
-function local(options: MountOptions): Item[] {
+function local(options: MountOptions, inherited: boolean): Item[] {
   return [
     options.readOnly ? 'ro' : 'rw',
-    ...(['suid', 'dev', 'exec', 'symfollow'] as const).map((name) => pair(name, options[name])),
+    ...MOUNT_FLAGS.map((name) => !inherited && pair(name, options[name])),
     ...Object.entries(options.labels),
     ['driver', options.driver],
     ['loglevel', options.logLevel],
@@ -89,10 +93,13 @@ function wordsOf(item: Item): string[] {
   return [/[,\s]/.test(`${value}`) ? `${name}="${value}"` : `${name}=${value}`];
 }
 
-/** What the server has a say in, such as `sec`, shows only if it was given. */
-export function effectiveOptions(options: MountOptions): string {
-  return [connection, security, caching, local]
-    .flatMap((group) => group(options))
-    .flatMap(wordsOf)
-    .join(',');
+/**
+ * What the server has a say in, such as `sec`, shows only if it was given, and so does an option that has no line here.
+ * On /dev/fd/N, which is `inherited`, the mounter has chosen the mount flags.
+ */
+export function effectiveOptions(options: MountOptions, optionText: string, inherited: boolean): string {
+  const listed = [connection, security, caching, local]
+    .flatMap((group) => group(options, inherited))
+    .flatMap(wordsOf);
+  return [...listed, ...typedBesides(optionText, [...fieldsOf(listed.join(',')), ...MOUNT_FLAGS])].join(',');
 }

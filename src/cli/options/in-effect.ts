@@ -61,18 +61,28 @@ function fieldsSetBy(given: GivenOption): string[] {
   return faultOf(noting, given) ? [] : [...(written.size > 0 ? written : read)];
 }
 
-/** Any other option is shown as it was typed, unless a later one overrode it. So a new one needs no line here. */
+/** The fields that a list of options sets. */
+export function fieldsOf(optionText: string): string[] {
+  return splitOptions(optionText).flatMap(fieldsSetBy);
+}
+
+/** The options that set other fields than `shown`, as they were typed, unless a later one overrode them. */
+export function typedBesides(optionText: string, shown: readonly string[]): string[] {
+  const typed = new Map(
+    splitOptions(optionText).flatMap((given) => fieldsSetBy(given).map((field) => [field, given.text])),
+  );
+  return [...new Set([...typed].filter(([field]) => !shown.includes(field)).map(([, text]) => text))];
+}
+
+/** Any other option is shown as it was typed, so a new one needs no line here. */
 export function optionsInEffect(
   options: MountOptions,
   optionText: string,
   inherited: boolean,
 ): (status: MountStatus) => string[] {
-  const typed = new Map(
-    splitOptions(optionText).flatMap((given) => fieldsSetBy(given).map((field) => [field, given.text])),
-  );
   return (status) => {
     const shown = { ...alwaysShown(options, status), ...(inherited && MOUNTERS_FLAGS) };
-    const others = [...typed].filter(([field]) => !(field in shown)).map(([, text]) => text);
-    return [...Object.values(shown).filter((text) => text !== undefined), ...new Set(others)];
+    const others = typedBesides(optionText, Object.keys(shown));
+    return [...Object.values(shown).filter((text) => text !== undefined), ...others];
   };
 }
