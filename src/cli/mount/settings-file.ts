@@ -14,11 +14,14 @@ const LARGEST_FILE = 64 * 1024;
 
 export function readSettings(path: string): UnitSettings {
   const bytes = Buffer.alloc(LARGEST_FILE + 1);
-  let length: number;
+  let length = 0;
   try {
     const descriptor = openSync(path, 'r');
     try {
-      length = readSync(descriptor, bytes);
+      // A pipe gives only what has been written so far.
+      for (let count = 1; count > 0 && length < bytes.length; length += count) {
+        count = readSync(descriptor, bytes.subarray(length));
+      }
     } finally {
       closeSync(descriptor);
     }

@@ -19,7 +19,13 @@ const DOUBTFUL: readonly (readonly [keys: readonly Key[], pattern: RegExp, cause
       'give each a line of its own',
     ],
     [['WHAT'], /;(\s|$)/, 'a ; follows the path', 'put a blank before a comment, or quotes around the value'],
-    [['WHAT'], /\s\/[/*]/, 'the comment has no #', 'start it with #, or put quotes around the value'],
+    [['WHAT'], /\s(\/[/*]|--\s)/, 'the comment has no #', 'start it with #, or put quotes around the value'],
+    [
+      ['WHAT'],
+      /\s(\/|-o\s)/,
+      'more than the export follows WHAT=',
+      'leave the mount point out and give options in OPTIONS=, or put quotes around the value',
+    ],
     [['WHAT'], /[:/](["']).*\1$/, 'only a part is in quotes', 'put one pair around the whole value'],
   ];
 
@@ -68,8 +74,18 @@ function bare(place: string, key: Key, text: string): Split {
   return [unescaped(place, value.replaceAll('\\ ', ' ')), text.slice(end)];
 }
 
+/** Other names with a $ exist, such as $RECYCLE.BIN. */
+const VARIABLE = /\$(\{\w+\}|(USER|LOGNAME|UID|HOME|HOSTNAME)\b)/;
+
 /** fstab's \040 and systemd's \x20 stand for bytes. Any other backslash is itself. */
 function unescaped(place: string, value: string): string {
+  const [variable] = VARIABLE.exec(value) ?? [];
+  if (variable !== undefined) {
+    throw new UsageError(
+      `${place}: ${variable} is not expanded`,
+      'write its value, or put single quotes around a name that has those characters',
+    );
+  }
   const bytes = utf8(value).replace(/\\(?:([0-3][0-7]{2})|x([\da-fA-F]{2}))/g, (_, octal, hex: string) =>
     String.fromCharCode(octal === undefined ? Number.parseInt(hex, 16) : Number.parseInt(octal, 8)),
   );

@@ -1,5 +1,7 @@
+import { spawn } from 'node:child_process';
 import { expect, test } from 'vitest';
 import { parseSettings, readSettings } from '../../../src/cli/mount/settings-file.ts';
+import { run, temporaryDirectory } from '../../support/index.js';
 
 const PLAIN = 'WHAT=nas:/my files#1/été\nOPTIONS=ro,port=7\n';
 
@@ -35,6 +37,11 @@ test.each([
   ['WHAT=a:/x; why', 'f, line 1: a ; follows the path'],
   ['WHAT=a:/x // why', 'f, line 1: the comment has no #'],
   ['WHAT=a:/x OPTIONS=ro', 'f, line 1: the line has two settings'],
+  ['WHAT=a:/x -- why', 'f, line 1: the comment has no #'],
+  ['WHAT=a:/x -o ro', 'f, line 1: more than the export follows'],
+  ['WHAT=a:/x /mnt nfs41 _netdev 0 0', 'f, line 1: more than the export follows'],
+  ['WHAT=a:/home/$USER', 'f, line 1: $USER is not expanded'],
+  ['WHAT=a:/\nOPTIONS="logfile=$HOME/log"', 'f, line 2: $HOME is not expanded'],
   ['WHAT=a:/"x y"', 'f, line 1: only a part is in quotes'],
   ['WHAT=a:/x\\000', 'f, line 1: the value has a zero byte'],
   ['WHAT=a:/\nOPTIONS=ro,\\\n  hard', 'f, line 2: the line ends in a backslash'],
@@ -59,6 +66,9 @@ test.each([
   ['a:/x ; users', 'a:/x'],
   ['a:/x # was OPTIONS=sec=sys', 'a:/x'],
   ['a:/x\\y$', 'a:/x\\y$'],
+  ['a:/$RECYCLE.BIN', 'a:/$RECYCLE.BIN'],
+  ["'a:/$USER'", 'a:/$USER'],
+  ['a:/x - y', 'a:/x - y'],
   ['"a:/x ; y"', 'a:/x ; y'],
   ["'a:/x\\040y'", 'a:/x\\040y'],
   ['a:/x\\134040y', 'a:/x\\040y'],
@@ -78,4 +88,11 @@ test('a file that is missing, a directory or endless is refused', () => {
   );
   expect(() => readSettings('/')).toThrow('cannot read /: illegal operation on a directory;');
   expect(() => readSettings('/dev/zero')).toThrow('over 64 KiB');
+});
+
+test('a pipe is read to its end, so no option that comes later is lost', async () => {
+  const pipe = `${temporaryDirectory()}/pipe`;
+  await run(['mkfifo', pipe]);
+  spawn('sh', ['-c', '{ echo WHAT=a:/; sleep 0.3; echo OPTIONS=xprtsec=tls; } >"$0"', pipe]);
+  expect(readSettings(pipe).options).toBe('xprtsec=tls');
 });
