@@ -109,12 +109,12 @@ export function describeIdentity(startServer) {
       mount -i -t fuse.nfs41 -o fd=7,rootmode=40000,user_id=1501,group_id=1501,allow_other nfs $M`;
 
     test.each([
-      ['plain', ''],
-      ['namespaced', 'unshare -Ur'],
-      ['contained', 'unshare -Urm'],
-    ])('a %s daemon without privilege serves each user as that user', async (name, wrapper) => {
+      ['plain', '', '/dev/fd/7'],
+      ['namespaced', 'unshare -Ur', '/proc/self/fd/7'],
+      ['contained', 'unshare -Urm', '/dev/fd/7'],
+    ])('a %s daemon without privilege serves each user as that user', async (name, wrapper, point) => {
       const script = `${mountedByRoot}
-        ${as(alice)} ${wrapper} ${mountLine('', '/dev/fd/7')}; exec 7>&-
+        ${as(alice)} ${wrapper} ${mountLine('', point)}; exec 7>&-
         ${as(alice)} touch $M/namesake/${name}; ${as(bob)} touch $M/${name}; ${ownerOf(`$M/${name}`)}
         ${as(bob)} stat $M/namesake/${name} 2>/dev/null || echo refused`;
       expect(await isolated(script)).toBe('1502:1502\nrefused\n');

@@ -4,7 +4,7 @@ import { attempt } from '../../base/attempt.ts';
 
 /** The descriptor that `mountPoint` names. One of a directory is an ordinary mount point. */
 export function inheritedDescriptor(mountPoint: string): number | undefined {
-  const [, digits] = /^\/dev\/fd\/(\d+)$/.exec(mountPoint) ?? [];
+  const [, digits] = /^\/(?:dev|proc\/self)\/fd\/(\d+)$/.exec(mountPoint) ?? [];
   if (digits === undefined) return undefined;
   return attempt(() => fstatSync(Number(digits)).isDirectory()) ? undefined : Number(digits);
 }
