@@ -11,9 +11,10 @@ const NODE = 'libexec/node';
 /**
  * A first line cannot name an interpreter by a relative path, so the shell finds it. To Node the second line is a
  * string and a comment, and `node bin/COMMAND`, as in the files of `nfs41ctl setup`, works as in a checkout.
+ * NODE_OPTIONS is meant for the user's own Node, and this one would not start with a flag that it lacks.
  */
 const LAUNCHER = `#!/bin/sh
-':' //; self=$(command -p readlink -f -- "$0") || exit; exec "\${self%/bin/*}/${NODE}" "$self" "$@"
+':' //; self=$(command -p readlink -f -- "$0") || exit; unset NODE_OPTIONS; exec "\${self%/bin/*}/${NODE}" "$self" "$@"
 `;
 
 /** The latest of the symbol versions that the binaries ask for, such as 2.28. */

@@ -42,9 +42,10 @@ const systemFiles = (): readonly SystemFile[] => [
   ]),
 ];
 
+/** The caller's NODE_OPTIONS are meant for the caller's Node, which may be another. */
 function helperScript(): string {
   const words = commandWords('nfs41-mount').map((word) => `'${word.replaceAll("'", "'\\''")}'`);
-  return `#!/bin/sh\n# ${MARK}\nexec ${words.join(' ')} --helper "$@"\n`;
+  return `#!/bin/sh\n# ${MARK}\nunset NODE_OPTIONS\nexec ${words.join(' ')} --helper "$@"\n`;
 }
 
 function commandWords(name: string): string[] {
@@ -59,7 +60,9 @@ function unit(path: string, source: string): SystemFile {
   const plain = copy(`usr/local/lib/systemd/${path}`, `systemd/${source}`, '#');
   // systemd.service(5): C escapes between double quotes, and % and $ doubled.
   const quoted = (word: string): string => JSON.stringify(word).replace(/[%$]/g, '$&$&');
-  const pinned = (_: string, name: string): string => commandWords(name).map(quoted).join(' ');
+  // The program's own path can hold no quote or backslash, and there $$ is not $.
+  const through = /["'\\$]/.test(process.execPath) ? '/usr/bin/env ' : '';
+  const pinned = (_: string, name: string): string => through + commandWords(name).map(quoted).join(' ');
   return { ...plain, content: (): string => plain.content().replace(/\/usr\/bin\/env (\S+)/, pinned) };
 }
 

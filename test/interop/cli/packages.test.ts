@@ -52,8 +52,9 @@ test('the .deb brings the helpers, manuals, completion and sound units, and goes
 test('the .tar.gz has one top directory, mounts from wherever it is unpacked, and can be set up', async () => {
   const { stdout } = await withoutNode(
     `place="$PWD/bin/it's #1 100%"; mkdir -p "$place"; tar -xf ${packages}/*.tar.gz -C "$place"; ls "$place"
-     ln -s "$place"/*/bin/nfs41-mount link; copy_a_file env PATH=/nowhere ./link
-     "$place"/*/bin/nfs41ctl setup >/dev/null; copy_a_file env -i /bin/mount -t fuse.nfs41
+     ln -s "$place"/*/bin/nfs41-mount link; copy_a_file env PATH=/nowhere NODE_OPTIONS=--of-another-node ./link
+     "$place"/*/bin/nfs41ctl setup >/dev/null; copy_a_file env -i NODE_OPTIONS=--of-another-node /bin/mount -t fuse.nfs41
+     systemd-analyze verify nfs41-flush.service nfs41-mount@srv-data.service 2>&1
      "$place"/*/bin/nfs41ctl setup --remove >/dev/null; find upper/usr upper/etc -name '*nfs41*'
      find "$place"/* ! -perm -o=r -o ! -type l -perm /go=w`,
   );
