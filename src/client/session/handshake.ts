@@ -133,7 +133,10 @@ export class Handshake {
       const { wishes, minorVersion } = this;
       const { verifier, ownerId } = this.owner;
       const wish = wishes[0];
-      const flags = rolesOf(this.settings) | (wish?.fence ? ExchangeFlag.SUPP_FENCE_OPS : 0);
+      const flags =
+        ExchangeFlag.SUPP_MOVED_REFER |
+        rolesOf(this.settings) |
+        (wish?.fence ? ExchangeFlag.SUPP_FENCE_OPS : 0);
       const stateProtect = wish?.protect ? MACHINE_PROTECTION : ({ kind: 'none' } as const);
       try {
         const request = EXCHANGE_ID({ verifier, ownerId, flags, stateProtect, implementation: undefined });

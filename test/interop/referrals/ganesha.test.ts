@@ -1,0 +1,114 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, onTestFinished, test } from 'vitest';
+import { connect } from '../../../src/index.ts';
+import { startServer } from '../../../src/server/server.ts';
+import { describeBehaviour, lacksOf } from '../../behaviour/suite.js';
+import { referring } from '../../model/referrals.ts';
+import {
+  drivers,
+  mount,
+  startGanesha,
+  startReferenceServer,
+  temporaryDirectory,
+} from '../../support/index.js';
+import { freePort } from '../../support/ports.js';
+import { makeCertificates, startSite } from '../../support/security.js';
+
+/** With the port as RFC 5665 writes it. */
+const locationOf = ({ port, path }, below = '') => `127.0.0.1.${port >> 8}.${port & 255}:${path}${below}`;
+const refer = (server, name, location) =>
+  server.run(`mkdir -m 1644 ${name}; setfattr -n user.fs_location -v ${location} ${name}`);
+const refusal = async (mounted, script) => (await mounted.run(script, { check: false })).stderr;
+
+/** `near`'s `away` refers to `far`. */
+async function pair() {
+  const [near, far] = [await startGanesha(), await startGanesha({ lease: 3 })];
+  await refer(near, 'away', locationOf(far));
+  return { near, far };
+}
+
+describeBehaviour(
+  'below a referral on Ganesha',
+  async () => mount({ ...(await pair()).near, below: 'away' }),
+  {
+    lacks: lacksOf('ganesha'),
+  },
+);
+
+test('mounts and the library follow a referral, and get past a dead one and a loop', async () => {
+  const { near, far } = await pair();
+  await refer(near, 'dead', locationOf({ port: await freePort(), path: '/export' }));
+  await refer(near, 'loop', locationOf(far, '/back'));
+  await refer(far, 'back', locationOf(near, '/loop'));
+  await far.run('mkdir sub; echo there >sub/f');
+
+  for (const driver of drivers) {
+    const mounted = await mount(near, { options: `driver=${driver}` });
+    expect((await mounted.run('ls -l | cut -c-10')).stdout).toBe(`total 0\n${'dr-xr-xr-x\n'.repeat(3)}`);
+    expect((await mounted.run('find away -name back -prune -o -name f -print; cat away/sub/f')).stdout).toBe('away/sub/f\nthere\n');
+    await mounted.run(
+      'head -c 3000000 /dev/urandom >big; cp big away/copy; mv big away/moved; cmp away/{copy,moved}',
+    );
+    expect(await refusal(mounted, 'ln away/copy linked')).toContain('cross-device');
+    expect(await refusal(mounted, 'ls dead')).toContain('No route to host');
+    expect(await refusal(mounted, 'ls loop')).toContain('Too many levels');
+    expect(mounted.log().match(/cannot follow the referral \w+|EIO/g)).toEqual(
+      ['dead', 'loop'].map((name) => `cannot follow the referral ${name}`),
+    );
+    expect(await mounted.ctl('status')).toMatch(
+      new RegExp(`referral +127.0.0.1:${far.port}: ready.* 5.7 MiB written`),
+    );
+    await mounted.unmount();
+    await far.run('rm copy moved');
+  }
+
+  const direct = await mount(near, { source: `${near.source}/away/sub` });
+  expect((await direct.run('cat f')).stdout).toBe('there\n');
+
+  const nfs = await connect(`nfs://127.0.0.1:${near.port}/export`);
+  await expect(nfs.writeFile('dead', 'x')).rejects.toMatchObject({ code: 'EISDIR' });
+  await nfs.writeFile('away/new', 'library');
+  await expect(nfs.rename('away/new', 'new')).rejects.toMatchObject({ code: 'EXDEV' });
+  await nfs.copyFile('away/new', 'new');
+  await nfs.close();
+  for (const { directory } of [near, far])
+    expect(readFileSync(join(directory, 'new'), 'utf8')).toBe('library');
+});
+
+test('a Kerberos mount uses Kerberos at the target, and refuses one that has only sys', async () => {
+  const site = await startSite();
+  const near = await startGanesha({ realm: site.realm, flavours: ['krb5i'] });
+  await refer(near, 'weak', locationOf(await startGanesha()));
+  await near.run('mkdir sub; echo there >sub/f');
+  await refer(near, 'strong', ':/export/sub');
+  for (const options of ['sec=krb5i', '']) {
+    const mounted = await site.mount(near, options);
+    expect(await refusal(mounted, 'ls weak')).toContain('Permission denied');
+    expect((await mounted.run('cat strong/f')).stdout).toBe('there\n');
+    expect(await mounted.ctl('status')).toMatch(/referral +localhost:\d+: ready, tcp, krb5i/);
+  }
+});
+
+test('a TLS mount uses TLS at the target, and refuses one without it or with a foreign certificate', async () => {
+  const { pem, key } = await makeCertificates();
+  const tls = (name) => ({ certFile: pem(name), keyFile: key(name), required: true });
+  const args = (name) => ['--tls-cert', pem(name), '--tls-key', key(name)];
+  const directory = temporaryDirectory('export');
+  const server = await startServer({ directory });
+  onTestFinished(() => server.close());
+  const referTo = referring(server, directory);
+  referTo('good', locationOf(await startReferenceServer({ args: args('server') })));
+  referTo('foreign', locationOf(await startReferenceServer({ args: args('foreign') })));
+  referTo('clear', locationOf(await startReferenceServer()));
+  const near = { port: await server.listen({ tls: tls('server') }), source: '127.0.0.1:/' };
+  const options = `xprtsec=tls,tls_ca=${pem('ca')},tls_name=localhost`;
+  const mounted = await mount(near, { options });
+  await mounted.run('echo x >good/f');
+  expect(await mounted.ctl('status')).toMatch(/referral +127.0.0.1:\d+: ready, tls/);
+  for (const name of ['foreign', 'clear']) {
+    expect(await refusal(mounted, `ls ${name}`)).toContain('cannot open directory');
+    expect(mounted.log()).toMatch(new RegExp(`cannot follow the referral ${name}: .*(TLS|certificate)`));
+    await expect(mount(near, { options, source: `127.0.0.1:/${name}` })).rejects.toThrow(/TLS|certificate/);
+  }
+});
