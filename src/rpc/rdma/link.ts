@@ -137,6 +137,18 @@ export class RdmaLink {
     if (!started) this.claims.add(pending);
   }
 
+  /** Registers new memory until the link closes. `undefined` if no more may be kept. */
+  keep(length: number, access: RegionAccess): Region | undefined {
+    const claim = this.isOpen ? this.memory.keep(length) : undefined;
+    if (!claim) return undefined;
+    this.claims.add(claim);
+    let region: Region | undefined;
+    this.attempt(() => {
+      region = this.queuePair.register(Buffer.alloc(length), access);
+    });
+    return region;
+  }
+
   close(cause: Error): void {
     if (!this.isOpen) return;
     this.isOpen = false;

@@ -8,6 +8,8 @@ const MIB = 1024 * 1024;
 const LEAST_ALLOWANCE = 5 * MIB;
 const MOST_FOR_CHUNKS = 64 * MIB;
 const MOST_FOR_MESSAGES = 64 * MIB;
+/** Of the half for chunks. The rest of the least allowance still holds the longest call and reply. */
+const SHARE_KEPT = 1 / 8;
 
 export const RAISE_THE_LIMIT = 'raise it with "ulimit -l", LimitMEMLOCK= or memlock in limits.conf';
 
@@ -25,7 +27,9 @@ export class LockedMemory {
   private readonly limit: number;
   private readonly pageSize: number;
   private forMessages = 0;
+  private readonly chunkRoom: number;
   private forChunks = 0;
+  private kept = 0;
   private readonly waiting: Set<QueuedClaim> = new Set();
   private readonly granted: Set<QueuedClaim> = new Set();
   private granting = false;
@@ -33,6 +37,7 @@ export class LockedMemory {
   constructor(limit: number, pageSize: number) {
     this.limit = limit;
     this.pageSize = pageSize;
+    this.chunkRoom = Math.min(limit / 2, MOST_FOR_CHUNKS);
   }
 
   /** For the message buffers of one connection. Throws a RemedyError if there is no room. */
@@ -52,6 +57,21 @@ export class LockedMemory {
       release: (): void => {
         this.forMessages -= bytes;
         bytes = 0;
+      },
+    };
+  }
+
+  /** For a buffer that a connection keeps for its small chunks. `undefined` if there is no room now. */
+  keep(length: number): MemoryClaim | undefined {
+    let bytes = this.locked(length);
+    const kept = this.kept + bytes;
+    if (kept > this.chunkRoom * SHARE_KEPT || kept + this.forChunks > this.chunkRoom) return undefined;
+    this.kept = kept;
+    return {
+      release: (): void => {
+        this.kept -= bytes;
+        bytes = 0;
+        this.grant();
       },
     };
   }
@@ -80,10 +100,9 @@ export class LockedMemory {
   private grant(): void {
     if (this.granting) return;
     this.granting = true;
-    const room = Math.min(this.limit / 2, MOST_FOR_CHUNKS);
     for (const waiter of this.waiting) {
       // One that could never fit goes alone, and the device decides.
-      if (this.forChunks > 0 && this.forChunks + waiter.bytes > room) break;
+      if (this.forChunks > 0 && this.kept + this.forChunks + waiter.bytes > this.chunkRoom) break;
       this.waiting.delete(waiter);
       this.granted.add(waiter);
       this.forChunks += waiter.bytes;

@@ -1,4 +1,5 @@
 import { beforeAll, describe, expect, test } from 'vitest';
+import { LARGEST_KEPT } from '../../../src/rpc/rdma/kept-buffers.ts';
 import { bin, guest, startKnfsd, waitFor } from '../../support/index.js';
 import { checksum, MIB, mountOverRdma, RDMA_PORT } from './in-guest.ts';
 
@@ -8,6 +9,27 @@ describe('a mount of knfsd over RDMA', () => {
   beforeAll(async () => {
     server = await startKnfsd();
     mount = await mountOverRdma(server, { options: ['nconnect=2'] });
+  });
+
+  const ours = async (command: string, mark: string): Promise<string[]> =>
+    (await server.run(command)).stdout.split('\n').filter((line: string) => line.includes(mark));
+  /** The device numbers its registrations in order. */
+  const regions = async () =>
+    (await ours('rdma resource show mr', `pid ${(await mount.status()).daemonPid} `)).map((line) => ({
+      number: Number(/mrn (\d+)/.exec(line)?.[1]),
+      length: Number(/mrlen (\d+)/.exec(line)?.[1]),
+    }));
+
+  test('registers a few buffers for a hundred small reads and writes', async () => {
+    await server.run('head -c 200K /dev/urandom >small');
+    const latest = async () => Math.max(...(await regions()).map(({ number }) => number));
+    const before = await latest();
+    await mount.run('dd if=small of=small-copy bs=4k iflag=direct oflag=direct');
+    // This needs a longer buffer, whose number counts all that were registered before it.
+    await mount.run('dd if=/dev/zero of=longer bs=60k count=1 oflag=direct');
+    expect((await regions()).at(-1)?.length).toBe(LARGEST_KEPT);
+    expect((await latest()) - before).toBeLessThanOrEqual(6);
+    await server.run('cmp small small-copy');
   });
 
   test('passes fio --verify with 1 MiB and with odd block sizes', async () => {
@@ -65,17 +87,17 @@ describe('a mount of knfsd over RDMA', () => {
     await reader.exited;
   });
 
-  test('has two queue pairs, no TCP connection, and no memory registered but its pools', async () => {
+  test('has two queue pairs, no TCP connection, and no memory registered but its own buffers', async () => {
     const pid = (await mount.status()).daemonPid;
-    const ours = async (command: string, mark: string) =>
-      (await server.run(command)).stdout.split('\n').filter((line: string) => line.includes(mark));
     expect(await ours('rdma resource show cm_id', `pid ${pid} `)).toEqual(
       Array(2).fill(expect.stringContaining(`:${RDMA_PORT}`)),
     );
     expect(await ours('ss --tcp --all --numeric --processes', `pid=${pid},`)).toEqual([]);
-    expect(await ours('rdma resource show mr', `pid ${pid} `)).toEqual(
-      Array(2).fill(expect.stringContaining('mrlen 425984 ')),
-    );
+    const lengths = (await regions()).map(({ length }) => length);
+    expect(lengths.filter((length) => length > LARGEST_KEPT)).toEqual([425984, 425984]);
+    const kept = lengths.filter((length) => length <= LARGEST_KEPT);
+    expect(kept.filter((length) => !Number.isInteger(Math.log2(length)))).toEqual([]);
+    expect(kept.reduce((sum, length) => sum + length, 0)).toBeLessThanOrEqual(MIB / 2);
     expect((await mount.stats()).reconnects).toBe(0);
   });
 

@@ -55,10 +55,10 @@ describe('chunks', () => {
 
   test('views that touch share a segment, and scattered ones never take more than sixteen', async () => {
     const { client, clientEnd } = await connectedPair();
-    const slab = pattern(80_000);
-    for (const stride of [1000, 2000]) {
-      const parts = Array.from({ length: 40 }, (_, n) => slab.subarray(n * stride, n * stride + 1000));
-      const sink = Buffer.alloc(40_000);
+    const slab = pattern(160_000);
+    for (const stride of [2000, 4000]) {
+      const parts = Array.from({ length: 40 }, (_, n) => slab.subarray(n * stride, n * stride + 2000));
+      const sink = Buffer.alloc(80_000);
       await client.call(placedCall(parts, sink));
       expect(sink.equals(Buffer.concat(parts))).toBe(true);
     }
@@ -112,23 +112,24 @@ describe('chunks', () => {
     ['is over its Write chunk', { resultsLimit: 100, sink: echoCall(pattern(0), Buffer.alloc(8000)).sink }],
   ])('a reply that %s fails its call with ERR_CHUNK, and the connection lives on', async (_, room) => {
     const { client, clientEnd } = await connectedPair();
-    await expect(client.call({ ...echoCall(pattern(9000)), ...room })).rejects.toThrow('ERR_CHUNK');
+    await expect(client.call({ ...echoCall(pattern(90_000)), ...room })).rejects.toThrow('ERR_CHUNK');
     expect(clientEnd.exposed).toEqual([]);
+    await expect(client.call({ ...echoCall(pattern(9000)), ...room })).rejects.toThrow('ERR_CHUNK');
     expect((await echo(client, pattern(9000))).data).toEqual(pattern(9000));
   });
 });
 
 describe("the server's reach", () => {
-  test('is the bytes of a call in flight, each in one direction, and ends before the caller hears', async () => {
+  test('is the bytes of a large call in flight, each in one direction, and ends before the caller hears', async () => {
     const { service, open } = heldEcho();
     const { client, clientEnd } = await connectedPair({ service });
     const slab = pattern(MIB);
-    const call = client.call(placedCall([slab.subarray(100, 9100)], slab.subarray(20_001, 29_001)));
+    const call = client.call(placedCall([slab.subarray(100, 90_100)], slab.subarray(200_001, 290_001)));
     await settle();
     expect(clientEnd.exposed.map(({ access, buffer }) => [access, buffer.byteOffset, buffer.length])).toEqual(
       [
-        ['peer-reads', 100, 9000],
-        ['peer-writes', 20_001, 9000],
+        ['peer-reads', 100, 90_000],
+        ['peer-writes', 200_001, 90_000],
       ],
     );
     open();
@@ -153,7 +154,7 @@ describe("the server's reach", () => {
     clientEnd.deregister = () => {
       throw new Error('busy');
     };
-    await expect(echo(client, pattern(9000))).rejects.toThrow('the connection was lost: busy');
+    await expect(echo(client, pattern(90_000))).rejects.toThrow('the connection was lost: busy');
     expect(clientEnd.destroyed).toBe(true);
   });
 });

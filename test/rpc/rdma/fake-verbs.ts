@@ -23,6 +23,7 @@ export class FakeQueuePair implements QueuePair {
   /** Each Send, as it went over the wire. */
   readonly sent: Buffer[] = [];
   destroyed = false;
+  registrations = 0;
   private outstanding = 0;
   private listener?: QueuePairListener;
   private readonly events: ((listener: QueuePairListener) => void)[] = [];
@@ -40,6 +41,7 @@ export class FakeQueuePair implements QueuePair {
   register(buffer: Buffer, access: RegionAccess) {
     if (this.destroyed || buffer.length === 0) throw new ErrnoError('EINVAL');
     if (this.verbs.locked + buffer.length > this.verbs.enforcedLimit) throw new ErrnoError('ENOMEM');
+    this.registrations++;
     const key = nextKey++;
     const region = { buffer, access, address: BigInt(key) << 32n, localKey: key, remoteKey: key };
     this.regions.set(key, region);
