@@ -17,7 +17,41 @@ async function allOf<T>(calls: readonly Promise<T>[]): Promise<T[]> {
   return Promise.all(calls);
 }
 
-export async function readDirect<Who>(
+export function readDirect<Who>(
+  file: FileParts<Who>,
+  who: Who,
+  offset: bigint,
+  length: number,
+  advice: Advice,
+  deliver: Deliver,
+): Promise<void> {
+  const read = length > 0 && length <= largestFetch(file) ? readOnePiece : readPieces;
+  return read(file, who, offset, length, advice, deliver);
+}
+
+/** A database waits for each of these, so it is spared the lists of `readPieces`. */
+async function readOnePiece<Who>(
+  { resources, io }: FileParts<Who>,
+  who: Who,
+  offset: bigint,
+  length: number,
+  advice: Advice,
+  deliver: Deliver,
+): Promise<void> {
+  let space: Space | undefined;
+  resources.readBegan();
+  try {
+    space = resources.pool.take('scratch', length, true) ?? heapSpace(length);
+    const into = bufferAt(space);
+    const count = await readFully(io, who, offset, into, advice, 'normal');
+    deliver(count === length ? [into] : sliceParts([into], 0, count));
+  } finally {
+    if (space) resources.pool.unpin(space.segment);
+    resources.readEnded();
+  }
+}
+
+async function readPieces<Who>(
   file: FileParts<Who>,
   who: Who,
   offset: bigint,
@@ -41,7 +75,7 @@ export async function readDirect<Who>(
     const reads = parts.map((part, index) =>
       readFully(io, who, offset + BigInt(index * size), part, advice, 'normal'),
     );
-    const count = await (reads.length === 1 ? (reads[0] as Promise<number>) : unbrokenCount(reads, size));
+    const count = await unbrokenCount(reads, size);
     deliver(count === length ? parts : sliceParts(parts, 0, count));
   } finally {
     for (const space of spaces) resources.pool.unpin(space.segment);

@@ -25,7 +25,13 @@ export async function readFully<Who>(
   let emptyReplies = 0;
   while (done < into.length) {
     const rest = done === 0 && into.length <= io.readSize ? into : into.subarray(done, done + io.readSize);
-    const { count, eof } = await io.read(who, offset + BigInt(done), rest, advice, urgency);
+    const { count, eof } = await io.read(
+      who,
+      done === 0 ? offset : offset + BigInt(done),
+      rest,
+      advice,
+      urgency,
+    );
     emptyReplies = checkProgress(count, rest.length, eof ? 0 : emptyReplies);
     done += count;
     if (eof) break;
