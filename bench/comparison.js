@@ -1,7 +1,7 @@
 // `--baseline`: this build beside another one. They take turns, so that a slow minute hits both.
 import { join } from 'node:path';
 import { bin } from '../test/support/index.js';
-import { LINKS, WORK } from './figures.js';
+import { LINKS, OPERATIONS, WORK } from './figures.js';
 import { build } from './rig.js';
 
 const rate = (row, value) => ({ row, value, moreIsFaster: true });
@@ -14,6 +14,7 @@ export const FIGURES = {
       rate(`${WORK[each.job].title}, ${LINKS[each.link].toLowerCase()}, ${WORK[each.job].unit}`, each.rate),
     ),
   everyday: ({ samples }) => samples.map((each) => cost(`${each.step} ${each.options}, s`, each.seconds)),
+  cost: ({ samples }) => samples.map((each) => cost(`${OPERATIONS[each.job]}, µs of own code`, each.own)),
   hints: ({ samples }) => samples.map((each) => rate(`${each.job}, ${each.hint}, MiB/s`, each.rate)),
   postgresql: ({ samples }) =>
     samples.map((each) => rate(`${each.step}, ${each.setup}, per second`, each.rate)),

@@ -7,6 +7,14 @@ export const WORK = {
   unpack: { title: 'Unpack small files', unit: 'files/s' },
   'read-small': { title: 'Read small files', unit: 'files/s' },
 };
+/** What the `cost` section divides a job's time by. */
+export const OPERATIONS = {
+  'sequential-read': '1 MiB of a stream read',
+  'sequential-write': '1 MiB of a stream written',
+  'random-read-1': 'One 4 KiB read, depth 1',
+  unpack: 'Unpacking a small file',
+  'read-small': 'Reading a small file',
+};
 export const LINKS = { loopback: 'Loopback', delayed: 'With 2 ms' };
 export const CLIENTS = { kernel: 'nfs41-mount', 'fuse-native': 'driver=fuse-native', 'fuse-nfs': 'fuse-nfs' };
 

@@ -10,6 +10,7 @@ import { CLIENTS, LINKS } from './figures.js';
 import { MIB } from './fio.js';
 import { behindDelay, layOut, PEER } from './rig.js';
 import { calls } from './sections/calls.js';
+import { cost } from './sections/cost.js';
 import { directory } from './sections/directory.js';
 import { everyday } from './sections/everyday.js';
 import { hints } from './sections/hints.js';
@@ -20,7 +21,7 @@ import { scaling } from './sections/scaling.js';
 import { JOBS, speed } from './sections/speed.js';
 import { TABLES } from './tables.js';
 
-const SECTIONS = { speed, everyday, hints, postgresql, latency, scaling, library, calls };
+const SECTIONS = { speed, cost, everyday, hints, postgresql, latency, scaling, library, calls };
 
 function parseSettings() {
   const command = new Command('npm run bench --').description(
@@ -74,7 +75,7 @@ async function versionOf(words, pattern) {
 }
 
 function checkPeer(settings) {
-  const needed = settings.sections.some((name) => ['speed', 'everyday', 'library'].includes(name));
+  const needed = settings.sections.some((name) => ['speed', 'cost', 'everyday', 'library'].includes(name));
   if (!needed || !settings.clients.includes(PEER)) return;
   if (!process.env.FUSE_NFS) {
     console.error('bench: FUSE_NFS is not set, so there are no ratios; set it to the path of fuse-nfs');

@@ -1,5 +1,5 @@
 // Each section's results as Markdown, for the terminal and for the pages under docs/.
-import { CLIENTS, figure, LINKS, median, valuesOf, WORK } from './figures.js';
+import { CLIENTS, figure, LINKS, median, OPERATIONS, valuesOf, WORK } from './figures.js';
 
 const CALL_STEPS = ['unpack', 'list', 'read', 'reread', 'remove'];
 const EVERYDAY_LINKS = { delayed: 'With 5 ms', loopback: 'Loopback' };
@@ -181,6 +181,20 @@ function latency({ mountMilliseconds, idlePercent, listings }) {
   );
 }
 
+function cost({ rounds, samples }) {
+  const rows = distinct(samples, 'job').flatMap((job) =>
+    distinct(samples, 'client').map((client, index) => [
+      index === 0 ? OPERATIONS[job] : '',
+      CLIENTS[client],
+      ...['own', 'kernel', 'helpers'].map((field) => spread(valuesOf(samples, { job, client }, field))),
+    ]),
+  );
+  return [
+    `Microseconds of the daemon's processor time; medians (lowest–highest) of ${rounds} rounds.`,
+    table(['Work', 'Client', 'Own code', 'In the kernel', "V8's threads"], rows),
+  ].join('\n\n');
+}
+
 function directory({ samples }) {
   const rows = distinct(samples, 'job').map((job) => [heading(job), spread(valuesOf(samples, { job }))]);
   return table(['Work', 'Median (lowest–highest)'], rows);
@@ -228,6 +242,7 @@ export const TABLES = {
   comparison,
   machine,
   speed,
+  cost,
   everyday,
   hints,
   postgresql,
