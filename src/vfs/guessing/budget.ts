@@ -21,6 +21,10 @@ const USED_WITHIN = 10_000;
 /** So that a mount which has guessed badly finds out when it would guess well again. */
 const LEAST = 2;
 const SHRINKS_TO = 0.9;
+/** The credit that used guesses earn, one each, and what a wasted one takes of it. */
+const CREDIT = { enough: 2, most: 8, wasted: 2 };
+/** Waste shows late, so only this many may wait on the strength of the credit. */
+const MOST_ON_CREDIT = 16;
 
 export class Budget {
   /** What the guesses that wait have fetched. */
@@ -31,6 +35,7 @@ export class Budget {
   private readonly clock: Clock;
   private readonly most: number;
   private limit: number;
+  private credit = 0;
 
   constructor(clock: Clock, first: number, most: number) {
     this.clock = clock;
@@ -42,6 +47,12 @@ export class Budget {
   room(share = 1): number {
     this.expire();
     return Math.floor(this.limit * share) - this.waiting.size;
+  }
+
+  /** Whether the last guesses were right often enough for one on less evidence. */
+  get hasCredit(): boolean {
+    this.expire();
+    return this.credit >= CREDIT.enough && this.waiting.size < MOST_ON_CREDIT;
   }
 
   has(inode: Inode): boolean {
@@ -59,6 +70,7 @@ export class Budget {
   used(inode: Inode): boolean {
     if (!this.remove(inode)) return false;
     this.counts.used++;
+    this.credit = Math.min(this.credit + 1, CREDIT.most);
     this.limit = Math.min(this.limit + 2, this.most);
     return true;
   }
@@ -66,6 +78,7 @@ export class Budget {
   wasted(inode: Inode): void {
     if (!this.remove(inode)) return;
     this.counts.wasted++;
+    this.credit = Math.max(this.credit - CREDIT.wasted, 0);
     this.limit = Math.max(this.limit * SHRINKS_TO, LEAST);
   }
 

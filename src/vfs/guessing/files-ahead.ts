@@ -5,7 +5,7 @@ import type { ByteString } from '../../base/byte-string.ts';
 import type { Credential } from '../../base/credential.ts';
 import { LARGEST_PART } from '../../client/calls/merging.ts';
 import { Access } from '../../protocol/operations/names.ts';
-import { cachedRights } from '../attributes/access.ts';
+import { cachedRights, surelyMay } from '../attributes/access.ts';
 import type { Caches } from '../attributes/caches.ts';
 import { isDelegated } from '../attributes/trust.ts';
 import { firstReadLimit, NOT_READ_AHEAD } from '../calls/opening.ts';
@@ -16,11 +16,14 @@ import { knownChild } from '../names/lookup.ts';
 import { wantsDelegation } from '../state/delegations.ts';
 import { Budget, type Pending } from './budget.ts';
 import { OPERATIONS_PER_FILE, openAhead, readAhead } from './fetch-file.ts';
+import { directoriesAfter } from './next-directories.ts';
 import { OpenOrder } from './open-order.ts';
 
 /** This many opens in order are a pattern. From then on, twice as many files as have followed it are fetched ahead. */
 const SHORTEST_RUN = 4;
 const MOST_AHEAD = 96;
+/** A run this long that has come through this many directories will go on to others, of which so many are looked at. */
+const WALK = { run: 16, directories: 3, ahead: 6 };
 /** A program's own call may have to wait behind this much on the wire. */
 const BYTES_IN_FLIGHT = 4 * 1024 * 1024;
 const CACHE_SHARE = 1 / 8;
@@ -37,6 +40,16 @@ interface Pass {
   last: ByteString | undefined;
 }
 
+interface Reader {
+  /** Those of the pass that was last moved. */
+  runs: number[];
+  /** Whether the last file was delegated. */
+  delegated: boolean;
+  /** The node of the last file's directory, and how often that has changed during the run. */
+  directory: number;
+  moves: number;
+}
+
 interface Guess {
   readonly inode: Inode;
   readonly count: number;
@@ -47,8 +60,7 @@ export class FilesAhead {
   private readonly caches: Caches;
   private readonly mostBytes: number;
   private readonly passes = new LRUCache<number, Pass>({ maxSize: NAMES_KEPT });
-  /** By user: the runs of the pass that was last moved, and whether its last file was delegated. */
-  private readonly readers = new LRUCache<string, { runs: number[]; delegated: boolean }>({ max: 16 });
+  private readonly readers = new LRUCache<string, Reader>({ max: 16 });
   private readonly recalledAt = new WeakMap<Inode, number>();
   private readonly underWay = new Map<Inode, Pending>();
   private bytesInFlight = 0;
@@ -68,14 +80,22 @@ export class FilesAhead {
   opening(credential: Credential, inode: Inode): void {
     const { parent, name } = inode;
     if (!parent || name === undefined || this.stopped) return;
-    const reader = this.readers.get(credential.key) ?? { runs: [], delegated: false };
+    // A referral may have led to another server.
+    inode.server.delegations.onRecall ??= (state): void => this.recalled(state.inode);
+    const reader = this.readers.get(credential.key) ?? { runs: [], delegated: false, directory: 0, moves: 0 };
     this.readers.set(credential.key, reader);
     const orders = this.ordersOf(credential, parent, name, reader.runs);
     for (const order of orders) order.opened(name);
     reader.runs = orders.map(({ run }) => run);
     const longest = Math.max(SHORTEST_RUN, ...reader.runs);
     const followed = orders.find(({ run }) => run === longest);
-    if (followed) this.fetchAhead(credential, parent, followed, reader.delegated);
+    const moved = reader.directory !== parent.node;
+    reader.directory = parent.node;
+    reader.moves = followed ? reader.moves + Number(moved) : 0;
+    if (!followed) return;
+    this.fetchAhead(credential, parent, followed, reader.delegated);
+    if (moved && followed.run >= WALK.run && reader.moves >= WALK.directories - 1)
+      this.fetchBeyond(credential, parent, followed, reader);
   }
 
   opened(credential: Credential, inode: Inode): void {
@@ -84,16 +104,39 @@ export class FilesAhead {
     if (reader) reader.delegated = isDelegated(inode);
   }
 
-  recalled(inode: Inode): void {
-    this.budget.wasted(inode);
-    if (inode.parent) this.recalledAt.set(inode.parent, this.caches.clock.now());
-  }
-
   stop(): void {
     this.stopped = true;
   }
 
-  private ordersOf(credential: Credential, directory: Inode, name: ByteString, runs: number[]): OpenOrder[] {
+  private recalled(inode: Inode): void {
+    this.budget.wasted(inode);
+    if (inode.parent) this.recalledAt.set(inode.parent, this.caches.clock.now());
+  }
+
+  /** Otherwise the program would wait for the first file of each directory. */
+  private fetchBeyond(credential: Credential, from: Inode, order: OpenOrder, reader: Reader): void {
+    const { caches } = this;
+    const passed = (directory: Inode): boolean =>
+      this.passes.peek(directory.node)?.last !== undefined ||
+      !surelyMay(caches, directory, credential, Access.LOOKUP);
+    const index = reader.runs.indexOf(order.run);
+    let [files, directories] = [0, 0];
+    for (const directory of directoriesAfter(caches, from, order, passed)) {
+      const listing = finishedListing(caches, directory);
+      const next = listing && this.ordersOf(credential, directory, undefined, reader.runs)[index];
+      if (next) this.fetchAhead(credential, directory, next, reader.delegated);
+      files += next?.names.length ?? 0;
+      if (++directories === WALK.ahead || files >= Math.min(order.run, MOST_AHEAD / 2)) return;
+    }
+  }
+
+  /** `name` is that of the file which is being opened there, if one is. */
+  private ordersOf(
+    credential: Credential,
+    directory: Inode,
+    name: ByteString | undefined,
+    runs: number[],
+  ): OpenOrder[] {
     const known = this.passes.get(directory.node);
     const pass: Pass =
       known?.user === credential.key

@@ -36,6 +36,7 @@ function watchNames(calls: FileSystem, caches: Caches, listings: ListingsAhead):
         return answer;
       }
       const [credential, since] = [caller.credential(), clock.now()];
+      listings.missing(credential, directory);
       return answer.then((entry) => {
         // A guessed listing does not answer for missing names.
         if (typeof entry !== 'number') listings.missed(credential, directory, since);
@@ -77,7 +78,6 @@ function watchNames(calls: FileSystem, caches: Caches, listings: ListingsAhead):
 
 function watchOpens(calls: FileSystem, { inodes }: Caches, files: FilesAhead): void {
   const { open } = calls;
-  inodes.root.server.delegations.onRecall = ({ inode }): void => files.recalled(inode);
   calls.open = async (caller, node, flags): Promise<Opened> => {
     const inode = inodes.get(node);
     const credential = caller.credential();

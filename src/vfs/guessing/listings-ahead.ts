@@ -21,6 +21,10 @@ const ENTRY_COST = 0.03;
 const ENTRIES_PER_MISS = { least: 8, most: 128 };
 /** Of a directory's size on most file systems, and of a READDIR reply. */
 const DISK_BYTES_PER_ENTRY = 32;
+/** A directory of one block says nothing of its entries, and most such have few. */
+const ONE_BLOCK = { bytes: 4096, entries: 32 };
+/** A program that looks into a directory with no more subdirectories than this will likely go on to them. */
+const FEW_SUBDIRECTORIES = 4;
 const REPLY_BYTES_PER_ENTRY = 320;
 /** What a directory that was chosen without any miss may hold. */
 const SMALL_DIRECTORY = 512;
@@ -73,12 +77,29 @@ export class ListingsAhead {
     const history = this.historyOf(directory);
     history.misses = since - history.missedAt > PAUSE ? 1 : history.misses + 1;
     history.missedAt = now;
-    const { least, most } = ENTRIES_PER_MISS;
-    const paidFor = history.misses * Math.min(Math.max(this.roundTrip / ENTRY_COST, least), most);
+    const paidFor = history.misses * this.entriesPerMiss;
     if (history.misses < FEWEST_MISSES || paidFor < this.entriesOf(directory)) return;
     if (this.budget.room(2) <= 0 || !this.mayList(credential, directory)) return;
     history.misses = 0;
     this.list(credential, directory, Math.max(2 * paidFor, SMALL_DIRECTORY));
+  }
+
+  /**
+   * The user has begun to wait for a name in `directory`. Where listings have been paying, a small one is fetched
+   * in that same wait, and then those below it.
+   */
+  missing(credential: Credential, directory: Inode): void {
+    const pays = (each: Inode): boolean =>
+      this.budget.hasCredit &&
+      this.entriesOf(each) <= this.entriesPerMiss &&
+      !this.isListed(each) &&
+      this.mayList(credential, each);
+    if (!pays(directory)) return;
+    void this.list(credential, directory, SMALL_DIRECTORY).then(() => {
+      const below = this.subdirectoriesOf(directory);
+      if (below.length > FEW_SUBDIRECTORIES) return;
+      for (const each of below) if (pays(each)) void this.list(credential, each, SMALL_DIRECTORY);
+    });
   }
 
   /** The cache has answered for a name in `directory`. */
@@ -113,12 +134,19 @@ export class ListingsAhead {
     this.stopped = true;
   }
 
+  private get entriesPerMiss(): number {
+    const { least, most } = ENTRIES_PER_MISS;
+    return Math.min(Math.max(this.roundTrip / ENTRY_COST, least), most);
+  }
+
   private advance(walk: Walk): void {
     const { credential, near, far } = walk;
-    const { client } = this.caches.inodes.root.server;
-    while (client.spareSlots > 0 && this.budget.room(near.length > 0 ? 2 : 1) > 0) {
-      const next = near.pop() ?? far.shift();
-      if (!next) return;
+    while (this.budget.room(near.length > 0 ? 2 : 1) > 0) {
+      const line = near.length > 0 ? near : far;
+      const at = line === near ? -1 : 0;
+      const next = line.at(at);
+      if (!next || next.server.client.spareSlots <= 0) return;
+      line.splice(at, 1);
       if (this.histories.peek(next)?.enteredBy === walk || this.isListed(next)) continue;
       if (this.entriesOf(next) > SMALL_DIRECTORY || !this.mayList(credential, next)) continue;
       void this.list(credential, next, SMALL_DIRECTORY).then(() => {
@@ -186,7 +214,8 @@ export class ListingsAhead {
 
   private entriesOf(directory: Inode): number {
     const known = this.histories.peek(directory)?.entries ?? 0;
-    return Math.max(Number(directory.size) / DISK_BYTES_PER_ENTRY, known);
+    const bytes = Number(directory.size);
+    return Math.max(bytes === ONE_BLOCK.bytes ? ONE_BLOCK.entries : bytes / DISK_BYTES_PER_ENTRY, known);
   }
 
   private historyOf(directory: Inode): History {

@@ -25,18 +25,22 @@ export class OpenOrder {
   at = -1;
   considered = 0;
   private readonly indexes: Map<ByteString, number>;
+  private readonly compare: Compare | undefined;
 
-  constructor(names: readonly ByteString[], run: number) {
-    this.names = names;
+  constructor(listed: readonly ByteString[], compare: Compare | undefined, run: number) {
+    this.compare = compare;
+    this.names = this.arrange(listed);
     this.run = run;
-    this.indexes = new Map(names.map((name, index) => [name, index]));
+    this.indexes = new Map(this.names.map((name, index) => [name, index]));
   }
 
   /** `runs` are those of the directory that the program comes from, since a walk keeps its order. */
   static all(listed: readonly ByteString[], runs: readonly number[]): OpenOrder[] {
-    return ORDERS.map(
-      (order, index) => new OpenOrder(order ? listed.toSorted(order) : listed, runs[index] ?? 0),
-    );
+    return ORDERS.map((compare, index) => new OpenOrder(listed, compare, runs[index] ?? 0));
+  }
+
+  arrange(listed: readonly ByteString[]): readonly ByteString[] {
+    return this.compare ? listed.toSorted(this.compare) : listed;
   }
 
   /** For a new listing of a directory in which the program has come as far as `name`. */

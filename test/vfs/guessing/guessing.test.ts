@@ -43,6 +43,33 @@ test('after a few lookups the directory is listed, which hides no name that is m
     expect(await a.kernel.list('d')).toContain('new');
   }));
 
+test('once listings have paid, the first miss in a small directory lists it and the one below', () =>
+  inWorld({}, async ({ mounts: [a, b], server, directory, sleep }) => {
+    for (const name of ['d', 'e'])
+      for (const path of fill(directory, name, 20)) expect(await look(a.kernel, path)).toBeDefined();
+    const paths = [...fill(directory, 'p', 3), ...fill(directory, 'p/q', 3)];
+    expect(await look(a.kernel, 'p/missing')).toBeUndefined();
+    await sleep(100);
+    const calls = server.faults.record();
+    for (const path of paths) expect(await look(a.kernel, path)).toBeDefined();
+    expect(calls).toEqual([]);
+    await b.kernel.writeFile('p/q/new', Buffer.from('p/q/new'));
+    await readAll(a.kernel, ['p/q/new']);
+  }));
+
+test('listings that go unused end that', () =>
+  inWorld({}, async ({ mounts: [a], server, directory, sleep }) => {
+    const lone = Array.from({ length: 60 }, (_, n) => fill(directory, `lone/${n}`, 2)[0]);
+    for (const name of ['d', 'e']) for (const path of fill(directory, name, 20)) await look(a.kernel, path);
+    const calls = server.faults.record();
+    for (const path of lone.slice(0, 30)) await look(a.kernel, path);
+    expect(count(calls, 'READDIR')).toBeLessThan(20);
+    await sleep(11_000);
+    calls.length = 0;
+    for (const path of lone.slice(30)) await look(a.kernel, path);
+    expect(count(calls, 'READDIR')).toBeLessThan(3);
+  }));
+
 test('a few files of a large directory fetch little else', () =>
   inWorld(NOCTO, async ({ mounts: [a], server, directory }) => {
     const paths = fill(directory, 'd', 2000);
@@ -82,6 +109,19 @@ test.each(MODES)(
       expect(calls).toEqual([]);
       expect((await guessesOf(a)).files).toMatchObject({ wasted: 0 });
     }),
+);
+
+test.each(MODES)('with %s, a walk finds the first files of the next directory read', (_, setup) =>
+  inWorld(setup, async ({ mounts: [a], server, directory, sleep }) => {
+    const names = ['t/a', 't/b', 't/c', 't/c/below', 't/d'];
+    const paths = names.flatMap((name) => fill(directory, name, 10));
+    for (const name of ['t', ...names]) await a.kernel.list(name);
+    await readAll(a.kernel, paths.slice(0, 30));
+    await sleep(200);
+    const calls = server.faults.record();
+    await readAll(a.kernel, paths.slice(30));
+    expect([count(calls, 'OPEN'), count(calls, 'READ')]).toEqual([0, 0]);
+  }),
 );
 
 test.each([
@@ -167,6 +207,26 @@ test('under nocto the OPEN is sent for a lock, and for data that is not cached',
     await fs.read(reader.handle, 3n << 20n, 4096, 0, ([part]) => expect(part[0]).toBe(1));
     await sleep(500);
     expect(server.state()).toMatchObject({ opens: 1, locks: 0 });
+  }));
+
+test('under nocto a chmod does not take a file from a user who has it open', () =>
+  inWorld(NOCTO, async ({ mounts: [{ kernel, fs }], server, directory, sleep }) => {
+    chmodSync(directory, 0o755);
+    writeFileSync(join(directory, 'f'), Buffer.alloc(4 << 20, 1), { mode: 0o644 });
+    const owner = kernel.caller;
+    kernel.caller = callerOf(54321);
+    const first = await kernel.open('f', constants.O_RDONLY);
+    await fs.read(first.handle, 0n, 4096, 0, () => {});
+    await kernel.close(first);
+    await sleep(500);
+    const reader = await kernel.open('f', constants.O_RDONLY);
+    expect(server.state().opens).toBe(0);
+    await fs.setattr(owner, reader.node, { mode: 0o600 });
+    let byte;
+    await fs.read(reader.handle, 3n << 20n, 4096, 0, ([part]) => {
+      byte = part[0];
+    });
+    expect([byte, server.state().opens]).toEqual([1, 1]);
   }));
 
 test.each(Array.from({ length: SEEDS }, (_, seed) => seed + 1))(
