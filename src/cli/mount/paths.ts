@@ -14,13 +14,14 @@ import type { ExportRequest } from './request.ts';
 export async function pathsOf(
   request: ExportRequest,
   clock: Clock = systemClock,
+  write?: TcpDialOptions['write'],
 ): Promise<ConnectOptions['paths']> {
   const { source, options } = request;
   const dialerOf = await transportOf(request);
   const privilegedPort = options.privilegedPort ?? 'if-permitted';
   return [{ host: source.host, port: undefined }, ...options.trunk].flatMap(
     ({ host, port = portOf(options) }) => {
-      const dialer = dialerOf({ host, port, privilegedPort, family: options.family, clock });
+      const dialer = dialerOf({ host, port, privilegedPort, family: options.family, clock, write });
       return Array.from({ length: options.connections }, () => ({ name: hostAndPort(host, port), dialer }));
     },
   );

@@ -3,6 +3,7 @@ import { randomBytes as random } from 'node:crypto';
 import { hostname } from 'node:os';
 import type { Driver, Mounted, MountFlag } from '../../fuse/driver.ts';
 import { mountKernel } from '../../fuse/kernel/driver.ts';
+import { write } from '../../sys/libc.ts';
 import { abandon, preferHugePages } from '../../sys/memory.ts';
 import { systemGroups, systemUsers } from '../../sys/process/accounts.ts';
 import { couldAllocate } from '../../sys/process/address-space.ts';
@@ -32,7 +33,7 @@ export async function wire(request: MountRequest, log: LevelledLog): Promise<Wir
   const { owner, allowOther } = identityOf(options);
   const clock = new BootClock();
   const daemon = daemonControls(request, log);
-  const paths = await pathsOf(request);
+  const paths = await pathsOf(request, undefined, write);
   const driver: Driver =
     options.driver === 'kernel' ? mountKernel : (await import('../../fuse/native/driver.ts')).mountFuseNative;
   return {

@@ -20,7 +20,19 @@ function descriptorOf(socket: Socket): number {
   return (socket as { _handle?: { fd?: number } | null })._handle?.fd ?? -1;
 }
 
+/** write(2): the count, or -1 on failure. */
+export type SystemWrite = (descriptor: number, buffer: Buffer, length: number) => number;
+
+const nodeWrite: SystemWrite = (descriptor, buffer, length) => {
+  try {
+    return writeSync(descriptor, buffer, 0, length);
+  } catch {
+    return -1;
+  }
+};
+
 export interface StreamOptions {
+  readonly write?: SystemWrite | undefined;
   readonly kind: 'tcp' | 'tls';
   readonly recordLimit: number | undefined;
   /** Only a serving side ever stops reading: if both did, each could wait for the other. */
@@ -32,6 +44,7 @@ export class StreamConnection implements Connection {
   readonly peer: Connection['peer'];
   readonly counters: TransportCounters = { inlineBytes: 0, directBytes: 0 };
   private readonly socket: Socket;
+  private readonly write: SystemWrite;
   private readonly serving: boolean;
   private readonly reader: RecordReader;
   private listener: ConnectionListener | undefined = undefined;
@@ -45,6 +58,7 @@ export class StreamConnection implements Connection {
     this.kind = options.kind;
     this.serving = options.serving;
     this.socket = socket;
+    this.write = options.write ?? nodeWrite;
     this.peer = {
       address: (socket.remoteAddress ?? '').replace(/^::ffff:(?=\d+\.)/, ''),
       port: socket.remotePort ?? 0,
@@ -154,14 +168,11 @@ export class StreamConnection implements Connection {
     const descriptor = this.kind === 'tcp' && socket.writableLength === 0 ? descriptorOf(socket) : -1;
     const length = descriptor < 0 ? 0 : frameInto(smallWrite, messages);
     if (length === 0) return false;
-    try {
-      const sent = writeSync(descriptor, smallWrite, 0, length);
-      if (sent < length) socket.write(Buffer.from(smallWrite.subarray(sent, length)));
-      return true;
-    } catch {
-      // The stream waits for room, or reports the broken connection.
-      return false;
-    }
+    const sent = this.write(descriptor, smallWrite, length);
+    // The stream then waits for room, or reports the broken connection.
+    if (sent < 0) return false;
+    if (sent < length) socket.write(Buffer.from(smallWrite.subarray(sent, length)));
+    return true;
   }
 
   private regulate(): void {

@@ -3,12 +3,14 @@ import { type AddressInfo, createServer, type OnReadOpts, type Socket } from 'no
 import { hostAndPort, listenFailure } from '../network-errors.ts';
 import type { ServeSocket, TlsListenOptions } from '../tls/listener.ts';
 import type { Acceptor, Connection, ConnectionListener, Dialer, Listening } from '../transport.ts';
-import { StreamConnection } from './stream-connection.ts';
+import { StreamConnection, type SystemWrite } from './stream-connection.ts';
 import { openSocket, type TcpTarget } from './tcp-socket.ts';
 
 export interface TcpDialOptions extends TcpTarget {
   /** The longest message to take in; a longer one ends the connection. */
   readonly recordLimit?: number | undefined;
+  /** The C library's costs a fraction of Node's. It takes native code, so it is passed in. */
+  readonly write?: SystemWrite | undefined;
 }
 
 export interface TcpListenOptions {
@@ -20,7 +22,7 @@ export interface TcpListenOptions {
 }
 
 export function tcpDialer(options: TcpDialOptions): Dialer {
-  const { recordLimit } = options;
+  const { recordLimit, write } = options;
   return async (listener: ConnectionListener): Promise<Connection> => {
     let connection: StreamConnection | undefined;
     // Node asks for the first buffer before the socket is connected, and for the next after each read.
@@ -34,7 +36,7 @@ export function tcpDialer(options: TcpDialOptions): Dialer {
       },
     };
     const socket = await openSocket(options, onread);
-    connection = new StreamConnection(socket, { kind: 'tcp', recordLimit, serving: false });
+    connection = new StreamConnection(socket, { kind: 'tcp', recordLimit, write, serving: false });
     connection.listen(listener);
     return connection;
   };
