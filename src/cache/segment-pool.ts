@@ -101,7 +101,8 @@ export class SegmentPool {
   private segments: Segment[] = [];
   private free: Segment[] = [];
   private slabs: Slab[] = [];
-  private readonly filling: Map<Use, Segment> = new Map();
+  /** Not a Map, which would rebuild its table for every few direct reads. */
+  private readonly filling: { [use in Use]?: Segment | undefined } = {};
   private readonly released: () => void;
   private readonly shrunk: () => void;
   private readonly system: SystemMemory | undefined;
@@ -135,7 +136,7 @@ export class SegmentPool {
 
   /** `length` bytes in one piece, at most a segment; or what is left of a segment, if that is `least` or more. */
   take(use: Use, length: number, mayEvict: boolean, least: number = length): Space | undefined {
-    const current = this.filling.get(use);
+    const current = this.filling[use];
     const left = current === undefined ? 0 : this.roomIn(current);
     const segment = left >= least ? current : this.emptySegment(use, mayEvict);
     if (segment === undefined) return undefined;
@@ -144,7 +145,7 @@ export class SegmentPool {
     segment.allocations++;
     segment.lastUsed = ++this.ticks;
     this.pin(segment);
-    if (!this.filling.has(use) || this.roomIn(segment) > left) this.filling.set(use, segment);
+    if (!this.filling[use] || this.roomIn(segment) > left) this.filling[use] = segment;
     return space;
   }
 
@@ -204,7 +205,7 @@ export class SegmentPool {
 
   private freeIfEmpty(segment: Segment): void {
     if (segment.pins > 0 || segment.tenants.size > 0 || segment.use === undefined) return;
-    if (this.filling.get(segment.use) === segment) this.filling.delete(segment.use);
+    if (this.filling[segment.use] === segment) this.filling[segment.use] = undefined;
     this.setRank(segment, Rank.normal);
     segment.use = undefined;
     segment.slab.segmentsInUse--;

@@ -69,18 +69,52 @@ const openDelegation = union({
 });
 export type OpenDelegation = ValueOf<typeof openDelegation>;
 
+const openHow = union({ noCreate: [0, {}], create: [1, { how: createHow }] });
+const argsByField = struct({
+  seqid: u32,
+  shareAccess: u32,
+  shareDeny: u32,
+  owner: stateOwner,
+  how: openHow,
+  claim: openClaim,
+});
+const resultByField = struct({
+  stateid,
+  changeInfo,
+  rflags: u32,
+  attrset: bitmap,
+  delegation: openDelegation,
+});
+
+// Every small file has an OPEN, so the client's direction is spelled out.
+const openArgs: typeof argsByField = {
+  read: argsByField.read,
+  write(writer, { seqid, shareAccess, shareDeny, owner, how, claim }): void {
+    writer.u32(seqid);
+    writer.u32(shareAccess);
+    writer.u32(shareDeny);
+    writer.u64(owner.clientid);
+    writer.bytes(owner.owner);
+    openHow.write(writer, how);
+    openClaim.write(writer, claim);
+  },
+};
+const openResult: typeof resultByField = {
+  write: resultByField.write,
+  read: (reader) => ({
+    stateid: stateid.read(reader),
+    changeInfo: { atomic: reader.bool(), before: reader.u64(), after: reader.u64() },
+    rflags: reader.u32(),
+    attrset: bitmap.read(reader),
+    delegation: openDelegation.read(reader),
+  }),
+};
+
 export const OPEN = operation(
   18,
   'OPEN',
-  struct({
-    seqid: u32,
-    shareAccess: u32,
-    shareDeny: u32,
-    owner: stateOwner,
-    how: union({ noCreate: [0, {}], create: [1, { how: createHow }] }),
-    claim: openClaim,
-  }),
-  struct({ stateid, changeInfo, rflags: u32, attrset: bitmap, delegation: openDelegation }),
+  openArgs,
+  openResult,
   // An OPEN that creates nothing only joins the open that its first run made.
   { changes: (args) => args.how.kind === 'create', setsFileHandle: true, resultBytes: 192 },
 );

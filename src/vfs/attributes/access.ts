@@ -19,14 +19,10 @@ export function rememberAccess(
 ): void {
   // A chmod, ours or another client's, may have overtaken the answer.
   if (!result || inode.freshness.overtook(sent) || inode.freshness.rightsOvertook(sent)) return;
-  const others = inode.grants?.filter(({ user }) => user.key !== credential.key).slice(1 - USERS_KEPT) ?? [];
+  const others = inode.grants?.filter(({ user }) => user.key !== credential.key).slice(1 - USERS_KEPT);
   const rights = rightsFrom(inode, credential, result);
-  inode.grants = others.concat({
-    user: credential,
-    rights,
-    guessed: rights & ~result.access,
-    time: sent.time,
-  });
+  const grant = { user: credential, rights, guessed: rights & ~result.access, time: sent.time };
+  inode.grants = others?.length ? others.concat(grant) : [grant];
 }
 
 /** The mode stands in for a right that the server cannot judge. The server still judges the operation itself. */

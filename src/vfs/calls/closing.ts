@@ -57,7 +57,7 @@ async function close(mount: Mount, file: OpenFile): Promise<void> {
   const { state, inode } = file;
   file.timesDue?.cancel();
   try {
-    await file.reader?.close();
+    if (file.reader) await file.reader.close();
     // Mapped pages are written after the last FLUSH.
     if (file.writable || state.timesOwed) await store(mount, file.state);
     // The kernel sends no unlock for flock and open-file-description locks.
@@ -77,7 +77,7 @@ async function close(mount: Mount, file: OpenFile): Promise<void> {
     mount.files.delete(file.handle);
     if (state.opens.size === 0) {
       state.locks = undefined;
-      await removeSillyNames(mount, state);
+      if (state.sillyNames.length > 0) await removeSillyNames(mount, state);
     }
     mount.inodes.forget(inode, 1);
   }

@@ -107,7 +107,7 @@ export async function open(
   return finish(mount, file, async () => {
     const named =
       nameCheck ?? (inode.freshness.nameInDoubt ? stillHasItsName(mount, credential, inode) : true);
-    if (!(await named)) throw new ErrnoError('ESTALE');
+    if (named !== true && !(await named)) throw new ErrnoError('ESTALE');
     if (!local && readingRights(flags)) await requireAccess(mount, inode, credential, readingRights(flags));
     if (truncating && !writing) await requireAccess(mount, inode, credential, Access.MODIFY);
     if (truncating) return truncateOpened(mount, file);

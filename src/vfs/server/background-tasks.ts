@@ -11,9 +11,13 @@ export class BackgroundTasks {
 
   /** Lets `work` run on by itself. The promise that it returns never rejects. */
   run(what: string, work: Promise<unknown>): Promise<void> {
-    const task: Promise<void> = work
-      .catch((error: Error) => this.log.warning(`could not ${what}: ${error.message}`))
-      .then(() => void this.running.delete(task));
+    const task: Promise<void> = work.then(
+      () => void this.running.delete(task),
+      (error: Error) => {
+        this.running.delete(task);
+        this.log.warning(`could not ${what}: ${error.message}`);
+      },
+    );
     this.running.add(task);
     return task;
   }
