@@ -9,6 +9,8 @@ export interface Delegation<File> {
   /** The file's inode number, which is the same under each of its handles. */
   readonly ino: bigint;
   readonly write: boolean;
+  /** The file's change attribute when it was granted. */
+  readonly firstChange: bigint | undefined;
   /** Whose open earned it, and who returns it. It gives nobody any right. */
   readonly credential: Credential;
   /** Once it is `returning`, I/O still uses its stateid, but opens and locks go to the server. */

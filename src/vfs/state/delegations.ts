@@ -56,6 +56,7 @@ export function acceptDelegation(
     stateid,
     ino: state.inode.ino,
     write,
+    firstChange: state.inode.change,
     credential,
     phase: 'held',
     returned: undefined,

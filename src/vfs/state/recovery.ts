@@ -16,6 +16,7 @@ import {
   forgetDelegation,
   giveUpDelegations,
   recall,
+  returnDelegation,
   trimDelegations,
 } from './delegations.ts';
 import type { OpenResult } from './open-request.ts';
@@ -144,6 +145,12 @@ export class StateRecovery implements StateListener {
   delegatedAttributes(fileHandle: FileHandle): Attributes | undefined {
     const inode = this.caches.inodes.withHandle(fileHandle, this.server.key);
     if (!inode?.state?.delegation?.write) return undefined;
+    // A server that hears of a change sets the modification time to now (RFC 8881 section 10.4.3), even if
+    // it has all of that change, and knfsd does so at each stat. With no answer it goes by what it has.
+    if (!inode.state.data.unflushed && inode.change !== inode.state.delegation.firstChange) {
+      void returnDelegation(this.caches, inode.state.delegation, 'recalled');
+      return undefined;
+    }
     const change = BigInt.asUintN(64, (inode.change ?? 0n) + (inode.state.data.unflushed ? 1n : 0n));
     return { change, size: inode.size };
   }

@@ -31,7 +31,7 @@ describe('on knfsd, beside the kernel client', () => {
   beforeAll(async () => {
     server = await startKnfsd();
     await server.run(
-      `chmod 777 .; echo old | tee read recalled written private owned acl group
+      `chmod 777 .; echo old | tee read recalled written dated private owned acl group
        chown ${alice.uid} private owned acl; chmod 600 private owned acl; chgrp 1600 group; chmod 640 group`,
     );
     proxy = await startProxy(server);
@@ -74,6 +74,13 @@ describe('on knfsd, beside the kernel client', () => {
     expect([proxy.count('CB_RECALL'), proxy.count('FREE_STATEID')]).toEqual([1, 0]);
     expect(proxy.count('DELEGRETURN')).toBeGreaterThan(0);
     expect(await output(ours, 'cat recalled')).toBe('newer bytes\n');
+  });
+
+  it("a time that we set under a write delegation outlasts the kernel client's stat", async () => {
+    await ours.run('echo new 1<>dated; touch -d @1000000000 dated');
+    expect(await delegationOf('dated')).toBe('w');
+    expect(await output(kernel, 'stat -c %Y dated')).toBe('1000000000\n');
+    expect(await output(server, 'stat -c %Y dated')).toBe('1000000000\n');
   });
 
   it('the kernel client sees what we wrote under a write delegation, and is refused the lock that we took under it', async () => {

@@ -159,6 +159,20 @@ test(
 );
 
 test(
+  'CB_GETATTR gives no new change attribute for what is flushed, since knfsd would overwrite the time that was set',
+  withFile({}, async ({ a, faults, server, sleep }) => {
+    const file = await a.open('f', O_RDWR);
+    await a.write(file, 3, bytes('er'));
+    await a.setattr(file, { mtime: 5_000_000_000n });
+    await a.close(file);
+    expect(server.state().delegations).toBe(1);
+    await expect(faults.getattr('f')).rejects.toThrow('BADHANDLE');
+    await sleep(1000);
+    expect(server.state().delegations).toBe(0);
+  }),
+);
+
+test(
   'CB_RECALL_ANY returns the least recently used',
   withFile({}, async ({ a, faults, server, directory, sleep }) => {
     for (const name of ['g', 'h']) writeFileSync(join(directory, name), name);
