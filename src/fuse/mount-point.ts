@@ -5,7 +5,7 @@ import { oneLine } from '../base/byte-string.ts';
 import { hasErrno, RemedyError } from '../base/errors.ts';
 import { type Log, messageOf } from '../base/log.ts';
 import { getXattr } from '../sys/files/xattr.ts';
-import { detach, mountAt, mountTable } from '../sys/fuse/mount.ts';
+import { detach, type MountEntry, mountAt, mountTable } from '../sys/fuse/mount.ts';
 import { detachThroughHelper } from '../sys/fuse/mount-helper.ts';
 import { MOUNT_TYPE } from './driver.ts';
 
@@ -109,11 +109,21 @@ export function prepareMountPoint(given: string, log: Log): MountPoint {
 }
 
 /**
+ * While autofs expires a mount, each walk to it waits, and the expiry waits for the daemon's answer to a `stat`.
+ * So a daemon that still has to answer must not walk there.
+ */
+function isOnAutofs(table: readonly MountEntry[], path: string): boolean {
+  return table.some(({ type, mountPoint }) => type === 'autofs' && `${path}/`.startsWith(`${mountPoint}/`));
+}
+
+/**
  * Takes the file system numbered `device` out of the tree, wherever it is mounted by now. Once its
- * connection has ended the number may be another daemon's, so then only dead mounts go.
+ * connection has ended the number may be another daemon's, so then only dead mounts go. Those of autofs go only then.
  */
 export function removeMounts(device: string, connection: 'live' | 'ended', log: Log): void {
-  for (const { mountPoint } of mountTable().filter((entry) => entry.device === device)) {
+  const table = mountTable();
+  for (const { mountPoint } of table.filter((entry) => entry.device === device)) {
+    if (connection === 'live' && isOnAutofs(table, mountPoint)) continue;
     const uppermost = mountAt(mountPoint);
     if (uppermost?.device !== device || uppermost.type !== MOUNT_TYPE) continue;
     if (connection === 'ended' && !isDead(mountPoint)) continue;
