@@ -1,18 +1,14 @@
-// Follows a referral at the first call that needs what lies behind it (RFC 8881 section 11.5.6). A lookup or a
-// stat of its name does not, so a dead target holds up nothing in the directory above.
+// Follows a referral at the first call that needs what lies behind it. A lookup of its name does not, and a stat
+// waits only for a moment, so a dead target holds up nothing in the directory above.
 import { ErrnoError } from '../../base/errors.ts';
 import type { OtherServers } from '../../client/servers/other-servers.ts';
-import { statOf } from '../attributes/stat.ts';
 import type { Mount } from '../calls/mount.ts';
 import { type Caller, type FileSystem, lasting, type Soon } from '../file-system.ts';
 import type { Inode } from '../inodes/inode.ts';
-import { SHOWN_BEFORE_ENTRY } from '../names/junctions.ts';
 import type { ServerPlace } from '../server/locations.ts';
-import { Entering, within } from './entering.ts';
+import { Entering } from './entering.ts';
+import { junctionAttributes } from './junction-attributes.ts';
 import { ReferredServers } from './referred-servers.ts';
-
-/** How long a stat waits for a server that had been dropped. */
-const STAT_PATIENCE = 1000;
 
 type NodeCall = (caller: Caller, node: number, ...rest: never[]) => unknown;
 
@@ -39,7 +35,7 @@ export function addReferrals(
   pool: OtherServers,
   first: ServerPlace,
 ): ReferredServers {
-  const { inodes, clock, files } = mount;
+  const { inodes, files } = mount;
   const servers = new ReferredServers(mount, pool);
   const entering = new Entering(mount, pool, servers, first);
   const due = (node: number): Inode | undefined => {
@@ -54,24 +50,6 @@ export function addReferrals(
     return entering.enter(waiter.credential(), junction).then(() => call(waiter));
   }
 
-  /** One that was entered before may be a working directory, so it is entered again if that is quick. */
-  function outside<T>(
-    caller: Caller,
-    node: number,
-    call: (caller: Caller) => Soon<T>,
-    unentered: (junction: Inode) => T,
-  ): Soon<T> {
-    const junction = due(node);
-    if (!junction) return call(caller);
-    if (!inodes.junctions.isEntered(junction)) return unentered(junction);
-    const waiter = lasting(caller);
-    const entered = entering.enter(waiter.credential(), junction).catch(() => {});
-    return within(clock, STAT_PATIENCE, entered, () => {}).then(() => {
-      const still = due(node);
-      return still ? unentered(still) : call(waiter);
-    });
-  }
-
   function requireOneServer(a: Inode | undefined, b: Inode | undefined, code: 'EXDEV' | 'ENOTSUP'): void {
     if (a && b && a.server !== b.server) throw new ErrnoError(code);
   }
@@ -83,32 +61,9 @@ export function addReferrals(
     Object.assign(calls, { [name]: guarded });
   }
 
-  const { getattr, getxattr, listxattr, link, rename, copyFileRange, shutDown } = calls;
+  const { link, rename, copyFileRange, shutDown } = calls;
   const additions: Partial<FileSystem> = {
-    getattr: (asker, node, handle) =>
-      due(node)
-        ? outside(
-            asker,
-            node,
-            (caller) => getattr(caller, node, handle),
-            (junction) => ({ ...statOf(mount, junction), ...SHOWN_BEFORE_ENTRY }),
-          )
-        : getattr(asker, node, handle),
-    getxattr(asker, node, name) {
-      const call = (caller: Caller): Soon<Buffer> => getxattr(caller, node, name);
-      // `ls -l` and the kernel ask for labels and ACLs.
-      if (name.startsWith('user.')) return inside(asker, node, call);
-      return outside(asker, node, call, () => {
-        throw new ErrnoError('ENODATA');
-      });
-    },
-    listxattr: async (asker, node) =>
-      outside(
-        asker,
-        node,
-        (caller) => listxattr(caller, node),
-        () => [],
-      ),
+    ...junctionAttributes(calls, mount, entering),
     link: async (asker, node, parent, name) =>
       inside(asker, parent, (caller) => {
         requireOneServer(inodes.get(node), inodes.get(parent), 'EXDEV');

@@ -46,7 +46,9 @@ test('mounts and the library follow a referral, and get past a dead one and a lo
   for (const driver of drivers) {
     const mounted = await mount(near, { options: `driver=${driver}` });
     expect((await mounted.run('ls -l | cut -c-10')).stdout).toBe(`total 0\n${'dr-xr-xr-x\n'.repeat(3)}`);
-    expect((await mounted.run('find away -name back -prune -o -name f -print; cat away/sub/f')).stdout).toBe('away/sub/f\nthere\n');
+    expect((await mounted.run('find away -name back -prune -o -name f -print; cat away/sub/f')).stdout).toBe(
+      'away/sub/f\nthere\n',
+    );
     await mounted.run(
       'head -c 3000000 /dev/urandom >big; cp big away/copy; mv big away/moved; cmp away/{copy,moved}',
     );
@@ -74,6 +76,23 @@ test('mounts and the library follow a referral, and get past a dead one and a lo
   await nfs.close();
   for (const { directory } of [near, far])
     expect(readFileSync(join(directory, 'new'), 'utf8')).toBe('library');
+});
+
+test('a target that freezes holds up nothing above it, and a file goes on through its restart', async () => {
+  const { near, far } = await pair();
+  const mounted = await mount(near, { options: 'actimeo=0' });
+  const writer = mounted.start(
+    `exec 3>away/f; flock 3; echo before >&3; echo ready
+     until [ -e ${near.directory}/go ]; do sleep 0.1; done; echo after >&3; sync away/f`,
+  );
+  await writer.waitForOutput('ready');
+  far.freeze();
+  const stuck = mounted.start('ls away');
+  expect((await mounted.run('echo x >g; mkdir d; ls -l | wc -l')).stdout).toBe('4\n');
+  await far.restart();
+  await near.run('touch go');
+  await Promise.all([writer.succeeded(), stuck.succeeded()]);
+  expect((await far.run('cat f')).stdout).toBe('before\nafter\n');
 });
 
 test('a Kerberos mount uses Kerberos at the target, and refuses one that has only sys', async () => {

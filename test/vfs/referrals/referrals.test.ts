@@ -1,4 +1,4 @@
-import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { chmodSync, existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { IDLE_PERIOD, MOST_SERVERS } from '../../../src/client/servers/other-servers.ts';
@@ -49,6 +49,21 @@ describe('a referral', () => {
       expect(await stat('away')).toMatchObject({ ino: before.ino, mode: 0o40755 });
       expect(await a.list('away')).toEqual(['f', 'sub']);
       expect(logged('')).toEqual([expect.stringContaining('followed the referral away to far:2049:/data')]);
+    }),
+  );
+
+  test(
+    "shows its target's attributes to a stat that is no part of a listing, and the last ones if that falls silent",
+    referred(async ({ a, stat, nodeOf, far, sleep }) => {
+      expect((await stat('away')).mode).toBe(0o40755);
+      await sleep(61_000);
+      const frozen = far.server.faults.freeze();
+      expect(await stat('away')).toMatchObject({ mode: 0o40755, validFor: 0 });
+      expect(await codeOf(a.fs.listxattr(a.caller, await nodeOf('away')))).toBe('EBUSY');
+      chmodSync(far.path(''), 0o750);
+      frozen.release();
+      await sleep(100);
+      expect((await stat('away')).mode).toBe(0o40750);
     }),
   );
 
