@@ -58,8 +58,8 @@ export interface FileIo<Who> {
     commit: boolean,
     urgency: Urgency,
   ): Promise<readonly string[] | undefined>;
-  /** Yields the verifier. */
-  commit(who: Who): Promise<string>;
+  /** For the writes that had `verifiers`. Yields the one that still holds, or all that do where several servers took data. */
+  commit(who: Who, verifiers: readonly string[]): Promise<string | readonly string[]>;
   /** Advice that the cache came to by itself, for the server to hear. */
   advise(who: Who, offset: bigint, length: bigint, advice: Advice): void;
   /** Written data could not be stored and was dropped. */

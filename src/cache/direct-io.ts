@@ -1,21 +1,17 @@
 // O_DIRECT: each call goes to the server at once, beside any others, and nothing stays in the cache.
 import type { Advice } from '../base/advice.ts';
+import { allOf } from '../base/all-of.ts';
+import { sliceParts } from '../base/byte-parts.ts';
 import { ErrnoError } from '../base/errors.ts';
 import type { Deliver } from './cached-file.ts';
 import { largestFetch } from './fetch.ts';
 import { isUnflushed } from './file-extents.ts';
 import type { FileParts } from './resources.ts';
 import { bufferAt, heapSpace, type Space } from './segment-pool.ts';
-import { readFully, sliceParts, writeFully } from './transfer.ts';
+import { commitFor, readFully, writeFully } from './transfer.ts';
 import type { WriteBehind } from './write-behind.ts';
 
 const MOST_ATTEMPTS = 8;
-
-/** Waits for all of them even after a failure, since each has memory on loan. */
-async function allOf<T>(calls: readonly Promise<T>[]): Promise<T[]> {
-  await Promise.allSettled(calls);
-  return Promise.all(calls);
-}
 
 export function readDirect<Who>(
   file: FileParts<Who>,
@@ -130,8 +126,7 @@ async function writeStably<Who>(file: FileParts<Who>, who: Who, offset: bigint, 
   for (let attempt = 0; attempt < MOST_ATTEMPTS; attempt++) {
     const verifiers = await writeFully(file.io, who, offset, [data], true, advice, 'normal');
     if (verifiers.length === 0) return;
-    const verifier = await file.io.commit(who);
-    if (verifiers.every((each) => each === verifier)) return;
+    if (verifiers.every(await commitFor(file.io, who, verifiers))) return;
   }
   throw new ErrnoError('EIO', 'the server keeps losing written data');
 }

@@ -1,5 +1,6 @@
 // Buffered reads of one open file, and the read-ahead that they set off.
 import type { Advice } from '../base/advice.ts';
+import { sliceParts } from '../base/byte-parts.ts';
 import {
   ANY_PREFETCH,
   ANY_SEQUENTIAL,
@@ -18,7 +19,6 @@ import { greater, lesser, NO_END, type Range } from './range-map.ts';
 import { ReadPattern, type Stream } from './read-pattern.ts';
 import type { FileParts } from './resources.ts';
 import { bufferAt, heapSpace, Rank, type Segment } from './segment-pool.ts';
-import { sliceParts } from './transfer.ts';
 
 const PAGE = 4096;
 const SMALL_WINDOW = 128 * 1024;

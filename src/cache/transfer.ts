@@ -1,5 +1,6 @@
 // A READ or WRITE may be short (RFC 8881 sections 18.22.3 and 18.32.3). These go on until it is whole.
 import type { Advice } from '../base/advice.ts';
+import { sliceParts } from '../base/byte-parts.ts';
 import { ErrnoError } from '../base/errors.ts';
 import type { FileIo, Urgency } from './cached-file.ts';
 
@@ -63,13 +64,13 @@ export async function writeFully<Who>(
   return verifiers;
 }
 
-export function sliceParts(parts: readonly Buffer[], start: number, end: number): Buffer[] {
-  const slice: Buffer[] = [];
-  let at = 0;
-  for (const part of parts) {
-    if (at >= end) break;
-    if (at + part.length > start) slice.push(part.subarray(Math.max(0, start - at), end - at));
-    at += part.length;
-  }
-  return slice;
+/** Commits, and yields a test of whether the data that had some of these verifiers is now stable. */
+export async function commitFor<Who>(
+  io: FileIo<Who>,
+  who: Who,
+  verifiers: readonly string[],
+): Promise<(verifier: string) => boolean> {
+  const answer = await io.commit(who, [...new Set(verifiers)]);
+  const kept = new Set(typeof answer === 'string' ? [answer] : answer);
+  return (verifier) => kept.has(verifier);
 }

@@ -9,7 +9,7 @@ import type { FileIo, RangeData } from './cached-file.ts';
 import { CLEAN, type Dirty, type Extent, type Sent } from './file-extents.ts';
 import { lengthOf, type Range, RangeMap } from './range-map.ts';
 import type { FileParts } from './resources.ts';
-import { writeFully } from './transfer.ts';
+import { commitFor, writeFully } from './transfer.ts';
 import { WireRanges } from './wire-ranges.ts';
 
 /** sync(2) never reaches a FUSE daemon, so this is how long data can stay only in memory. */
@@ -338,10 +338,14 @@ export class WriteBehind<Who> {
     this.committing = true;
     try {
       const { who } = flights.at(-1) as Flight<Who>;
-      const verifier = await (async (): Promise<string> => this.file.io.commit(who))();
+      const isKept = await commitFor(
+        this.file.io,
+        who,
+        flights.flatMap(({ verifiers }) => verifiers),
+      );
       const lost: Flight<Who>[] = [];
       for (const flight of flights) {
-        if (flight.verifiers.every((each) => each === verifier)) this.markStable(flight);
+        if (flight.verifiers.every(isKept)) this.markStable(flight);
         else lost.push(flight);
       }
       if (lost.length === 0) this.losses = 0;

@@ -3,7 +3,8 @@ import type { ByteString } from '../base/byte-string.ts';
 import type { Credential } from '../base/credential.ts';
 import { ErrnoError } from '../base/errors.ts';
 import type { Attributes } from '../protocol/attributes.ts';
-import type { Request, Results } from '../protocol/operation.ts';
+import type { ArgsOf, Request, Results } from '../protocol/operation.ts';
+import type { CB_LAYOUTRECALL } from '../protocol/operations/layouts.ts';
 import type { Bitmap, FileHandle, MinorVersion, Stateid } from '../protocol/types.ts';
 
 /** `bulk` (read-ahead, write-behind) leaves slots for `normal`; `idle` runs only when nothing waits. */
@@ -29,6 +30,8 @@ export interface SendOptions<T extends readonly Request[] = readonly Request[]> 
    * If its last operation is a draft's, it is not retried either, and may reject with ProbeBarred.
    */
   readonly probe?: boolean | undefined;
+  /** The caller has another way if it fails, so that no program sees the error and the log need not explain it. */
+  readonly hasFallback?: boolean | undefined;
 }
 
 /**
@@ -115,6 +118,7 @@ export interface CompoundSender {
  */
 export interface StateListener {
   readonly holdsDelegations: boolean;
+  readonly layouts?: LayoutListener | undefined;
   /** A new client ID: all stateids are void. `restarted` is false where the lease is known to have run out. */
   stateVoid(restarted: boolean): void;
   /** Before RECLAIM_COMPLETE: OPEN with CLAIM_PREVIOUS, and locks. */
@@ -130,6 +134,14 @@ export interface StateListener {
   /** For CB_GETATTR: size and change of a file under a write delegation. */
   delegatedAttributes(fileHandle: FileHandle): Attributes | undefined;
   lockMayBeFree(fileHandle: FileHandle, owner: ByteString): void;
+}
+
+/** The holder of pNFS layouts. */
+export interface LayoutListener {
+  /** CB_LAYOUTRECALL. Whether any layout matches, and will be returned. */
+  recall(args: ArgsOf<typeof CB_LAYOUTRECALL>): boolean;
+  recallAny(keep: number): void;
+  deviceChanged(deviceId: ByteString, deleted: boolean): void;
 }
 
 /** What the layer above knows of the handles that it gives to PUTFH. */

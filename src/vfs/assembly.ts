@@ -4,6 +4,7 @@ import type { Log } from '../base/log.ts';
 import type { PageCache } from '../cache/page-cache.ts';
 import type { CompoundSender } from '../client/compound-sender.ts';
 import { DataCalls } from '../client/data/data-calls.ts';
+import { Layouts } from '../client/pnfs/layouts.ts';
 import type { OtherServers } from '../client/servers/other-servers.ts';
 import { groupsFile, usersFile } from '../sys/process/account-files.ts';
 import type { AccountNames } from '../sys/process/accounts.ts';
@@ -76,6 +77,7 @@ export async function mountFileSystem({
   const owners = new Owners(settings.domain, accounts, settings.ids);
   const permissions = await choosePermissions(client, settings, found, owners);
   const server = new ServerState<FileState>(client, owners, new BackgroundTasks(log));
+  if (settings.pnfs) server.layouts = new Layouts(servers.first, servers);
   const volume = new Volume(server, found.volume, new DataCalls(client, settings));
   const caches: Caches = {
     settings,

@@ -23,6 +23,8 @@ export interface FileSystemSettings {
   readonly maxDelegations: number;
   /** Whether listings and files are fetched before a program asks for them. */
   readonly guessing: boolean;
+  /** Whether file data goes to the data servers, where the server offers pNFS. */
+  readonly pnfs: boolean;
   /** Whether operations outside the RFCs may be sent. */
   readonly extensions: boolean;
   readonly advice: Advice;

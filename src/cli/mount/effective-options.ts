@@ -71,6 +71,7 @@ function caching(options: MountOptions): Item[] {
     ['advice', hintsOf(options.advice).join('+')],
     ['advicefile', options.adviceFile],
     ['tag', options.tag],
+    !options.pnfs && 'nopnfs',
     !options.extensions && 'noextensions',
   ];
 }

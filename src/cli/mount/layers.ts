@@ -96,6 +96,7 @@ async function connectServer(
     minorVersion: options.minorVersion,
     backchannel: options.backchannel,
     extensions: options.extensions,
+    pnfs: options.pnfs,
     tag: options.tag,
     readOnly: options.readOnly,
     persistence: options.recovery,

@@ -315,6 +315,11 @@ const caching: readonly OptionRow[] = [
       options.tag = BigInt(given.value);
     },
   ),
+  row(
+    'pnfs nopnfs',
+    'With `pnfs`, the default, the data of large files goes straight to the data servers of a cluster that offers the files layout. With `nopnfs` all of it goes through the server that was named.',
+    onFor('pnfs', 'pnfs'),
+  ),
   row('noextensions', 'Send no operation that is outside the RFCs.', always('extensions', false)),
 ];
 

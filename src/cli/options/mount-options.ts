@@ -56,6 +56,7 @@ export class MountOptions {
   delegations = true;
   maxDelegations = 4096;
   guessing = true;
+  pnfs = true;
   extensions = true;
   advice: Advice = 0;
   adviceFile: string | undefined;

@@ -51,9 +51,16 @@ export class FailureLog {
   /** For a call that has failed for good. Recovery says by itself what it has lost. */
   failed(call: Call, error: unknown): void {
     if (!(error instanceof NfsError || error instanceof RpcError) || !hasErrno(error, 'EIO')) return;
-    const { within, probe, fixedStateids } = call.options;
+    const { within, probe, fixedStateids, hasFallback } = call.options;
     const onlyReported = fixedStateids || typeof call.source !== 'function';
-    if (within || probe || hasStatus(error, ...HANDLED) || isMovedAt(error, 'GETFH', 'READDIR')) return;
+    if (
+      within ||
+      probe ||
+      hasFallback ||
+      hasStatus(error, ...HANDLED) ||
+      isMovedAt(error, 'GETFH', 'READDIR')
+    )
+      return;
     if (onlyReported && hasStatus(error, ...REJECTED_STATEID)) return;
     // A call that was refused whole names no operation, so its first that does any work stands for it.
     const working = call.asked.findIndex(({ operation }) => operation !== PUTFH);

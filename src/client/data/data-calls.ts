@@ -22,6 +22,8 @@ export interface ReadOutcome {
 export interface WriteOutcome {
   readonly count: number;
   readonly stable: boolean;
+  /** stable_how4. */
+  readonly committed: number;
   readonly verifier: ByteString;
   /** The results of the requests that followed the write. */
   readonly after: readonly unknown[];
@@ -42,6 +44,7 @@ function stored(written: ResultOf<typeof WRITE>, sent: number, after: readonly u
   return {
     count: written.count,
     stable: written.committed === Stable.FILE_SYNC,
+    committed: written.committed,
     verifier: written.verifier,
     after,
   };
@@ -90,12 +93,15 @@ export class DataCalls {
     return landed(data, eof, into);
   }
 
-  /** `after` are optional requests on the same file, for the same COMPOUND. */
+  /**
+   * `after` are optional requests on the same file, for the same COMPOUND. `layout` is for a pNFS data server: LAYOUT_SYNC4
+   * where it has that, and else FILE_SYNC4.
+   */
   async write(
     target: IoTarget,
     offset: bigint,
     data: readonly Buffer[],
-    stable: boolean,
+    stable: boolean | 'layout',
     advice: Advice,
     priority: Priority,
     after: readonly Request[],
@@ -103,11 +109,11 @@ export class DataCalls {
     const options = { priority };
     const how = stable ? Stable.FILE_SYNC : Stable.UNSTABLE;
     const length = totalLength(data);
-    if (this.wantsDraft(WRITE_WITH_ADVICE, advice, length)) {
+    if (this.wantsDraft(WRITE_WITH_ADVICE, advice, stable === 'layout' ? LARGE_TRANSFER : length)) {
       const results = await this.sendDraft(WRITE_WITH_ADVICE, target, options, () => {
         const stateid = target.stateid(true, offset, length);
         const write = WRITE_WITH_ADVICE({
-          stable: how,
+          stable: stable === 'layout' ? Stable.LAYOUT_SYNC : how,
           stateid,
           offset,
           flags: flagsOf(advice),
@@ -121,7 +127,7 @@ export class DataCalls {
       if (results) {
         const verifier = stable ? NO_BYTES : (results.shift() as ResultOf<typeof WRITE>).verifier;
         const { count, committed, flags } = results.shift() as ResultOf<typeof WRITE_WITH_ADVICE>;
-        if (stable && committed !== how)
+        if (stable && committed !== how && committed !== Stable.LAYOUT_SYNC)
           throw new ErrnoError('EIO', 'the server did not make a write stable');
         this.advice.heardFlags(advice, flags);
         return stored({ count: Number(count), committed, verifier }, length, results);

@@ -34,6 +34,8 @@ export interface IoTarget {
   readonly credential: Credential;
   /** Asked before each attempt. Throws if the I/O must not happen, as under a lost lock. The range picks the lock. */
   stateid(writing: boolean, offset?: bigint, length?: number): Stateid;
+  /** On a pNFS data server, which refuses the others' stripes: an offset that it has. */
+  readonly ownOffset?: bigint;
 }
 
 /** A probe may fail for a reason that passes, but must not go before every read for ever. */
@@ -180,7 +182,10 @@ export class DataCapabilities {
 
   private async probe(operation: Description, target: IoTarget, on: 'file' | 'directory'): Promise<void> {
     const request = PROBES.get(operation) as (at: StartOfFile) => Request;
-    const at: StartOfFile = (writing) => ({ stateid: target.stateid(writing), offset: 0n });
+    const at: StartOfFile = (writing) => ({
+      stateid: target.stateid(writing),
+      offset: target.ownOffset ?? 0n,
+    });
     try {
       await this.using(operation, () =>
         this.client.send(target.credential, () => [PUTFH(target.fileHandle), request(at)], { probe: true }),

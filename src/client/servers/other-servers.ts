@@ -39,8 +39,8 @@ export interface ServerWish {
   readonly dataServer?: DataServerRole;
   readonly exportPath?: readonly ByteString[];
   readonly log?: Log;
-  /** Hears of each connection that could not be made. */
-  unreachable?(error: unknown): void;
+  /** Hears of each connection that was made, or could not be. */
+  dialed?(error?: unknown): void;
   /** Asked of an idle server. After a yes, it is closed. */
   mayDrop(): boolean;
 }
@@ -61,11 +61,12 @@ export class OtherServers implements Companions {
   readonly network: Network;
   /** By the server's role and name: why the mount does without it for now. */
   readonly problems = new Map<string, ServerStatus>();
-  private readonly options: ConnectOptions;
-  private readonly first: SecureClient;
+  readonly options: ConnectOptions;
+  ended = false;
+  readonly first: SecureClient;
   private readonly members = new Set<Member>();
   private idleTimer: Timer | undefined = undefined;
-  private ended = false;
+  private heldUp = 0;
   private metKerberos = false;
 
   /** `first` was connected with `options`. Its end is the end of all the others. */
@@ -82,7 +83,13 @@ export class OtherServers implements Companions {
 
   get responding(): boolean {
     for (const { server } of this.members) if (server?.client.keepsWaiting) return false;
-    return true;
+    return this.heldUp === 0;
+  }
+
+  /** For a wait on a server that is not a call to it. The mount is not `responding` meanwhile. */
+  holdUp<T>(wait: Promise<T>): Promise<T> {
+    this.heldUp++;
+    return wait.finally(() => this.heldUp--);
   }
 
   /** Whether rights go by ticket on any of them. */
@@ -169,11 +176,14 @@ export class OtherServers implements Companions {
     const { options, network } = this;
     const { address, dataServer, exportPath = [], log = options.log } = wish;
     const dial = network.dialer(address);
-    const dialer: Dialer = (listener) =>
-      dial(listener).catch((error: unknown) => {
-        wish.unreachable?.(error);
-        throw error;
-      });
+    const dialer: Dialer = (listener) => {
+      const dialing = dial(listener);
+      dialing.then(
+        () => wish.dialed?.(),
+        (error: unknown) => wish.dialed?.(error),
+      );
+      return dialing;
+    };
     const paths = Array.from({ length: network.connections }, () => ({ name, dialer }));
     const common = { ...options, paths, exportPath, log, statistics, signal: stop.signal };
     const { flavor } = this.first.security;

@@ -15,6 +15,13 @@ import {
   CB_SEQUENCE_QUERY,
   RecallAnyType,
 } from '../../protocol/operations/callbacks.ts';
+import {
+  CB_LAYOUTRECALL,
+  CB_NOTIFY_DEVICEID,
+  DeviceNotice,
+  deviceChanged,
+  deviceDeleted,
+} from '../../protocol/operations/layouts.ts';
 import { NfsError, Status } from '../../protocol/status.ts';
 import {
   CALLBACK_PROGRAM,
@@ -25,7 +32,7 @@ import {
 } from '../../protocol/types.ts';
 import { type IncomingCall, RpcError } from '../../rpc/channel.ts';
 import { nothing } from '../../xdr/codec.ts';
-import { XdrError, type XdrReader } from '../../xdr/reader.ts';
+import { XdrError, XdrReader } from '../../xdr/reader.ts';
 import { type Encoded, XdrWriter } from '../../xdr/writer.ts';
 import type { StateListener } from '../compound-sender.ts';
 import type { Statistics } from '../reports/statistics.ts';
@@ -73,6 +80,8 @@ const KNOWN: readonly Description[] = [
   CB_RECALL_SLOT,
   CB_SEQUENCE,
   CB_NOTIFY_LOCK,
+  CB_LAYOUTRECALL,
+  CB_NOTIFY_DEVICEID,
 ];
 
 export class Backchannel {
@@ -153,6 +162,8 @@ export class Backchannel {
       running.session.slots.follow(targetHighestSlotid);
       return this.host.slotsChanged();
     }
+    if (described === CB_LAYOUTRECALL) return this.recallLayouts(CB_LAYOUTRECALL.args.read(reader));
+    if (described === CB_NOTIFY_DEVICEID) return this.notifyDevices(CB_NOTIFY_DEVICEID.args.read(reader));
     if (described !== CB_NOTIFY_LOCK) throw new NfsError(Status.NOTSUPP);
     const { fileHandle, owner } = CB_NOTIFY_LOCK.args.read(reader);
     return this.host.listener()?.lockMayBeFree(fileHandle, owner.owner);
@@ -228,6 +239,22 @@ export class Backchannel {
   private recallAny({ objectsToKeep, typeMask }: ArgsOf<typeof CB_RECALL_ANY>): void {
     if (hasBit(typeMask, RecallAnyType.RDATA_DLG) || hasBit(typeMask, RecallAnyType.WDATA_DLG)) {
       this.host.listener()?.recallAny(objectsToKeep);
+    }
+    if (hasBit(typeMask, RecallAnyType.FILE_LAYOUT)) this.host.listener()?.layouts?.recallAny(objectsToKeep);
+  }
+
+  private recallLayouts(args: ArgsOf<typeof CB_LAYOUTRECALL>): void {
+    if (!this.host.listener()?.layouts?.recall(args)) throw new NfsError(Status.NOMATCHING_LAYOUT);
+  }
+
+  private notifyDevices(notices: ArgsOf<typeof CB_NOTIFY_DEVICEID>): void {
+    const layouts = this.host.listener()?.layouts;
+    for (const { mask, values } of notices) {
+      const reader = new XdrReader(values);
+      if (hasBit(mask, DeviceNotice.CHANGE))
+        layouts?.deviceChanged(deviceChanged.read(reader).deviceId, false);
+      if (hasBit(mask, DeviceNotice.DELETE))
+        layouts?.deviceChanged(deviceDeleted.read(reader).deviceId, true);
     }
   }
 }

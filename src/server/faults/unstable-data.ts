@@ -98,7 +98,9 @@ export class UnstableData {
     this.update(file, (writes) => (server ? writes.filter((write) => write.server !== server) : []));
   }
 
-  private update(file: ExportFile, change: (writes: readonly Replaced[]) => readonly Replaced[]): void {
+  private update(given: ExportFile, change: (writes: readonly Replaced[]) => readonly Replaced[]): void {
+    // A data server's record outlives a restart of the metadata server, which then opens the file anew.
+    const file = [...this.undo.keys()].find(({ key }) => key === given.key) ?? given;
     const before = this.undo.get(file);
     const writes = change(before ?? []);
     if (writes.length > 0) this.undo.set(before ? file : file.retain(), writes);

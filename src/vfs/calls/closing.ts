@@ -68,6 +68,10 @@ async function close(mount: Mount, file: OpenFile): Promise<void> {
     while (state.locks?.mutex.busy) await state.locks.mutex.busy;
     for (const { kernelOwner } of state.locks?.holders.anchoredAt(file) ?? [])
       state.locks?.holders.delete(kernelOwner);
+    if (state.striped && state.opens.size === 1) {
+      state.striped.close((request) => deferRelease(state, file.credential, request));
+      state.striped = undefined;
+    }
     if (file.openStateid) {
       inode.server.lastReleased.set(file.openStateid.other, true);
       deferRelease(state, file.credential, CLOSE({ seqid: 0, stateid: file.openStateid }), file.owner);

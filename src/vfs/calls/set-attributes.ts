@@ -11,6 +11,7 @@ import { requireAccess, revalidate } from '../attributes/revalidate.ts';
 import { noticingStale, sendAbout } from '../attributes/trust.ts';
 import { flushAndResize } from '../data/refused-data.ts';
 import { changeFile, type PiggybackedAttributes, ServerIo } from '../data/server-io.ts';
+import { beforeChangeOnServer } from '../data/striping.ts';
 import type { AttributeChanges } from '../file-system.ts';
 import { stamp } from '../inodes/freshness.ts';
 import type { FileState, Inode, OpenFile } from '../inodes/inode.ts';
@@ -137,6 +138,7 @@ async function setFileAttributes(
   const piggyback: PiggybackedAttributes = { credential, attributes, outcome: 'waiting' };
   const mayShare = size === undefined && !attributes.acl;
   await flushAndResize(caches, state, mayShare ? new ServerIo(caches, inode, piggyback) : undefined);
+  if (size !== undefined) await beforeChangeOnServer(inode);
   if (piggyback.outcome !== 'applied') {
     const anonymous = anonymousTarget(state, credential);
     const target = file?.writable ? file : anonymous;

@@ -8,6 +8,7 @@ import { revalidate } from '../attributes/revalidate.ts';
 import { noticingStale } from '../attributes/trust.ts';
 import { flushAndResize } from '../data/refused-data.ts';
 import { changeFile } from '../data/server-io.ts';
+import { beforeChangeOnServer } from '../data/striping.ts';
 import type { OpenFile } from '../inodes/inode.ts';
 import { THEN_ATTRIBUTES } from '../server/common-requests.ts';
 import { settleOwedTimes } from './set-attributes.ts';
@@ -41,6 +42,7 @@ export async function changeOnServer<T>(
   await settleOwedTimes(caches, state);
   const changing = state.resizing.run(async () => {
     await flushAndResize(caches, state);
+    if (inode.server.layouts) await beforeChangeOnServer(inode);
     let attributes: Attributes | undefined;
     try {
       const result = await noticingStale(caches, inode, changeFile(caches, inode, change, attributesOf));

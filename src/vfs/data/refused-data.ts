@@ -13,6 +13,7 @@ import { dropData } from '../attributes/trust.ts';
 import { stamp } from '../inodes/freshness.ts';
 import type { FileState, OpenFile, Refusal } from '../inodes/inode.ts';
 import { THEN_ATTRIBUTES } from '../server/common-requests.ts';
+import { beforeChangeOnServer } from './striping.ts';
 
 /** For data that write(2) had accepted. */
 export function noteRefusal(caches: Caches, writer: OpenFile, range: Range, error: unknown): void {
@@ -65,6 +66,7 @@ export async function flushAndResize(
 }
 
 async function cutAt(caches: Caches, writer: OpenFile, size: bigint): Promise<void> {
+  await beforeChangeOnServer(writer.inode);
   const sent = stamp(caches.clock);
   const [, , attributes] = await writer.inode.server.client.send(writer.credential, () => [
     PUTFH(writer.fileHandle),

@@ -5,6 +5,8 @@ import type { FileIo, RangeData, Urgency, Written } from '../../cache/cached-fil
 import type { Range } from '../../cache/range-map.ts';
 import type { IoTarget } from '../../client/data/data-calls.ts';
 import { mostRanges, writeRanges } from '../../client/data/range-writes.ts';
+import { isReceipt } from '../../client/pnfs/commit-rounds.ts';
+import type { StripedFile } from '../../client/pnfs/striped-file.ts';
 import type { Attributes } from '../../protocol/attributes.ts';
 import { optional, type Request } from '../../protocol/operation.ts';
 import { COMMIT } from '../../protocol/operations/data.ts';
@@ -14,9 +16,10 @@ import { totalLength } from '../../xdr/writer.ts';
 import { applyAttributes, noteOwnChange } from '../attributes/attribute-cache.ts';
 import type { Caches } from '../attributes/caches.ts';
 import { stamp } from '../inodes/freshness.ts';
-import { FileState, type Inode, type OpenFile } from '../inodes/inode.ts';
+import { FileState, type Inode, type OpenFile, SET_ID_BITS } from '../inodes/inode.ts';
 import { THEN_ATTRIBUTES } from '../server/common-requests.ts';
 import { noteRefusal } from './refused-data.ts';
+import { mayStripe, stripedFileOf } from './striping.ts';
 
 /** Runs a call that changes the file. `attributesOf` finds the attributes that followed the change. */
 export async function changeFile<T>(
@@ -88,10 +91,44 @@ export class ServerIo implements FileIo<IoTarget> {
     advice: Advice,
     urgency: Urgency,
   ): Promise<{ count: number; eof: boolean }> {
-    return this.inode.volume.dataCalls.read(who, offset, into, advice, urgency);
+    const { volume } = this.inode;
+    const striped = volume.info.striped && this.stripedFile(who);
+    if (striped) return striped.read({ target: who, offset, advice, priority: urgency }, into);
+    return volume.dataCalls.read(who, offset, into, advice, urgency);
   }
 
-  async write(
+  write(
+    who: IoTarget,
+    offset: bigint,
+    data: readonly Buffer[],
+    stable: boolean,
+    advice: Advice,
+    urgency: Urgency,
+  ): Promise<Written> {
+    const { inode, piggyback } = this;
+    if (!inode.volume.info.striped) return this.writePlainly(who, offset, data, stable, advice, urgency);
+    const plainly = (): Promise<Written> => this.writePlainly(who, offset, data, stable, advice, urgency);
+    const write = async (): Promise<Written> => {
+      await inode.server.layouts?.doubts.beforeWrite(inode.fileHandle, offset, data);
+      const striped = this.stripedFile(who);
+      if (!striped) return plainly();
+      // Only the metadata server is sure to clear set-ID bits, and to take a SETATTR along.
+      if (inode.permissions & SET_ID_BITS || piggyback) return striped.writePlainly(plainly);
+      const transfer = { target: who, offset, advice, priority: urgency };
+      const written = await striped.write(transfer, data, stable, plainly);
+      // LAYOUT_SYNC4 has moved the times, and no reply has shown them.
+      if (written.stable && inode.freshness.expectsChange) inode.freshness.expire();
+      return written;
+    };
+    return write();
+  }
+
+  private stripedFile(who: IoTarget): StripedFile | undefined {
+    const { caches, inode } = this;
+    return stripedFileOf(inode, who, (call, attributesOf) => changeFile(caches, inode, call, attributesOf));
+  }
+
+  private async writePlainly(
     who: IoTarget,
     offset: bigint,
     data: readonly Buffer[],
@@ -119,7 +156,14 @@ export class ServerIo implements FileIo<IoTarget> {
   }
 
   get mostRanges(): number {
-    return mostRanges(this.inode.server.client);
+    const { inode } = this;
+    const { layouts } = inode.server;
+    const singly =
+      inode.volume.info.striped &&
+      (inode.state?.striped ||
+        layouts?.doubts.has(inode.fileHandle) ||
+        (mayStripe(inode) && layouts?.usable));
+    return singly ? 1 : mostRanges(inode.server.client);
   }
 
   async writeRanges(
@@ -138,7 +182,16 @@ export class ServerIo implements FileIo<IoTarget> {
     return written?.verifiers;
   }
 
-  async commit(who: IoTarget): Promise<string> {
+  commit(who: IoTarget, verifiers: readonly string[]): Promise<string | readonly string[]> {
+    const receipts = verifiers.filter(isReceipt);
+    if (receipts.length === 0) return this.commitPlainly(who);
+    const kept = this.inode.state?.striped?.commit(receipts) ?? Promise.resolve([]);
+    return receipts.length === verifiers.length
+      ? kept
+      : kept.then(async (some) => [...some, await this.commitPlainly(who)]);
+  }
+
+  private async commitPlainly(who: IoTarget): Promise<string> {
     const { caches, inode } = this;
     const sent = stamp(caches.clock);
     const [, verifier, attributes] = await inode.server.client.send(who.credential, [

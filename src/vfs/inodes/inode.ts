@@ -9,6 +9,7 @@ import { Mutex } from '../../base/mutex.ts';
 import type { CachedFile, Reader } from '../../cache/cached-file.ts';
 import { lesser, type Range } from '../../cache/range-map.ts';
 import type { IoTarget } from '../../client/data/data-calls.ts';
+import type { StripedFile } from '../../client/pnfs/striped-file.ts';
 import type { Request } from '../../protocol/operation.ts';
 import { ShareAccess } from '../../protocol/operations/state.ts';
 import { ANONYMOUS_STATEID, type FileHandle, FileType, type Stateid } from '../../protocol/types.ts';
@@ -188,6 +189,8 @@ export class FileState {
   opening: readonly Promise<unknown>[] = NONE;
   locks: LockTable<OpenFile> | undefined = undefined;
   delegation: Delegation<FileState> | undefined = undefined;
+  /** From its first I/O under pNFS to its last close. */
+  striped: StripedFile | undefined = undefined;
   releases: readonly DeferredRelease[] = NONE;
   sillyNames: readonly SillyName[] = NONE;
 

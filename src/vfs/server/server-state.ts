@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import type { ByteString } from '../../base/byte-string.ts';
 import type { CompoundSender } from '../../client/compound-sender.ts';
+import type { Layouts } from '../../client/pnfs/layouts.ts';
 import { OpenResultFlag } from '../../protocol/operations/state.ts';
 import type { BackgroundTasks } from './background-tasks.ts';
 import { DelegationTable } from './delegation-table.ts';
@@ -25,6 +26,8 @@ export class ServerState<File> {
   readonly delegations = new DelegationTable<File>();
   /** The stateids of the opens and lock owners that ended last. */
   readonly lastReleased = new LRUCache<ByteString, true>({ max: RELEASES_KEPT });
+  /** Present where the mount may use pNFS with it. */
+  layouts: Layouts | undefined = undefined;
   /** Moves on when the server's state is void, so that a stateid from before is never sent. */
   epoch = 0;
   /** Whether it takes back a lock only as it was taken, so that locks that touch have to stay apart. */

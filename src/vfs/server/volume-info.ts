@@ -3,6 +3,7 @@ import type { Credential } from '../../base/credential.ts';
 import { lesser } from '../../cache/range-map.ts';
 import type { CompoundSender } from '../../client/compound-sender.ts';
 import { type Attributes, attributeMask, attributeNames, hasAttribute } from '../../protocol/attributes.ts';
+import { LayoutType } from '../../protocol/operations/layouts.ts';
 import { GETATTR, PUTFH } from '../../protocol/operations/names.ts';
 import { type Bitmap, type FileHandle, intersection } from '../../protocol/types.ts';
 import type { FileSystemSettings } from '../settings.ts';
@@ -34,6 +35,8 @@ export interface VolumeInfo {
   readonly uniqueHandles: boolean;
   /** Whether the later of two change attributes is the larger. Otherwise they can only be equal or not. */
   readonly changeGrows: boolean;
+  /** Whether it has the files layout of pNFS. */
+  readonly striped: boolean;
 }
 
 /** All are REQUIRED, so they can be asked of a file system that is not known yet. */
@@ -51,6 +54,7 @@ const DESCRIPTION = attributeMask(
   'maxname',
   'maxread',
   'maxwrite',
+  'fsLayoutTypes',
   'suppattrExclcreat',
   'changeAttrType',
   'xattrSupport',
@@ -96,6 +100,7 @@ export async function describeVolume(
     volatileHandles: ((attributes.fhExpireType ?? 0) & FH4_VOLATILE_ANY) !== 0,
     uniqueHandles: attributes.uniqueHandles ?? false,
     changeGrows: (attributes.changeAttrType ?? CHANGE_TYPE_IS_UNDEFINED) < CHANGE_TYPE_IS_UNDEFINED,
+    striped: attributes.fsLayoutTypes?.includes(LayoutType.FILES) ?? false,
   };
   return { info, attributes };
 }

@@ -17,7 +17,7 @@ export function deferRelease(
   credential: Credential,
   request: Request,
   owner?: OpenOwner,
-): void {
+): Promise<void> {
   const { server } = state.inode;
   const release: DeferredRelease = {
     request,
@@ -36,6 +36,7 @@ export function deferRelease(
   release.done = track(server, sent, () => release.phase !== 'taken' && owner).then(() => {
     state.releases = state.releases.filter((other) => other !== release);
   });
+  return release.done;
 }
 
 /** An owner whose CLOSE may yet be sent is never used again: that CLOSE would end the next open. */

@@ -1,6 +1,6 @@
 // The file system's part in recovery and in callbacks (RFC 8881 sections 8.4, 10.2.1 and 20).
 import type { ByteString } from '../../base/byte-string.ts';
-import type { Send, StateListener } from '../../client/compound-sender.ts';
+import type { LayoutListener, Send, StateListener } from '../../client/compound-sender.ts';
 import type { Attributes } from '../../protocol/attributes.ts';
 import { optional } from '../../protocol/operation.ts';
 import { DelegationType, FREE_STATEID } from '../../protocol/operations/state.ts';
@@ -46,9 +46,14 @@ export class StateRecovery implements StateListener {
     return this.server.delegations.held.size > 0;
   }
 
+  get layouts(): LayoutListener | undefined {
+    return this.server.layouts;
+  }
+
   stateVoid(restarted: boolean): void {
     const { caches, server } = this;
     server.epoch++;
+    server.layouts?.stateVoid();
     for (const delegation of server.delegations.held.values()) {
       const { state, write } = delegation;
       if (state.opens.size > 0) this.toReclaim.set(state, write ? DelegationType.WRITE : DelegationType.READ);
@@ -137,6 +142,7 @@ export class StateRecovery implements StateListener {
   }
 
   recallAny(keep: number): void {
+    if (!this.server.client.hasBackchannel) this.layouts?.recallAny(0);
     if (keep === 0) giveUpDelegations(this.caches, this.server);
     else trimDelegations(this.caches, this.server, keep);
   }
@@ -163,7 +169,7 @@ export class StateRecovery implements StateListener {
 
   private claims(): Claim[] {
     const { caches, server } = this;
-    const claims: Claim[] = [];
+    const claims: Claim[] = server.layouts?.claims() ?? [];
     const dropLocks = (holder: LockHolder<OpenFile>): void => {
       setLockStateid(holder, undefined);
       if (holder.where === 'server') loseLocks(caches, holder);

@@ -135,7 +135,7 @@ test.for([
   ['NOT_ONLY_OP', 0, [query(), recall]],
   ['NOT_ONLY_OP', 1, [sequence(), query()]],
   ['SEQUENCE_POS', 1, [sequence(), sequence()]],
-  ['NOTSUPP', 1, [sequence(), bare(5)]],
+  ['NOTSUPP', 1, [sequence(), bare(7)]],
   ['OP_ILLEGAL', 1, [sequence(), bare(99)]],
   ['BADXDR', 1, [sequence(), bare(CB_RECALL.code)]],
 ])('a bad callback gets %s, and leaves its slot at %i', async ([status, sequenceid, requests]) => {
