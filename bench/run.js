@@ -16,12 +16,13 @@ import { everyday } from './sections/everyday.js';
 import { hints } from './sections/hints.js';
 import { latency } from './sections/latency.js';
 import { library } from './sections/library.js';
+import { pnfs } from './sections/pnfs.js';
 import { postgresql } from './sections/postgresql.js';
 import { scaling } from './sections/scaling.js';
 import { JOBS, speed } from './sections/speed.js';
 import { TABLES } from './tables.js';
 
-const SECTIONS = { speed, cost, everyday, hints, postgresql, latency, scaling, library, calls };
+const SECTIONS = { speed, cost, everyday, hints, postgresql, latency, scaling, library, pnfs, calls };
 
 function parseSettings() {
   const command = new Command('npm run bench --').description(
@@ -105,7 +106,8 @@ async function setUp(settings, fio) {
     ganesha: `NFS-Ganesha ${await versionOf(['ganesha.nfsd', '-v'], /V([\d.]+)/)}`,
   };
   const server = await startGanesha({ lease: 90 });
-  if (settings.sections.some((name) => name !== 'postgresql')) await layOut(server, 'large', settings.size);
+  if (settings.sections.some((name) => name !== 'postgresql' && name !== 'pnfs'))
+    await layOut(server, 'large', settings.size);
   return { machine, server, links: { loopback: server, delayed: await behindDelay(server) } };
 }
 

@@ -238,6 +238,19 @@ function comparison({ samples }) {
   return table(['', 'This build', 'Baseline', 'Above 1 is faster'], rows);
 }
 
+function pnfs({ samples, dataServers, link }) {
+  const rates = (job, option) => valuesOf(samples, { job, option });
+  return table(
+    [`Each link held to ${link} MiB/s`, '`nopnfs`', `${dataServers} data servers`, 'Ratio'],
+    distinct(samples, 'job').map((job) => [
+      heading(job),
+      spread(rates(job, 'nopnfs')),
+      spread(rates(job, 'pnfs')),
+      figure(median(rates(job, 'pnfs')) / median(rates(job, 'nopnfs')), '×'),
+    ]),
+  );
+}
+
 export const TABLES = {
   comparison,
   machine,
@@ -250,5 +263,6 @@ export const TABLES = {
   scaling,
   latency,
   library,
+  pnfs,
   directory,
 };

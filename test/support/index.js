@@ -10,4 +10,5 @@ export { bin, projectRoot } from './project.js';
 export { flipBit, startProxy } from './proxy.js';
 export { startRealm } from './realm.js';
 export { startReferenceServer } from './reference-server.js';
+export { startStripedServer } from './striped-server.js';
 export { waitFor } from './wait.js';
