@@ -102,7 +102,7 @@ export async function mountFileSystem({
   const mount: Mount = Object.assign(caches, {
     files,
     salt,
-    sillyRenames: new SillyRenames(salt),
+    sillyRenames: new SillyRenames(salt, caches.inodes),
     poller: new AttributePoller(caches, files),
   });
   applyAttributes(mount, mount.inodes.root, found.rootAttributes, stamp(mount.clock));

@@ -320,9 +320,14 @@ export class Model {
       await this.quiet();
       return strikes[fault](world);
     }
+    // No client can know that a delegation was dropped with its session, while the connection stays up.
+    const cuts = fault === 'dropSessions' && this.quirks.has('drops-delegations');
     world.tripwires.push({
       at: world.messages + after,
-      trip: (passage) => strikes[fault](world, passage, choice),
+      trip: (passage) => {
+        strikes[fault](world, passage, choice);
+        if (cuts) strikes.cutAll(world);
+      },
     });
   }
 

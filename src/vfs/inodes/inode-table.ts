@@ -42,6 +42,7 @@ export class InodeTable {
   /** By `fsid` and server. */
   private readonly volumes = new Map<string, Volume<FileState>>();
   private readonly idleVolumes = new Set<Volume<FileState>>();
+  private readonly pins = new Map<Inode, number>();
   private readonly unclaimed: LRUCache<number, Inode>;
   private readonly evicted: (inode: Inode) => void;
   private nextNode = ROOT_NODE;
@@ -199,8 +200,21 @@ export class InodeTable {
     this.volumes.delete(keyOf(volume));
   }
 
+  /** Keeps a directory and those above it, whatever the kernel forgets, until the result is called. */
+  pin(directory: Inode): () => void {
+    const lineage = directory.lineage();
+    for (const inode of lineage) this.pins.set(inode, (this.pins.get(inode) ?? 0) + 1);
+    return () => {
+      for (const inode of lineage) {
+        const left = (this.pins.get(inode) ?? 0) - 1;
+        if (left > 0) this.pins.set(inode, left);
+        else if (this.pins.delete(inode)) this.evictIfUnused(inode);
+      }
+    };
+  }
+
   private evictIfUnused(inode: Inode): void {
-    if (inode.lookups > 0 || this.byNode.get(inode.node) !== inode) return;
+    if (inode.lookups > 0 || this.pins.has(inode) || this.byNode.get(inode.node) !== inode) return;
     this.remove(inode);
     this.evicted(inode);
   }

@@ -6,6 +6,8 @@ import type { FileState, Inode } from '../inodes/inode.ts';
 
 interface SillyRename {
   readonly state: FileState;
+  /** Only a directory that is in the table can have its handle renewed. */
+  readonly unpin: () => void;
   /** Never rejects. */
   removing: Promise<void> | undefined;
 }
@@ -25,11 +27,13 @@ export class SillyRenames {
   /** The releases under way that will remove a silly name. */
   readonly lastCloses = new Set<Promise<void>>();
   private readonly prefix: string;
+  private readonly inodes: Caches['inodes'];
   private count = 0;
   private readonly byDirectory = new Map<Inode, Map<ByteString, SillyRename>>();
 
   /** `salt` sets this mount's names apart. */
-  constructor(salt: number) {
+  constructor(salt: number, inodes: Caches['inodes']) {
+    this.inodes = inodes;
     this.prefix = `.nfs${salt.toString(16).padStart(12, '0')}`;
   }
 
@@ -44,11 +48,13 @@ export class SillyRenames {
 
   add(directory: Inode, name: ByteString, state: FileState): void {
     const names = this.byDirectory.get(directory) ?? new Map<ByteString, SillyRename>();
-    this.byDirectory.set(directory, names.set(name, { state, removing: undefined }));
+    const unpin = this.inodes.pin(directory);
+    this.byDirectory.set(directory, names.set(name, { state, unpin, removing: undefined }));
   }
 
   delete(directory: Inode, name: ByteString): void {
     const names = this.byDirectory.get(directory);
+    names?.get(name)?.unpin();
     if (names?.delete(name) && names.size === 0) this.byDirectory.delete(directory);
   }
 

@@ -1,3 +1,4 @@
+import { readdirSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { Status } from '../../../src/protocol/status.ts';
 import { ALWAYS, NEW_FILE, O_CREAT, O_RDONLY, O_RDWR, on, quirks } from './setting.ts';
@@ -82,5 +83,19 @@ test(
     faults.intercept('OPEN', (args, run) => kinds.push(args.how.how?.kind) && run());
     await a.open('new', NEW_FILE);
     expect(kinds).toEqual(['guarded']);
+  }),
+);
+
+test(
+  'a silly name is removed though its directory has a renewed handle, and the kernel has forgotten it',
+  on(quirks('volatile-handles'), async ({ a, server, path, sleep }) => {
+    await a.mkdir('d');
+    await server.restart();
+    const file = await a.open('d/f', NEW_FILE);
+    await a.remove('unlink', 'd/f');
+    a.forgetAllBut([file.node]);
+    await a.close(file);
+    await sleep(1000);
+    expect(readdirSync(path('d'))).toEqual([]);
   }),
 );
