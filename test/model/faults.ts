@@ -25,6 +25,43 @@ function restart(world, loseUnstable) {
   void world.server.start();
 }
 
+function dataServerOf({ server: { dataServers } }, pick) {
+  return dataServers[pick % dataServers.length];
+}
+
+/** For a server that hands out layouts. None of these may cost a byte or a lock either. */
+export const layoutStrikes = {
+  recallLayouts: (world, _passage, pick) =>
+    world.server.faults.recallLayouts(undefined, ['file', 'file', 'fsid', 'all'][pick % 4]),
+  revokeLayouts: (world) => world.server.faults.revoke('layouts'),
+  dataServerPowerCut(world, _passage, pick) {
+    void dataServerOf(world, pick).stop({ loseUnstable: true });
+    void dataServerOf(world, pick).start();
+  },
+  loseDataServer(world, _passage, pick) {
+    const lost = dataServerOf(world, pick);
+    void lost.stop({ loseUnstable: true });
+    if (pick % 5 > 0) world.clock.after((pick % 5) * LEASE, () => world.mounts.length > 0 && lost.start());
+  },
+  dataServerError(world, _passage, pick) {
+    const status = [Status.IO, Status.DELAY, Status.SERVERFAULT, Status.STALE, Status.BAD_STATEID][pick % 5];
+    dataServerOf(world, pick >> 4).faults.fail(
+      ['READ', 'WRITE', 'WRITE_WITH_ADVICE', 'COMMIT'][pick % 4],
+      status,
+    );
+  },
+  refuseLayouts(world, _passage, pick) {
+    const status = [Status.DELAY, Status.LAYOUTUNAVAILABLE, Status.RECALLCONFLICT][pick % 3];
+    world.server.faults.fail(['LAYOUTGET', 'GETDEVICEINFO'][pick % 2], status, { times: 2 });
+  },
+  changeDevice(world, _passage, pick) {
+    const changed = dataServerOf(world, pick);
+    changed.endpoints = changed.endpoints.toReversed();
+    world.server.faults.changeDevice(pick % 2 === 0).catch(() => {});
+  },
+  replaceDevice: (world) => void world.server.faults.replaceDevice().catch(() => {}),
+};
+
 /** None of these may cost a byte or a lock. */
 export const strikes = {
   cut: (_world, passage) => passage.cut(),

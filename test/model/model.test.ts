@@ -1,5 +1,6 @@
 import { afterEach, expect, test, vi } from 'vitest';
 import { Dispatcher } from '../../src/client/calls/dispatcher.ts';
+import { CommitRounds } from '../../src/client/pnfs/commit-rounds.ts';
 import { ServerIo } from '../../src/vfs/data/server-io.ts';
 import { returnDelegation } from '../../src/vfs/state/delegations.ts';
 import { StateRecovery } from '../../src/vfs/state/recovery.ts';
@@ -32,6 +33,9 @@ const sabotage = {
     vi.spyOn(ServerIo.prototype, 'commit').mockImplementation(function (...args) {
       return commit.apply(this, args).then(() => 'same');
     });
+  },
+  "the check of a data server's commit"() {
+    vi.spyOn(CommitRounds.prototype, 'honours').mockReturnValue(true);
   },
   'recall invalidation'() {
     const { recall } = StateRecovery.prototype;

@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { constants, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { crowd } from './crowd.ts';
-import { losses, partition, strikes } from './faults.ts';
+import { layoutStrikes, losses, partition, strikes } from './faults.ts';
 import { LEASE } from './world.ts';
 
 const { O_RDONLY, O_WRONLY, O_RDWR, O_CREAT, O_EXCL, O_TRUNC, O_APPEND, O_DIRECT, O_SYNC } = constants;
@@ -331,6 +331,12 @@ export class Model {
     });
   }
 
+  layoutStrike({ fault, after, choice }) {
+    const { world } = this;
+    const trip = (passage) => layoutStrikes[fault](world, passage, choice);
+    if (world.server.dataServers.length > 0) world.tripwires.push({ at: world.messages + after, trip });
+  }
+
   async partition({ side, choice }) {
     for (const each of this.descriptors) if (each.file.lockedBy === each) await this.unlock(each);
     partition(this.world, side, [0.3, 1.2, 2.5][choice % 3]);
@@ -373,7 +379,8 @@ export class Model {
     const { opens, locks } = world.server.state();
     assert.deepEqual({ opens, locks }, { opens: 0, locks: 0 });
     // What was closed is stable: a power cut now takes nothing.
-    await world.server.restart({ loseUnstable: true });
+    for (const each of [...world.server.dataServers, world.server])
+      await each.restart({ loseUnstable: true });
     await world.unmount();
     const found = readdirSync(world.directory, { recursive: true }).sort();
     assert.deepEqual(found, [...this.files.keys(), ...(this.hasDirectory ? ['d'] : [])].sort());

@@ -1,6 +1,6 @@
 // One seed gives one set-up and one list of steps. A failure shrinks, and names the seed.
 import fc from 'fast-check';
-import { losses, strikes } from './faults.ts';
+import { layoutStrikes, losses, strikes } from './faults.ts';
 import { Model, OPEN_FLAGS, PATHS } from './model.ts';
 import { anyQuirks } from './quirks.ts';
 import { inWorld } from './world.ts';
@@ -33,6 +33,7 @@ const STEPS = {
   forget: [1, { side }],
   wait: [2, { time: among(1, 200, 4000, 7000, 70_000) }],
   strike: [9, { fault: among('cut', 'cut', ...Object.keys(strikes)), after: upTo(14, 1), choice }],
+  layoutStrike: [6, { fault: among(...Object.keys(layoutStrikes)), after: upTo(14, 1), choice }],
   partition: [1, { side, choice }],
   lose: [1, { loss: among(...Object.keys(losses)) }],
 };
@@ -46,12 +47,27 @@ const step = fc.noBias(
   ),
 );
 
-const setupWith = (quirks) =>
+/** Units below and at the size of a call, so that calls span stripes. */
+const anyStriping = fc.record({
+  dataServers: among(1, 2, 3),
+  stripeUnit: among(4096, 8192, 6400),
+  sparse: among(false, true),
+  sparseHandles: among('each', 'one', 'none'),
+  commitThroughMds: among(false, false, true),
+  returnOnClose: among(false, true),
+});
+
+const setupWith = (quirks, striping) =>
   fc.record({
     seed: fc.noShrink(fc.nat()),
     connections: among(1, 1, 2),
     cacheBytes: among(1 << 20, 1 << 17),
-    server: fc.record({ delegations: among(false, true, true), persist: among(false, false, true), quirks }),
+    server: fc.record({
+      delegations: among(false, true, true),
+      persist: among(false, false, true),
+      quirks,
+      striping,
+    }),
     client: fc.record({
       minorVersion: among(undefined, 1),
       backchannel: among('shared', 'dedicated'),
@@ -68,16 +84,18 @@ const PRELUDE = [
   { kind: 'open', side: 1, path: 'd/a', flags: OPEN_FLAGS[2] },
 ];
 
-const propertyWith = (quirks) =>
+const propertyWith = (quirks, striping) =>
   fc.asyncProperty(
-    setupWith(quirks),
+    setupWith(quirks, striping),
     fc.noBias(fc.array(step, { maxLength: 60, size: 'max' })),
     (chosen, steps) =>
       inWorld(chosen, (world) => new Model(world, chosen.server.quirks).run([...PRELUDE, ...steps])),
   );
 
 export async function checkSeed(seed, { shrink = true, plainServer = false } = {}) {
-  const property = propertyWith(plainServer ? fc.constant([]) : anyQuirks);
+  // Every third seed's server hands out layouts.
+  const striping = seed % 3 === 0 ? anyStriping : fc.constant(undefined);
+  const property = propertyWith(plainServer ? fc.constant([]) : anyQuirks, striping);
   const outcome = await fc.check(property, { seed, numRuns: 1, endOnFailure: !shrink });
   if (!outcome.failed) return;
   const [chosen, steps] = outcome.counterexample;
