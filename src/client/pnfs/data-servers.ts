@@ -5,7 +5,7 @@ import { ExchangeFlag } from '../../protocol/operations/session.ts';
 import type { SocketAddress } from '../../protocol/universal-address.ts';
 import type { Client } from '../client.ts';
 import type { DataServerRole } from '../options.ts';
-import type { OtherServers } from '../servers/other-servers.ts';
+import type { MetadataServer, OtherServers } from '../servers/other-servers.ts';
 import { type Identity, sameServer } from '../session/handshake.ts';
 import { DataSession, type DataSessionSettings } from './data-session.ts';
 import { briefly, pauseAfter } from './patience.ts';
@@ -18,7 +18,7 @@ const HANG_UP_TIME = 2000;
 const CALM = 4000;
 
 export interface DataServerSettings extends DataSessionSettings {
-  readonly metadata: Client;
+  readonly metadata: MetadataServer;
   readonly servers: OtherServers;
   readonly log: Log;
 }
@@ -109,9 +109,9 @@ export class DataServer {
     const { servers, log, metadata } = this.settings;
     const say = (line: string): void => log.debug?.(`data server ${this.name}: ${line}`);
     const dataServer: DataServerRole = {
-      minorVersion: metadata.minorVersion,
-      leaseSeconds: metadata.leaseSeconds,
-      owner: () => metadata.owner,
+      minorVersion: metadata.client.minorVersion,
+      leaseSeconds: metadata.client.leaseSeconds,
+      owner: () => metadata.client.owner,
       identified: (identity) => this.identified(identity),
     };
     let session: DataSession | undefined;
@@ -121,6 +121,7 @@ export class DataServer {
       const { client } = await servers.connect({
         address: this.address,
         dataServer,
+        metadata,
         log: {
           error: say,
           warning: say,
@@ -158,7 +159,7 @@ export class DataServer {
   private identified(identity: Identity): void {
     const isTwin = (other: DataServer): boolean =>
       other !== this && other.inUse && other.identity !== undefined && sameServer(other.identity, identity);
-    const twin = sameServer(identity, this.settings.metadata.identity)
+    const twin = sameServer(identity, this.settings.metadata.client.identity)
       ? 'metadata'
       : [...this.all.values()].find(isTwin);
     if (this.connecting) this.twin = twin;

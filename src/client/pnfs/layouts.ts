@@ -10,8 +10,7 @@ import { ExchangeFlag } from '../../protocol/operations/session.ts';
 import type { FileHandle, Stateid } from '../../protocol/types.ts';
 import type { Client } from '../client.ts';
 import type { LayoutListener } from '../compound-sender.ts';
-import type { SecureClient } from '../connect.ts';
-import type { OtherServers } from '../servers/other-servers.ts';
+import type { MetadataServer, OtherServers } from '../servers/other-servers.ts';
 import { DataServers } from './data-servers.ts';
 import { Devices } from './devices.ts';
 import { DoubtfulWrites } from './doubtful-writes.ts';
@@ -43,7 +42,7 @@ export class Layouts implements LayoutListener {
   readonly doubts: DoubtfulWrites;
   /** Moves on when the server has lost them all. */
   epoch = 0;
-  private readonly security: SecureClient['security'];
+  private readonly security: MetadataServer['security'];
   private readonly holders = new Map<FileHandle, Holder>();
   /** The returns of closed files. */
   private readonly returns = new Map<FileHandle, Promise<void>>();
@@ -51,7 +50,8 @@ export class Layouts implements LayoutListener {
   private readonly said = new LRUCache<string, true>({ max: LINES_KEPT });
   private bulkReturns = 0;
 
-  constructor({ client, security }: SecureClient, servers: OtherServers) {
+  constructor(metadata: MetadataServer, servers: OtherServers) {
+    const { client, security } = metadata;
     const { clock, log, extensions = true, timeout = 60_000 } = servers.options;
     this.client = client;
     this.security = security;
@@ -59,7 +59,7 @@ export class Layouts implements LayoutListener {
     this.log = log;
     this.doubts = new DoubtfulWrites((wait) => servers.holdUp(wait));
     this.devices = new Devices(client, servers.network, clock);
-    this.dataServers = new DataServers({ metadata: client, servers, clock, log, extensions, timeout });
+    this.dataServers = new DataServers({ metadata, servers, clock, log, extensions, timeout });
   }
 
   /** A layout must be open to a recall, and is good only while the lease is (section 12.7.2). */

@@ -37,6 +37,8 @@ export interface ServerWish {
   readonly address: ServerAddress;
   /** Present for a data server, and absent for the target of a referral. */
   readonly dataServer?: DataServerRole;
+  /** Who told of a data server, if not the first server. */
+  readonly metadata?: MetadataServer;
   readonly exportPath?: readonly ByteString[];
   readonly log?: Log;
   /** Hears of each connection that was made, or could not be. */
@@ -47,7 +49,11 @@ export interface ServerWish {
 
 export interface OtherServer extends SecureClient {
   readonly name: string;
+  readonly host: string;
 }
+
+/** `host` is absent for the first server. */
+export type MetadataServer = SecureClient & { readonly host?: string };
 
 interface Member {
   readonly wish: ServerWish;
@@ -120,7 +126,11 @@ export class OtherServers implements Companions {
     };
     this.members.add(member);
     try {
-      const server = { name, ...(await connectSecurely(this.optionsFor(member, name))) };
+      const server = {
+        name,
+        host: wish.address.host,
+        ...(await connectSecurely(this.optionsFor(member, name))),
+      };
       member.server = server;
       void server.client.ended.then(() => {
         this.members.delete(member);
@@ -197,7 +207,8 @@ export class OtherServers implements Companions {
     return {
       ...common,
       dataServer,
-      flavors: [flavor],
+      host: wish.metadata?.host ?? options.host,
+      flavors: [wish.metadata?.security.flavor ?? flavor],
       minorVersion: dataServer.minorVersion,
       backchannel: 'none',
       persistence: 'hard',
