@@ -1,4 +1,5 @@
 import { inheritedDescriptor, isFuseDevice } from '../../sys/fuse/descriptor-path.ts';
+import { userNamespace } from '../../sys/process/user-namespace.ts';
 import type { MountOptions } from '../options/mount-options.ts';
 import { type ParsedOptions, parseOptions } from '../options/parse.ts';
 import { UsageError } from '../usage-error.ts';
@@ -49,6 +50,13 @@ export function parseRequest(
   if (descriptor !== undefined) checkInherited(descriptor, request.options);
   else if (request.options.mounter !== undefined) {
     throw new UsageError('mounter= is only for /dev/fd/N as the mount point', 'remove it');
+  }
+  const [label] = Object.keys(request.options.labels);
+  if (label !== undefined && userNamespace() !== undefined) {
+    throw new UsageError(
+      `SELinux takes no ${label}= in a user namespace`,
+      'remove it, or mount as root outside the namespace',
+    );
   }
   const privilege = (['suid', 'dev'] as const).find((name) => request.options[name]);
   if (privilege !== undefined && process.geteuid?.() !== 0) {

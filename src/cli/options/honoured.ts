@@ -344,7 +344,7 @@ const local: readonly OptionRow[] = [
   ),
   row(
     'context=LABEL fscontext=LABEL defcontext=LABEL rootcontext=LABEL',
-    'SELinux labels, which go to the kernel as with mount(8). They need root, and a kernel without SELinux refuses them. Put one that has a comma in double quotes.',
+    'SELinux labels, which go to the kernel as with mount(8). They need root outside any user namespace, and a kernel without SELinux refuses them. Put one that has a comma in double quotes.',
     (options, { name, value, text }) => {
       if (!/^[\w.:,-]+$/.test(value)) {
         throw new UsageError(`${text} is not valid`, 'give a label such as system_u:object_r:nfs_t:s0');

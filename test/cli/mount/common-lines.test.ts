@@ -28,6 +28,14 @@ test('a label reaches the kernel, which refuses one that it does not know', asyn
   expectFailure(result, 32, /the kernel refused.*context="no:such:label:s0:c1,c2"/, path);
 });
 
+test('a label in a user namespace is refused with the reason', async () => {
+  const words = [bin('nfs41-mount'), '-f', '-o', 'context=u:r:t:s0', 'nas:/x', '/mnt'];
+  expect(await run(['unshare', '-Urm', ...words], { check: false })).toMatchObject({
+    status: 1,
+    stderr: expect.stringMatching(/^nfs41-mount: SELinux takes no context= in a user namespace; .*\n$/),
+  });
+});
+
 test('-f prints the settings that would be in effect', async () => {
   const { stdout } = await run([bin('nfs41-mount'), '-f', '-o', 'uid=7,actimeo=9', 'nfs://nas:99/x', '/mnt']);
   expect(stdout).toMatch(/^vers=4,proto=tcp,port=99,.*,sec=sys,.*,uid=7,.*,acregmin=9,.*\n$/);
