@@ -9,6 +9,7 @@ const orders = {
     'index.ts',
     'cli',
     'library',
+    'restart',
     'fuse',
     'vfs',
     'cache',

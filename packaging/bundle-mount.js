@@ -29,5 +29,5 @@ async function bundle(command, entries) {
   for (const entry of entries) writeFileSync(join(directory, entry), `import './${chunks}/${entry}';\n`);
 }
 
-await bundle('mount', ['main.js', 'daemon-main.js']);
+await bundle('mount', ['main.js', 'keeper-main.js', 'daemon-main.js']);
 await bundle('files', ['main.js']);

@@ -111,6 +111,7 @@ export class FileExtents extends RangeMap<Extent> {
     if (state.kind === 'dirty') state.peers.insert(extent);
     extent.state = state;
     if (isUnflushed(before) === isUnflushed(state)) return;
+    this.pool.journal?.changed(extent);
     if (isUnflushed(state)) this.pool.addUnflushed(extent.segment);
     else this.pool.removeUnflushed(extent.segment);
     this.countUnflushed(isUnflushed(state) ? lengthOf(extent) : -lengthOf(extent));
@@ -120,6 +121,7 @@ export class FileExtents extends RangeMap<Extent> {
   grow(extent: Extent, length: number): void {
     extent.end += BigInt(length);
     extent.spare -= length;
+    this.pool.journal?.changed(extent);
     this.counters.cachedBytes += length;
     this.countUnflushed(length);
   }
@@ -137,7 +139,10 @@ export class FileExtents extends RangeMap<Extent> {
     this.insert(rest);
     segment.tenants.add(rest);
     if (state.kind === 'dirty') state.peers.insert(rest);
-    if (isUnflushed(state)) this.pool.addUnflushed(segment);
+    if (!isUnflushed(state)) return rest;
+    this.pool.addUnflushed(segment);
+    this.pool.journal?.changed(extent);
+    this.pool.journal?.changed(rest);
     return rest;
   }
 

@@ -24,9 +24,21 @@ export type Rank = (typeof Rank)[keyof typeof Rank];
 
 /** What the kernel can be asked or told about memory. That takes native code, so it is passed in. */
 export interface SystemMemory {
-  couldAllocate(bytes: number): boolean;
+  couldAllocate(bytes: number, shared: number): boolean;
   preferHugePages(buffer: Buffer): void;
   abandon(buffer: Buffer): void;
+  readonly journal?: DataJournal | undefined;
+}
+
+/** Where unflushed data outlives the process. It supplies the slabs. */
+export interface DataJournal {
+  /** Throws if there is no memory. */
+  allocate(bytes: number): Buffer;
+  release(slab: Buffer): void;
+  /** An empty segment is about to be filled. */
+  reusing(segment: Buffer, slab: Buffer): void;
+  /** An extent has become unflushed or stable, or has changed its length while unflushed. */
+  changed(extent: Tenant): void;
 }
 
 export interface Tenant {
@@ -75,9 +87,9 @@ export function bufferAt({ segment, at, length }: Space): Buffer {
 /** Whoever gets it can wait until the cache has room. */
 export class OutOfMemory extends Error {}
 
-function allocate(bytes: number): Buffer | undefined {
+function allocate(bytes: number, journal?: DataJournal): Buffer | undefined {
   try {
-    return Buffer.allocUnsafeSlow(bytes);
+    return journal?.allocate(bytes) ?? Buffer.allocUnsafeSlow(bytes);
   } catch {
     return undefined;
   }
@@ -98,6 +110,7 @@ export class SegmentPool {
   readonly allocationsPerSegment: number;
   unflushedSegments = 0;
   evictions = 0;
+  readonly journal: DataJournal | undefined;
   private segments: Segment[] = [];
   private free: Segment[] = [];
   private slabs: Slab[] = [];
@@ -121,8 +134,10 @@ export class SegmentPool {
     this.released = released;
     this.shrunk = shrunk;
     this.system = system;
+    this.journal = system?.journal;
     // The first slab is never given back, so there is always one to work with. Untouched pages cost nothing.
-    if (!this.grow()) this.addSlab(Buffer.allocUnsafeSlow(FEWEST_SEGMENTS * this.segmentBytes));
+    const least = FEWEST_SEGMENTS * this.segmentBytes;
+    if (!this.grow()) this.addSlab(this.journal?.allocate(least) ?? Buffer.allocUnsafeSlow(least));
   }
 
   get capacity(): number {
@@ -196,7 +211,10 @@ export class SegmentPool {
     this.slabs = this.slabs.filter((slab) => !surplus.includes(slab));
     this.segments = this.segments.filter(stays);
     this.free = this.free.filter(stays);
-    for (const slab of surplus) this.system?.abandon(slab.memory);
+    for (const { memory } of surplus) {
+      if (this.journal) this.journal.release(memory);
+      else this.system?.abandon(memory);
+    }
   }
 
   private roomIn(segment: Segment): number {
@@ -225,6 +243,7 @@ export class SegmentPool {
     }
     const segment = this.free.pop();
     if (segment === undefined) return undefined;
+    this.journal?.reusing(segment.memory, segment.slab.memory);
     segment.use = use;
     segment.slab.segmentsInUse++;
     if (use === 'kept' || use === 'unwanted') this.setRank(segment, Rank[use]);
@@ -234,11 +253,15 @@ export class SegmentPool {
   /** Adds a slab, or a smaller one if that is all that can be had. */
   private grow(): boolean {
     const slabBytes = Math.min(LARGEST_SLAB, Math.max(SMALLEST_SLAB, this.capacity / 16));
+    const shared = this.journal ? this.segments.length * this.segmentBytes : 0;
     const missing = this.segmentCount - this.segments.length;
     let count = Math.min(Math.ceil(slabBytes / this.segmentBytes), missing);
     do {
       const bytes = count * this.segmentBytes;
-      const memory = this.system?.couldAllocate(bytes + HEADROOM) === false ? undefined : allocate(bytes);
+      const memory =
+        this.system?.couldAllocate(bytes + HEADROOM, shared) === false
+          ? undefined
+          : allocate(bytes, this.journal);
       if (memory !== undefined) {
         this.addSlab(memory);
         return true;

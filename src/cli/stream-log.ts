@@ -16,6 +16,7 @@ export class LevelledLog implements Log {
   debug: ((line: string) => void) | undefined;
   /** The level that was set while it ran. It overrides any that a writer filters by. */
   chosen: LogLevel | undefined;
+  onChoice: ((level: LogLevel) => void) | undefined;
   #level: LogLevel;
   #writer: LogWriter;
 
@@ -30,9 +31,14 @@ export class LevelledLog implements Log {
   }
 
   set level(level: LogLevel) {
+    this.choose(level);
+    this.onChoice?.(level);
+    this.info(`the log level is now ${level}`);
+  }
+
+  choose(level: LogLevel): void {
     this.chosen = level;
     this.redirect(level, this.#writer);
-    this.info(`the log level is now ${level}`);
   }
 
   redirect(level: LogLevel, writer: LogWriter): void {

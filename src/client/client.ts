@@ -76,6 +76,20 @@ export class Client implements CompoundSender {
     }
   }
 
+  /** Goes on under the client ID of another process, which `restore` puts in place. It waits for no server. */
+  static resume(options: AssemblyOptions, restore: (parts: Assembly) => void): Client {
+    const client = new Client(options);
+    restore(client.parts);
+    client.parts.paths.openAll();
+    client.parts.watchdog.start();
+    return client;
+  }
+
+  /** For the mount's journal. */
+  expose(follow: (parts: Assembly) => void): void {
+    follow(this.parts);
+  }
+
   readonly send: Send = (credential, requests, options) => {
     this.parts.loneReleases.hurry(credential);
     return this.parts.send(credential, requests, options);
@@ -223,6 +237,7 @@ export class Client implements CompoundSender {
     options.tag = tag;
     await options.applyTag(this.parts.sendOwn);
     dispatcher.tag = options.compoundTag;
+    this.parts.recovery.changed?.();
   }
 
   /** Calls wait meanwhile, and none fails. `status` shows what the server granted. */

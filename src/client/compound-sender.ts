@@ -18,6 +18,8 @@ export interface SendOptions<T extends readonly Request[] = readonly Request[]> 
   readonly resultsLimit?: number | undefined;
   /** Called if a change in the call may have run in a session that died, before it is sent again. */
   readonly mayHaveRun?: (() => void) | undefined;
+  /** For the mount's journal: the token under which it keeps the outcome of the call's change. */
+  readonly witness?: object | undefined;
   /**
    * Hears the results that come after a soft mount gave up on the call, as far as it succeeded. Give it
    * where they can be state that must be undone (OPEN, LOCK).

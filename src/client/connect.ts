@@ -20,7 +20,7 @@ import { TicketError } from '../rpc/gss/mechanism.ts';
 import { rpcsecGss } from '../rpc/gss/rpcsec-gss.ts';
 import { AUTH_TOOWEAK } from '../rpc/message.ts';
 import type { Dialer } from '../rpc/transport.ts';
-import type { AssemblyOptions } from './assembly.ts';
+import type { Assembly, AssemblyOptions } from './assembly.ts';
 import { Client } from './client.ts';
 import { Negotiation, noCommonFlavor } from './security/negotiation.ts';
 import { flavorsOf } from './security/secinfo.ts';
@@ -28,6 +28,22 @@ import { TicketLapses } from './security/ticket-lapse.ts';
 
 /** The strongest comes first. */
 export const EVERY_FLAVOR: readonly Flavor[] = ['krb5p', 'krb5i', 'krb5', 'sys', 'none'];
+
+/** That which runs the lease, and that of the mount's root. */
+export interface Flavors {
+  readonly lease: Flavor;
+  readonly root: Flavor;
+}
+
+/** Where a client keeps what another process needs to go on in its place. */
+export interface ClientJournal {
+  /** Present if an earlier process has left a client ID. */
+  readonly earlier: Flavors | undefined;
+  resume(parts: Assembly): void;
+  follow(parts: Assembly, flavors: Flavors): void;
+  /** The client has ended. */
+  forget(): void;
+}
 
 export interface ConnectOptions extends Omit<AssemblyOptions, 'paths' | 'protectState'> {
   readonly paths: readonly { readonly name: string; readonly dialer: Dialer }[];
@@ -38,6 +54,7 @@ export interface ConnectOptions extends Omit<AssemblyOptions, 'paths' | 'protect
   readonly hostname: string;
   readonly machine: Credential;
   readonly ids?: IdMap;
+  readonly journal?: ClientJournal | undefined;
   readonly exportPath: readonly ByteString[];
 }
 
@@ -48,22 +65,57 @@ export interface SecureClient {
   endHelpers(): void;
 }
 
-export async function connectSecurely(options: ConnectOptions): Promise<SecureClient> {
-  const { clock, random, log, machine } = options;
-  const allowed = options.flavors ?? EVERY_FLAVOR;
-  const kerberos = new Kerberos({ ...options, ownerUid: machine.uid });
+function kerberosFor(options: ConnectOptions): Kerberos {
+  return new Kerberos({ ...options, ownerUid: options.machine.uid });
+}
+
+/** For a client whose lease runs under `flavor`. */
+function optionsUnder(options: ConnectOptions, kerberos: Kerberos, flavor: Flavor): AssemblyOptions {
   const sys = authSys(options.hostname, options.ids);
+  const security = byFlavor(flavor, sys, (chosen) => rpcsecGss(kerberos, chosen, options.clock));
+  const paths = options.paths.map(({ name, dialer }) => ({
+    name,
+    connector: connector(dialer, security, options.random),
+  }));
+  return { ...options, paths, protectState: flavor === 'krb5i' || flavor === 'krb5p' };
+}
+
+function secure(client: Client, options: ConnectOptions, kerberos: Kerberos, flavors: Flavors): SecureClient {
+  const { clock, log, machine, journal } = options;
+  const negotiation = new Negotiation(options.flavors ?? EVERY_FLAVOR, flavors.lease, flavors.root);
+  const lapses = new TicketLapses({
+    expiryOf: (credential) => kerberos.expiryOf(credential),
+    machine,
+    machineMay: client.machineMay.bind(client),
+    clock,
+    log,
+  });
+  // I/O that lacks a ticket does its waiting at the metadata server.
+  client.secure(options.dataServer ? { negotiation } : { negotiation, lapses });
+  if (journal) client.expose((parts) => journal.follow(parts, flavors));
+  return { client, security: negotiation, endHelpers: (): void => kerberos.endHelpers() };
+}
+
+/** `undefined` unless the journal has a client to go on with. */
+export function resumeSecurely(options: ConnectOptions): SecureClient | undefined {
+  const { journal } = options;
+  if (!journal?.earlier) return undefined;
+  const flavors = journal.earlier;
+  const kerberos = kerberosFor(options);
+  const client = Client.resume(optionsUnder(options, kerberos, flavors.lease), (parts) =>
+    journal.resume(parts),
+  );
+  return secure(client, options, kerberos, flavors);
+}
+
+export async function connectSecurely(options: ConnectOptions): Promise<SecureClient> {
+  const allowed = options.flavors ?? EVERY_FLAVOR;
+  const kerberos = kerberosFor(options);
   // Servers grant SP4_MACH_CRED only under integrity, which the lease gets wherever `sec=` allows.
   const strong = (['krb5i', 'krb5p', 'krb5'] as const).find((flavor) => allowed.includes(flavor));
   const weak = (['sys', 'none'] as const).find((flavor) => allowed.includes(flavor));
-  const connectUnder = (flavor: Flavor): Promise<Client> => {
-    const security = byFlavor(flavor, sys, (chosen) => rpcsecGss(kerberos, chosen, clock));
-    const paths = options.paths.map(({ name, dialer }) => ({
-      name,
-      connector: connector(dialer, security, random),
-    }));
-    return Client.connect({ ...options, paths, protectState: flavor === 'krb5i' || flavor === 'krb5p' });
-  };
+  const connectUnder = (flavor: Flavor): Promise<Client> =>
+    Client.connect(optionsUnder(options, kerberos, flavor));
 
   let client: Client | undefined;
   try {
@@ -83,17 +135,7 @@ export async function connectSecurely(options: ConnectOptions): Promise<SecureCl
       lease = strong;
       client = await connectUnder(lease);
     }
-    const negotiation = new Negotiation(allowed, lease, flavor);
-    const lapses = new TicketLapses({
-      expiryOf: (credential) => kerberos.expiryOf(credential),
-      machine,
-      machineMay: client.machineMay.bind(client),
-      clock,
-      log,
-    });
-    // I/O that lacks a ticket does its waiting at the metadata server.
-    client.secure(options.dataServer ? { negotiation } : { negotiation, lapses });
-    return { client, security: negotiation, endHelpers: (): void => kerberos.endHelpers() };
+    return secure(client, options, kerberos, { lease, root: flavor });
   } catch (error) {
     await client?.close().catch(() => {});
     throw error;

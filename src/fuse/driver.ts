@@ -1,8 +1,10 @@
 // What the two drivers have in common, as the command sees them.
+
 import type { Clock } from '../base/clock.ts';
 import type { Log } from '../base/log.ts';
 import type { MountFlag } from '../sys/fuse/mount.ts';
 import type { FileSystem, Permissions } from '../vfs/file-system.ts';
+import type { RequestJournal } from './kernel/request-journal.ts';
 
 export type { MountFlag };
 
@@ -37,9 +39,13 @@ export interface DriverOptions {
   readonly localLock: 'none' | 'flock' | 'posix' | 'all';
   readonly clock: Clock;
   readonly log: Log;
+  /** Only the default driver can use one. */
+  readonly journal?: RequestJournal | undefined;
 }
 
 export interface Mounted {
+  /** `major:minor`, where the driver knows it. */
+  readonly deviceNumber?: string;
   /**
    * Resolves when no more requests will come: after `umount`, `umount -f` or `unmount()`. No dead
    * mount is left by then. The file system is still to be shut down. Never rejects.

@@ -1,4 +1,5 @@
 // Puts the file system together.
+
 import type { Clock, RandomBytes } from '../base/clock.ts';
 import type { Log } from '../base/log.ts';
 import type { PageCache } from '../cache/page-cache.ts';
@@ -26,21 +27,44 @@ import { InodeTable } from './inodes/inode-table.ts';
 import { NameCache } from './inodes/name-cache.ts';
 import { KernelCache } from './kernel/kernel-cache.ts';
 import { knownFiles } from './names/known-files.ts';
+import { OpenDirectories } from './names/open-directories.ts';
 import { keepRemovedInodes } from './names/removed-inodes.ts';
 import { SillyRenames } from './names/silly-renames.ts';
 import { addReferrals } from './referrals/referrals.ts';
+import type { ReferredServers } from './referrals/referred-servers.ts';
 import { choosePermissions } from './rights/choice.ts';
 import { addKernelChecks } from './rights/kernel-checks.ts';
 import { BackgroundTasks } from './server/background-tasks.ts';
+import type { ExportInfo } from './server/export.ts';
 import { findExport } from './server/export.ts';
 import type { ServerPlace } from './server/locations.ts';
 import { type OwnerKind, Owners } from './server/owners.ts';
 import { ServerState } from './server/server-state.ts';
 import { Volume } from './server/volume.ts';
-import type { FileSystemSettings } from './settings.ts';
+import type { FileSystemSettings, PermissionsChoice } from './settings.ts';
 import { yieldDelegation } from './state/delegations.ts';
 import { afterSleep, confirmingLocks } from './state/lease-lapse.ts';
 import { StateRecovery } from './state/recovery.ts';
+
+/** What a mount learns as it is made. */
+export interface ExportFacts {
+  readonly found: ExportInfo;
+  readonly permissions: PermissionsChoice;
+}
+
+export interface Assembled {
+  readonly mount: Mount;
+  readonly fileSystem: FileSystem;
+  readonly directories: OpenDirectories;
+  readonly referred: ReferredServers;
+}
+
+export interface FileSystemJournal {
+  /** Present if an earlier daemon made the mount. */
+  readonly earlier: ExportFacts | undefined;
+  /** Becomes the journal of the mount's inodes, and puts back what an earlier daemon had. */
+  follow(assembled: Assembled, facts: ExportFacts): void;
+}
 
 export interface FileSystemParts {
   readonly client: CompoundSender;
@@ -58,6 +82,7 @@ export interface FileSystemParts {
   readonly rules?: readonly Rule[];
   /** Without them the mount has no system.nfs41.* commands. */
   readonly controls?: Controls;
+  readonly journal?: FileSystemJournal | undefined;
 }
 
 export async function mountFileSystem({
@@ -72,10 +97,12 @@ export async function mountFileSystem({
   accounts = { user: usersFile, group: groupsFile },
   rules = [],
   controls,
+  journal,
 }: FileSystemParts): Promise<FileSystem> {
-  const found = await findExport(client, settings);
+  const found = journal?.earlier?.found ?? (await findExport(client, settings));
   const owners = new Owners(settings.domain, accounts, settings.ids);
-  const permissions = await choosePermissions(client, settings, found, owners);
+  const permissions =
+    journal?.earlier?.permissions ?? (await choosePermissions(client, settings, found, owners));
   const server = new ServerState<FileState>(client, owners, new BackgroundTasks(log));
   if (settings.pnfs) server.layouts = new Layouts(servers.first, servers);
   const volume = new Volume(server, found.volume, new DataCalls(client, settings));
@@ -108,11 +135,13 @@ export async function mountFileSystem({
   applyAttributes(mount, mount.inodes.root, found.rootAttributes, stamp(mount.clock));
   clock.onWake?.((slept) => afterSleep(mount, client, slept));
   client.listen(new StateRecovery(mount, server, files), knownFiles(mount, server));
-  const fileSystem = confirmingLocks(files, systemCalls(mount));
+  const directories = new OpenDirectories(mount);
+  const fileSystem = confirmingLocks(files, systemCalls(mount, directories));
   const guesses = addGuessing(fileSystem, mount);
   if (permissions.checker === 'kernel') addKernelChecks(fileSystem, mount);
   keepRemovedInodes(fileSystem, mount);
-  addReferrals(fileSystem, mount, servers, place);
+  const referred = addReferrals(fileSystem, mount, servers, place);
+  journal?.follow({ mount, fileSystem, directories, referred }, { found, permissions });
   return controls ? addControl(fileSystem, mount, { ...controls, guesses }) : fileSystem;
 }
 

@@ -78,6 +78,7 @@ export const strikes = {
     world.server.faults.skewSlot(pick % 2, 5 + (pick % 7));
   },
   skewCallbackSlot: (world) => world.server.faults.skewCallbackSlot(),
+  kill: (world, _passage, pick) => world.mounts[pick % 2]?.mortal?.kill([1, 20, 300][pick % 3]),
   recall: (world) => world.server.faults.recall(),
   delay: (world, _passage, pick) =>
     world.server.faults.fail(OPERATIONS[pick % OPERATIONS.length], Status.DELAY, { times: 2 }),

@@ -32,7 +32,10 @@ const STEPS = {
   crowd: [1, { choice }],
   forget: [1, { side }],
   wait: [2, { time: among(1, 200, 4000, 7000, 70_000) }],
-  strike: [9, { fault: among('cut', 'cut', ...Object.keys(strikes)), after: upTo(14, 1), choice }],
+  strike: [
+    9,
+    { fault: among('cut', 'cut', 'kill', 'kill', ...Object.keys(strikes)), after: upTo(14, 1), choice },
+  ],
   layoutStrike: [6, { fault: among(...Object.keys(layoutStrikes)), after: upTo(14, 1), choice }],
   partition: [1, { side, choice }],
   lose: [1, { loss: among(...Object.keys(losses)) }],
@@ -60,6 +63,7 @@ const anyStriping = fc.record({
 const setupWith = (quirks, striping) =>
   fc.record({
     seed: fc.noShrink(fc.nat()),
+    mortal: among(true, true, false),
     connections: among(1, 1, 2),
     cacheBytes: among(1 << 20, 1 << 17),
     server: fc.record({

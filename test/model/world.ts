@@ -1,4 +1,5 @@
 // The reference server and two mounts in one process, joined by links with delay, on a virtual clock.
+
 import { existsSync, mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -10,9 +11,12 @@ import { instantDisk } from '../../src/server/files/disk.ts';
 import { startServer } from '../../src/server/server.ts';
 import { memoryDialer } from '../rpc/memory-transport.ts';
 import { Kernel } from './kernel.ts';
+import { MortalMount } from './mortal.ts';
 import { seededRandom, virtualTime } from './virtual-time.ts';
 
 export const LEASE = 20_000;
+
+const ENDLESS_LIFE = { clock: (clock) => clock, dialer: (dial) => dial };
 
 /** Small, so that little data takes many calls. */
 const SIZES = { rsize: 8192, wsize: 8192 };
@@ -20,6 +24,7 @@ const SIZES = { rsize: 8192, wsize: 8192 };
 /**
  * Runs `scenario(world)`, then unmounts. `setup` has `seed`, options for the `server`, and in `client` and
  * `settings` fields of MountOptions. `client.maxResponse` is set as `nfs41ctl tune` does it.
+ * With `mortal`, the daemons can be killed.
  */
 export async function inWorld(setup, scenario) {
   const { clock, until } = virtualTime();
@@ -93,15 +98,32 @@ export async function inWorld(setup, scenario) {
     const request = parseRequest(source, `/${name}`, '', false);
     const { maxResponse, ...options } = { ...SIZES, ...setup.client, ...setup.settings };
     Object.assign(request.options, { cacheSize: setup.cacheBytes ?? 1 << 20 }, options);
-    const paths = Array(setup.connections ?? 1).fill({
-      name,
-      dialer: dialer(side, { host: 'server', port: 2049 }),
-    });
-    const network = { transports: ['tcp'], port: 2049, connections: 1, dialer: (to) => dialer(side, to) };
-    const environment = { ...common(name), hostname: name, paths, network };
-    const { client, fileSystem } = await connectLayers(request, environment, new AbortController().signal);
-    if (maxResponse) await client.tune({ maxResponse });
-    Object.assign(side, { client, fs: fileSystem });
+    const connect = (life = ENDLESS_LIFE, more = {}) => {
+      const dialerTo = (address) => life.dialer(dialer(side, address));
+      const paths = Array(setup.connections ?? 1).fill({
+        name,
+        dialer: dialerTo({ host: 'server', port: 2049 }),
+      });
+      const network = { transports: ['tcp'], port: 2049, connections: 1, dialer: dialerTo };
+      const environment = {
+        ...common(name),
+        clock: life.clock(clock),
+        hostname: name,
+        paths,
+        network,
+        ...more,
+      };
+      return connectLayers(request, environment, new AbortController().signal);
+    };
+    if (setup.mortal) {
+      const mortal = new MortalMount(clock, connect);
+      await mortal.start();
+      Object.assign(side, { mortal, fs: mortal.fs, client: { close: () => mortal.daemon.client.close() } });
+    } else {
+      const { client, fileSystem } = await connect();
+      if (maxResponse) await client.tune({ maxResponse });
+      Object.assign(side, { client, fs: fileSystem });
+    }
     side.kernel = new Kernel(side.fs, clock);
     return side;
   }

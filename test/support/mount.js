@@ -1,4 +1,4 @@
-import { accessSync, constants, readFileSync } from 'node:fs';
+import { accessSync, constants, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { onCleanUp, temporaryDirectory } from './cleanup.js';
 import { commandsIn, run, start } from './commands.js';
@@ -20,6 +20,23 @@ export function whyNoFuse() {
   } catch (error) {
     return `cannot open /dev/fuse (${error.code}): run "modprobe fuse", or start the container with "--device /dev/fuse --cap-add SYS_ADMIN"`;
   }
+}
+
+/** The latest daemon that a keeper has started. A process without one is the daemon itself. */
+export function daemonUnder(keeper) {
+  const isDaemon = (pid) => {
+    try {
+      const [, name, state, parent] = /\((.*)\) (\S) (\d+)/.exec(readFileSync(`/proc/${pid}/stat`, 'utf8'));
+      return Number(parent) === keeper && name === 'nfs41-mount' && state !== 'Z';
+    } catch {
+      return false;
+    }
+  };
+  return (
+    readdirSync('/proc')
+      .map(Number)
+      .findLast((pid) => pid > 0 && isDaemon(pid)) ?? keeper
+  );
 }
 
 const umount = (path, ...flags) =>
@@ -55,7 +72,11 @@ export async function mount(server, settings = {}) {
   return {
     path: top,
     server,
-    pid: daemon.pid,
+    /** The process that serves the mount now. `kill` signals its keeper too. */
+    get pid() {
+      return daemonUnder(daemon.pid);
+    },
+    keeperPid: daemon.pid,
     exited: daemon.exited,
     kill: daemon.kill,
     log: () => daemon.stdout() + daemon.stderr(),

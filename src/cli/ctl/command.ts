@@ -7,6 +7,7 @@ import { packageVersion } from '../package-files.ts';
 import { setupCommand } from '../setup/command.ts';
 import { initialize, loglevel, stats, status, tag, tune } from './actions.ts';
 import { advise } from './advise.ts';
+import { restart } from './restart.ts';
 import { warm } from './warm.ts';
 import { top } from './watch/top.ts';
 import { trace } from './watch/trace.ts';
@@ -151,6 +152,14 @@ export function ctlCommand(): Command {
     .option('--max-request <size>', 'the largest call, headers included')
     .option('--max-response <size>', 'the largest reply, headers included')
     .action(tune);
+
+  verb(
+    'restart',
+    'hand the running mount to a new daemon, from the code that is installed now',
+    `Programs see only a pause. If the new daemon cannot start, the old one carries on. ${ownerOnly}`,
+  )
+    .argument(...MOUNT_POINT)
+    .action(restart);
 
   command.addCommand(checkCommand());
   command.addCommand(setupCommand());

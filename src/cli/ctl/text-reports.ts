@@ -101,6 +101,7 @@ export function statusText(status: MountStatus, verbose = false): string {
     ],
     ...(status.options ? optionRows(status.options) : []),
     ['driver', `${status.driver}, in process ${status.daemonPid}`],
+    ['restarts', String(status.restarts ?? 0)],
     ...status.driverLimits.map((limit) => ['', `limit: ${limit}`]),
     ['session', `${status.sessionId} of client ${status.clientId}`],
     [

@@ -1,9 +1,11 @@
 // The command line of nfs41-mount, which is also mount(8)'s helper mount.nfs41.
+
 import { Command, Option } from 'commander';
 import { oneLine } from '../../base/byte-string.ts';
 import { systemClock } from '../../base/clock.ts';
 import { withExamples } from '../command-line.ts';
 import { optionHelp } from '../options/help.ts';
+import { isRemount } from '../options/remount.ts';
 import { packageVersion } from '../package-files.ts';
 import { FLUSH_UNIT, lacksFlushUnit } from '../shutdown/unit.ts';
 import { streamLog } from '../stream-log.ts';
@@ -82,9 +84,20 @@ function collect(value: string, earlier: readonly string[] = []): readonly strin
 async function run(first: string | undefined, second: string | undefined, flags: Flags): Promise<void> {
   const log = streamLog('nfs41-mount', 'info');
   if (flags.flushAll) return (await import('../shutdown/flush-all.ts')).flushAll(systemClock, log);
+  const optionText = [
+    ...(flags.options ?? []),
+    flags.rw && 'rw',
+    flags.readOnly && 'ro',
+    flags.sloppy && 'sloppy',
+  ]
+    .filter(Boolean)
+    .join(',');
+  if (isRemount(optionText))
+    return (await import('./remount.ts')).remount(second ?? first ?? '', optionText, flags.fake ?? false);
   const request = requestOf(
     [first, second].filter((word) => word !== undefined),
     flags,
+    optionText,
   );
   for (const warning of request.warnings) log.warning(warning);
   const inFstab = fstabOptions(request.source.text, request.mountPoint);
@@ -103,15 +116,13 @@ async function run(first: string | undefined, second: string | undefined, flags:
     log.info(`would mount ${source.text} on ${mountPoint} with ${optionText || 'the default options'}`);
     process.stdout.write(`${oneLine(effectiveOptions(options, optionText, descriptor !== undefined))}\n`);
   } else if (flags.foreground) {
-    // Only a daemon pays for loading the layers.
-    const { runDaemon } = await import('./daemon.ts');
-    await runDaemon(request, 'foreground');
+    await (await import('./keeping.ts')).keepMount(request, 'foreground');
   } else {
     process.exitCode = await launchDaemon(request);
   }
 }
 
-function requestOf(words: readonly string[], flags: Flags): MountRequest {
+function requestOf(words: readonly string[], flags: Flags, optionText: string): MountRequest {
   if (flags.namespace !== undefined) {
     throw new UsageError(
       '-N is refused: the daemon cannot change its namespace',
@@ -135,10 +146,7 @@ function requestOf(words: readonly string[], flags: Flags): MountRequest {
   const options = [
     ...(isRootsHelper ? withheldFromHelper(fstabOptions(source, mountPoint) ?? []) : []),
     settings?.options,
-    ...(flags.options ?? []),
-    flags.rw && 'rw',
-    flags.readOnly && 'ro',
-    flags.sloppy && 'sloppy',
+    optionText,
   ];
   return parseRequest(source, mountPoint, options.filter(Boolean).join(','), flags.verbose ?? false);
 }

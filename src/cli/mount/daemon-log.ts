@@ -24,10 +24,9 @@ export function syslogWriter(mountPoint: string): LogWriter {
 }
 
 /** The file is opened before the mount is made, so that it can never lie on the mount itself. */
-export function fileWriter(path: string): LogWriter {
-  let descriptor: number;
+export function openLog(path: string): number {
   try {
-    descriptor = openSync(path, 'a', 0o600);
+    return openSync(path, 'a', 0o600);
   } catch (error) {
     throw new RemedyError(
       'EIO',
@@ -35,6 +34,9 @@ export function fileWriter(path: string): LogWriter {
       'give logfile= a file that you may write',
     );
   }
+}
+
+export function fileWriter(descriptor: number): LogWriter {
   return (level, line) => {
     try {
       writeSync(descriptor, `${new Date().toISOString()} ${level}: ${line}\n`);

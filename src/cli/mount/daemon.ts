@@ -8,9 +8,11 @@ import { type Log, messageOf } from '../../base/log.ts';
 import type { Mounted } from '../../fuse/driver.ts';
 import { checkNewlyMounted } from '../../fuse/kernel/inherited.ts';
 import { checkFuseDevice } from '../../fuse/mount-point.ts';
+import type { KeeperLink } from '../../restart/keeper/link.ts';
 import { likelyMounter } from '../../sys/fuse/mounter.ts';
 import { deferOtherThreads } from '../../sys/process/scheduling.ts';
 import { userNamespace } from '../../sys/process/user-namespace.ts';
+import { readRules } from '../../vfs/advice/rule-file.ts';
 import { retryTimeOf } from '../options/mount-options.ts';
 import { DAEMON_NAME } from '../shutdown/daemons.ts';
 import { EXIT_MOUNT_FAILED } from '../usage-error.ts';
@@ -18,15 +20,20 @@ import { mountingAlone, vacantMountPoint } from './claim.ts';
 import { DaemonHost, type DaemonMode } from './daemon-host.ts';
 import type { MountRequest } from './request.ts';
 import { retrying } from './retry.ts';
+import { type Journals, openJournal, takeOver } from './succession.ts';
 import { tuneV8 } from './v8-settings.ts';
-import { finishes, windDown } from './wind-down.ts';
+import { finishes, type WindingDown, windDown } from './wind-down.ts';
 import { type Layers, type Wiring, wire } from './wiring.ts';
 
 /** An attempt that a signal interrupts gets this long to end by itself, and so to leave no session. */
 const ATTEMPT_GRACE = 1500;
 
-export async function runDaemon(request: MountRequest, mode: DaemonMode): Promise<never> {
-  const host = new DaemonHost(request, mode);
+export async function runDaemon(
+  request: MountRequest,
+  mode: DaemonMode,
+  keeper?: KeeperLink,
+): Promise<never> {
+  const host = new DaemonHost(request, mode, keeper);
   let succeeded = false;
   try {
     succeeded = await live(request, host);
@@ -34,17 +41,55 @@ export async function runDaemon(request: MountRequest, mode: DaemonMode): Promis
     if (!(error instanceof AlreadyLogged)) host.log.error(messageOf(error));
   }
   await new Promise((resolve) => process.stderr.write('', resolve));
+  await keeper?.tell({ kind: 'ended' });
   process.exit(succeeded ? 0 : EXIT_MOUNT_FAILED);
 }
 
 class AlreadyLogged extends Error {}
 
+interface Serving {
+  readonly path: string;
+  readonly layers: Layers;
+  /** Absent if the connection ended before this daemon began. */
+  readonly mounted: Mounted | undefined;
+}
+
+function windingDown(
+  { options }: MountRequest,
+  { log, hurried }: DaemonHost,
+  path: string,
+  layers: Layers,
+): WindingDown {
+  return { ...layers, mountPoint: path, clock, log, linger: options.linger, hurried };
+}
+
 async function live(request: MountRequest, host: DaemonHost): Promise<boolean> {
-  const { log, stop } = host;
+  const { log, stop, keeper } = host;
   const { source, options } = request;
   host.openLogFile();
-  const path = checkedMountPoint(request, log);
-  const wiring = await wire(request, log);
+  const { path, layers, mounted } = await (keeper?.job.restarts
+    ? succeed(request, host, keeper).catch((error: unknown) => crash(keeper, messageOf(error)))
+    : mountAfresh(request, host));
+  const moreOptions = options.mounter ? `mounter=${options.mounter}` : '';
+  void keeper?.tell({ kind: 'serving', mountPoint: path, device: mounted?.deviceNumber ?? '', moreOptions });
+  host.detach(path);
+  host.notify('READY', `mounted ${source.text}`);
+  log.info(`${keeper?.job.restarts ? 'took over the mount of' : 'mounted'} ${source.text} on ${path}`);
+  tuneV8(clock);
+
+  const fault = await Promise.race([mounted?.ended, aborted(stop), unexpectedFault(host)]);
+  const ending = windingDown(request, host, path, layers);
+  host.notifyStopping();
+  if (stop.aborted) log.info(`unmounting ${path} on ${stop.reason}`);
+  if (stop.aborted || fault !== undefined)
+    await mounted?.unmount((mappedPages) => finishes(ending, mappedPages));
+  const whole = await windDown(ending);
+  log.info(`unmounted ${source.text} from ${path}`);
+  return whole && fault === undefined;
+}
+
+async function prepare(request: MountRequest, { log, keeper }: DaemonHost): Promise<Wiring> {
+  const wiring = await wire(request, log, keeper);
   // A working directory would keep its file system busy for as long as we run.
   process.chdir('/');
   // The name that `top` shows, and that a shutdown looks for. `process.title` would take the arguments out of `ps`.
@@ -52,31 +97,62 @@ async function live(request: MountRequest, host: DaemonHost): Promise<boolean> {
   attempt(() => writeFileSync('/proc/self/comm', DAEMON_NAME));
   // Before the mount, since the threads of libfuse do carry calls.
   deferOtherThreads();
+  return wiring;
+}
 
-  const layers = await reachServer(request, host, path, wiring);
-  const ending = { ...layers, mountPoint: path, clock, log, linger: options.linger, hurried: host.hurried };
-  let mounted: Mounted;
+async function mountAfresh(request: MountRequest, host: DaemonHost): Promise<Serving> {
+  const { log, stop, keeper } = host;
+  const path = checkedMountPoint(request, log);
+  const wiring = await prepare(request, host);
+  const journals = keeper && takeOver(openJournal(keeper), keeper, request, log);
+  const layers = await reachServer(request, host, path, wiring, journals);
   try {
     if (stop.aborted) throw interrupted(request, stop);
-    const mount = (): Promise<Mounted> => wiring.mount(layers, path);
-    mounted = await (request.descriptor === undefined ? mountingAlone(path, clock, log, mount) : mount());
+    const mount = (): Promise<Mounted> => wiring.mount(layers, path, journals);
+    const mounted = await (request.descriptor === undefined
+      ? mountingAlone(path, clock, log, mount)
+      : mount());
+    return { path, layers, mounted };
   } catch (error) {
-    await windDown(ending);
+    await windDown(windingDown(request, host, path, layers));
     throw error;
   }
-  host.detach(path);
-  host.notify('READY', `mounted ${source.text}`);
-  log.info(`mounted ${source.text} on ${path}`);
-  tuneV8(clock);
+}
 
-  const fault = await Promise.race([mounted.ended, aborted(stop), unexpectedFault(host)]);
-  host.notifyStopping();
-  if (stop.aborted) log.info(`unmounting ${path} on ${stop.reason}`);
-  if (stop.aborted || fault !== undefined)
-    await mounted.unmount((mappedPages) => finishes(ending, mappedPages));
-  const whole = await windDown(ending);
-  log.info(`unmounted ${source.text} from ${path}`);
-  return whole && fault === undefined;
+/** Takes the mount over from another daemon. All that can fail comes first, while that one can still carry on. */
+async function succeed(request: MountRequest, host: DaemonHost, keeper: KeeperLink): Promise<Serving> {
+  const { log } = host;
+  const { mountPoint: path, options } = request;
+  const wiring = await prepare(request, host);
+  const { adviceFile } = options;
+  // After a crash nobody would answer a read of a file on the mount.
+  const unreadable = adviceFile === undefined || (!keeper.job.planned && adviceFile.startsWith(`${path}/`));
+  const rules = unreadable
+    ? []
+    : await readRules(adviceFile).catch((error: unknown) => {
+        if (keeper.job.planned) throw error;
+        log.warning(`going on without the rules of the advice file: ${messageOf(error)}`);
+        return [];
+      });
+  const journal = openJournal(keeper);
+  void keeper.tell({ kind: 'loaded' });
+  await keeper.word('read');
+  journal.load();
+  void keeper.tell({ kind: 'read' });
+  const { stop } = await keeper.word('serve');
+
+  const journals = takeOver(journal, keeper, request, log);
+  const layers = await wiring.connect(new AbortController().signal, journals, rules);
+  const mounted = journals.requests.earlier && (await wiring.mount(layers, path, journals));
+  if (stop !== undefined) host.requestStop(stop);
+  return { path, layers, mounted };
+}
+
+/** Leaves the mount to a successor. No more of this daemon may run, and an exit would wait for threads in the kernel. */
+function crash(keeper: KeeperLink, message: string): Promise<never> {
+  void keeper.tell({ kind: 'fault', message });
+  process.kill(process.pid, 'SIGKILL');
+  return new Promise(() => {});
 }
 
 /** Fails before any wait for the server. For a descriptor, it also settles `mounter=`. */
@@ -101,6 +177,7 @@ async function reachServer(
   host: DaemonHost,
   path: string,
   wiring: Wiring,
+  journals: Journals | undefined,
 ): Promise<Layers> {
   const { log, stop } = host;
   const { options } = request;
@@ -123,7 +200,7 @@ async function reachServer(
   });
   try {
     return await Promise.race([
-      retrying({ clock, milliseconds, stop, waiting }, () => wiring.connect(stop)),
+      retrying({ clock, milliseconds, stop, waiting }, () => wiring.connect(stop, journals)),
       givenUp,
     ]);
   } catch (error) {
@@ -145,12 +222,14 @@ function aborted(signal: AbortSignal): Promise<void> {
   );
 }
 
-/** After a fault in our own code no state can be trusted for long, but written data is worth a flush. */
-function unexpectedFault({ log }: DaemonHost): Promise<Error> {
+/** After a fault in our own code no state can be trusted for long. If no successor comes, written data is worth a flush. */
+function unexpectedFault({ log, keeper }: DaemonHost): Promise<Error> {
   return new Promise((resolve) => {
     process.on('uncaughtException', (error: Error) => {
       const place = error?.stack?.match(/^\s+(at .*)/m)?.[1] ?? 'at an unknown place';
-      log.error(`internal error ${place}: ${messageOf(error)}; mount again, and please report this`);
+      const cause = `internal error ${place}: ${messageOf(error)}`;
+      if (keeper?.alive) void crash(keeper, `${cause}; please report this`);
+      log.error(`${cause}; mount again, and please report this`);
       resolve(error ?? new Error());
     });
   });

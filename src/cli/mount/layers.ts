@@ -1,20 +1,24 @@
 // Puts together all that lies below a driver. The mount, the library and the model test each run this in an
 // environment of their own. It loads no native code.
+
 import { RemedyError } from '../../base/errors.ts';
 import { PageCache, type PageCacheOptions } from '../../cache/page-cache.ts';
 import {
   type ConnectOptions,
   connectSecurely,
   EVERY_FLAVOR,
+  resumeSecurely,
   type SecureClient,
 } from '../../client/connect.ts';
 import { type Network, OtherServers } from '../../client/servers/other-servers.ts';
 import { FUSE_NATIVE_LIMITS } from '../../fuse/driver.ts';
+import type { MountJournal } from '../../restart/mount-journal.ts';
 import { userNamespace } from '../../sys/process/user-namespace.ts';
 import { readRules } from '../../vfs/advice/rule-file.ts';
 import { type FileSystemParts, mountFileSystem } from '../../vfs/assembly.ts';
 import type { Controls } from '../../vfs/control/reports.ts';
 import type { FileSystem } from '../../vfs/file-system.ts';
+import type { Location } from '../../vfs/server/locations.ts';
 import { follow, locationText, placeText, Referred, type ServerPlace } from '../../vfs/server/locations.ts';
 import type { FileSystemSettings } from '../../vfs/settings.ts';
 import { type MountOptions, portOf } from '../options/mount-options.ts';
@@ -30,10 +34,11 @@ export interface Layers extends SecureClient {
 }
 
 export type Environment = Pick<ConnectOptions, 'paths' | 'hostname' | 'clock' | 'random' | 'log' | 'gather'> &
-  Pick<PageCacheOptions, 'memory'> & { readonly identity?: Identity; readonly network?: Network } & Pick<
-    FileSystemParts,
-    'accounts'
-  > &
+  Pick<PageCacheOptions, 'memory'> & {
+    readonly identity?: Identity;
+    readonly network?: Network;
+    readonly journal?: MountJournal | undefined;
+  } & Pick<FileSystemParts, 'accounts' | 'rules'> &
   Pick<Controls, 'daemon'>;
 
 type Request = ExportRequest & Partial<Pick<MountRequest, 'descriptor'>>;
@@ -51,23 +56,31 @@ export async function connectLayers(
   stop: AbortSignal,
 ): Promise<Layers> {
   const network = environment.network ?? (await networkOf(request));
-  let { flavours } = request.options;
+  const { journal } = environment;
+  const target = journal?.earlier?.target;
+  let { flavours } = target ?? request.options;
   const attempt = (at: Request, paths: Environment['paths']): Promise<Layers> =>
     connectServer(at, { ...environment, network, paths }, stop).catch((error: unknown) => {
       if (error instanceof ExportReferred) flavours ??= error.flavours;
       throw error;
     });
+  const attemptAt = (location: Location): Promise<Layers> => {
+    const { host, port, transport, path: exportPath } = location;
+    const path = { name: placeText(location), dialer: network.dialer(location) };
+    const source = { ...request.source, host, port, exportPath };
+    const options = { ...request.options, port, transport, flavours, trunk: [] };
+    if (journal) journal.target = { location, flavours };
+    return attempt({ ...request, source, options }, Array(network.connections).fill(path));
+  };
+  if (target) return attemptAt(target.location);
+  if (journal) journal.target = undefined;
   try {
     return await attempt(request, environment.paths);
   } catch (error) {
     if (!(error instanceof Referred)) throw error;
     return follow(request.source.text, error, placeOf(request), network, async (location) => {
-      const { host, port, transport, path: exportPath } = location;
-      const path = { name: placeText(location), dialer: network.dialer(location) };
-      const source = { ...request.source, host, port, exportPath };
-      const options = { ...request.options, port, transport, flavours, trunk: [] };
-      const layers = await attempt({ ...request, source, options }, Array(network.connections).fill(path));
-      environment.log.info(`followed the referral ${source.text} to ${locationText(location)}`);
+      const layers = await attemptAt(location);
+      environment.log.info(`followed the referral ${request.source.text} to ${locationText(location)}`);
       return layers;
     });
   }
@@ -83,9 +96,11 @@ async function connectServer(
   stop: AbortSignal,
 ): Promise<Layers> {
   const { source, options } = request;
-  const { clock, random, log, memory, accounts } = environment;
+  const { clock, random, log, accounts, journal } = environment;
+  const memory = environment.memory && { ...environment.memory, journal: journal?.data };
   const { identity = identityOf(options) } = environment;
-  const rules = options.adviceFile === undefined ? [] : await readRules(options.adviceFile);
+  const rules =
+    environment.rules ?? (options.adviceFile === undefined ? [] : await readRules(options.adviceFile));
   const connecting: ConnectOptions = {
     ...environment,
     flavors: options.flavours,
@@ -104,8 +119,9 @@ async function connectServer(
     retrans: options.retransmissions,
     slots: options.slots,
     signal: stop,
+    journal: journal?.client(),
   };
-  const secured = await connectSecurely(connecting);
+  const secured = resumeSecurely(connecting) ?? (await connectSecurely(connecting));
   const servers = new OtherServers(secured, connecting, environment.network);
   const abort = (): void => void secured.client.abort();
   stop.addEventListener('abort', abort);
@@ -125,6 +141,7 @@ async function connectServer(
       log,
       accounts,
       rules,
+      journal,
       controls: {
         client: secured.client,
         daemon: environment.daemon,
@@ -136,6 +153,8 @@ async function connectServer(
     });
     return { ...secured, cache, fileSystem, exportPath: source.exportPath };
   } catch (error) {
+    // A successor that fails must leave the mount's state to the next one.
+    if (journal?.earlier) throw error;
     await secured.client.close();
     if (!(error instanceof Referred)) throw withPortAdvice(error, options);
     const weakest = secured.security.kerberos ? EVERY_FLAVOR.indexOf('krb5') : Infinity;

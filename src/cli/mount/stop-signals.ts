@@ -5,11 +5,15 @@ import type { Log } from '../../base/log.ts';
 /** Signals that come sooner after the first are its copies, as from a wrapper that forwards what it gets too. */
 const SAME_REQUEST = 1000;
 
-/**
- * The result tells whether a second request has come. SIGHUP never counts as one: logind sends it after
- * SIGTERM, and a closing terminal sends it unasked.
- */
-export function watchStopSignals(clock: Clock, log: Log, stop: (signal: string) => void): () => boolean {
+export interface StopSignals {
+  /** Whether a second request has come. */
+  hurried(): boolean;
+  /** For a signal that the keeper got and has counted, and that this process may get as well. */
+  relay(signal: string, again: boolean): void;
+}
+
+/** SIGHUP never counts as a second request: logind sends it after SIGTERM, and a closing terminal sends it unasked. */
+export function watchStopSignals(clock: Clock, log: Log, stop: (signal: string) => void): StopSignals {
   let phase: 'unasked' | 'just asked' | 'asked' | 'hurried' = 'unasked';
   const count = (): void => {
     if (phase === 'asked') phase = 'hurried';
@@ -29,5 +33,12 @@ export function watchStopSignals(clock: Clock, log: Log, stop: (signal: string) 
       stop(signal);
     });
   }
-  return () => phase === 'hurried';
+  return {
+    hurried: () => phase === 'hurried',
+    relay(signal, again) {
+      if (again) phase = 'hurried';
+      else if (phase === 'unasked' && signal !== 'SIGHUP') count();
+      stop(signal);
+    },
+  };
 }

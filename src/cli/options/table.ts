@@ -67,7 +67,7 @@ const REFUSED: OptionGroup = {
     row('mand', 'NFS has no mandatory locks; remove it'),
     row(
       'remount',
-      'a running daemon keeps its options; unmount and mount again, or change only the flags with `mount -i -o remount,ro`',
+      'it changes a running mount, and has no place among the options of a new one; run `mount -o remount,OPTIONS MOUNTPOINT`',
     ),
     row(
       'bind rbind move loop[=DEVICE] offset=N sizelimit=N shared rshared slave rslave private rprivate unbindable runbindable',

@@ -57,6 +57,14 @@ export interface Faults {
   readonly failures: FailureLog;
 }
 
+/** Hears of each attempt, so that another process can settle its slot. */
+export interface CallJournal {
+  sending(attempt: Attempt): void;
+  /** Its SEQUENCE has succeeded. The reply begins at `start`. */
+  answered(attempt: Attempt, reader: XdrReader, start: number): void;
+  finished(attempt: Attempt): void;
+}
+
 export class Dispatcher {
   private readonly clock: Clock;
   private readonly paths: Paths;
@@ -84,6 +92,7 @@ export class Dispatcher {
   paused = true;
   tag: ByteString = NO_BYTES;
   files: KnownFiles | undefined = undefined;
+  journal: CallJournal | undefined = undefined;
 
   constructor(clock: Clock, paths: Paths, deferred: Deferred, statistics: Statistics, faults: Faults) {
     this.clock = clock;
@@ -281,6 +290,7 @@ export class Dispatcher {
       if (call.isBackground) this.window.entered(attempt.weight, now);
       this.attempts[slot.id] = attempt;
       this.inFlight++;
+      this.journal?.sending(attempt);
       this.transmit(attempt, link, now);
       return;
     }
@@ -350,6 +360,7 @@ export class Dispatcher {
     const start = reader.position;
     try {
       const reply = decodeReply(reader, requests);
+      if (reply.results.length > 0) this.journal?.answered(attempt, reader, start);
       this.statistics.record(
         requests,
         reply,
@@ -548,6 +559,7 @@ export class Dispatcher {
   private finish(attempt: Attempt, trouble?: 'unsure' | 'misordered'): void {
     const { session, slot, call } = attempt;
     this.attempts[slot.id] = undefined;
+    this.journal?.finished(attempt);
     if (call.isBackground) this.window.left(attempt.weight);
     if (trouble) this.faults.slotInDoubt(session, slot, trouble);
     else session.slots.release(slot);

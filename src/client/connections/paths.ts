@@ -96,6 +96,11 @@ export class Paths {
     return this.connect(this.paths[0] as Path);
   }
 
+  /** For a server that has been reached before: each path is tried until it is up. */
+  openAll(): void {
+    for (const path of this.paths) this.connect(path).catch((error: unknown) => this.failed(path, error));
+  }
+
   /** Rejects only for a path to another server. One that is merely down comes up by itself. */
   async openOthers(): Promise<void> {
     const opening = this.paths.slice(1).map((path) =>

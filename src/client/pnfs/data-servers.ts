@@ -1,9 +1,12 @@
 // The data servers that one metadata server has named, by address: which to use, and when to try a failed one again.
+
 import { hasErrno, RemedyError } from '../../base/errors.ts';
-import { type Log, messageOf } from '../../base/log.ts';
+import { type Log, messageOf, silentLog } from '../../base/log.ts';
+import { withResolvers } from '../../base/with-resolvers.ts';
 import { ExchangeFlag } from '../../protocol/operations/session.ts';
 import type { SocketAddress } from '../../protocol/universal-address.ts';
 import type { Client } from '../client.ts';
+import type { ClientJournal } from '../connect.ts';
 import type { DataServerRole } from '../options.ts';
 import type { MetadataServer, OtherServers } from '../servers/other-servers.ts';
 import { type Identity, sameServer } from '../session/handshake.ts';
@@ -21,6 +24,12 @@ export interface DataServerSettings extends DataSessionSettings {
   readonly metadata: MetadataServer;
   readonly servers: OtherServers;
   readonly log: Log;
+  journalOf(address: SocketAddress): ClientJournal | undefined;
+}
+
+function roleOf({ client }: MetadataServer, identified: DataServerRole['identified']): DataServerRole {
+  const { minorVersion, leaseSeconds } = client;
+  return { minorVersion, leaseSeconds, owner: () => client.owner, identified };
 }
 
 /** `metadata`: the address leads to the metadata server itself, which takes the I/O in the usual way. */
@@ -108,18 +117,14 @@ export class DataServer {
   private async connect(): Promise<void> {
     const { servers, log, metadata } = this.settings;
     const say = (line: string): void => log.debug?.(`data server ${this.name}: ${line}`);
-    const dataServer: DataServerRole = {
-      minorVersion: metadata.client.minorVersion,
-      leaseSeconds: metadata.client.leaseSeconds,
-      owner: () => metadata.client.owner,
-      identified: (identity) => this.identified(identity),
-    };
+    const dataServer = roleOf(metadata, (identity) => this.identified(identity));
     let session: DataSession | undefined;
     const hangsUp = this.hangUpDetector();
     this.identity = undefined;
     try {
       const { client } = await servers.connect({
         address: this.address,
+        journal: this.settings.journalOf(this.address),
         dataServer,
         metadata,
         log: {
@@ -189,6 +194,31 @@ export class DataServers {
       route = await server.reach();
     }
     return route;
+  }
+
+  /**
+   * Ends the session that an earlier daemon had there. Resolves when none of its writes can run any more: the
+   * server has settled them, or is gone, or our lease there has run out. It never rejects.
+   */
+  async fence(address: SocketAddress): Promise<void> {
+    const { servers, metadata, clock, journalOf } = this.settings;
+    const over = withResolvers();
+    const client = servers.resume({
+      address,
+      journal: journalOf(address),
+      dataServer: roleOf(metadata, () => {}),
+      metadata,
+      log: silentLog,
+      dialed: (error?: unknown) => hasErrno(error, 'ECONNREFUSED') && over.resolve(),
+      mayDrop: () => false,
+    })?.client;
+    if (!client) return;
+    const timer = clock.after(metadata.client.leaseSeconds * 1000, over.resolve);
+    await Promise.race([client.trySend(client.machine, []).then(() => client.close()), over.promise]);
+    timer.cancel();
+    const ending = client.abort(0);
+    client.hangUp();
+    await ending;
   }
 
   private at(address: SocketAddress): DataServer {

@@ -11,7 +11,7 @@ import type { FileHandle, Stateid } from '../../protocol/types.ts';
 import type { Client } from '../client.ts';
 import type { LayoutListener } from '../compound-sender.ts';
 import type { MetadataServer, OtherServers } from '../servers/other-servers.ts';
-import { DataServers } from './data-servers.ts';
+import { type DataServerSettings, DataServers } from './data-servers.ts';
 import { Devices } from './devices.ts';
 import { DoubtfulWrites } from './doubtful-writes.ts';
 import { type Layout, layoutReturn } from './layout.ts';
@@ -42,6 +42,7 @@ export class Layouts implements LayoutListener {
   readonly doubts: DoubtfulWrites;
   /** Moves on when the server has lost them all. */
   epoch = 0;
+  journalOf: DataServerSettings['journalOf'] = (): undefined => undefined;
   private readonly security: MetadataServer['security'];
   private readonly holders = new Map<FileHandle, Holder>();
   /** The returns of closed files. */
@@ -59,7 +60,15 @@ export class Layouts implements LayoutListener {
     this.log = log;
     this.doubts = new DoubtfulWrites((wait) => servers.holdUp(wait));
     this.devices = new Devices(client, servers.network, clock);
-    this.dataServers = new DataServers({ metadata, servers, clock, log, extensions, timeout });
+    this.dataServers = new DataServers({
+      metadata,
+      servers,
+      clock,
+      log,
+      extensions,
+      timeout,
+      journalOf: (address) => this.journalOf(address),
+    });
   }
 
   /** A layout must be open to a recall, and is good only while the lease is (section 12.7.2). */
@@ -137,6 +146,11 @@ export class Layouts implements LayoutListener {
   recallAny(keep: number): void {
     const holders = [...this.holders.values()];
     for (const holder of holders.slice(0, Math.max(holders.length - keep, 0))) void holder.recall();
+  }
+
+  /** For a daemon that goes on under another's client ID, and knows none of its layouts. */
+  returnInherited(): void {
+    if (this.client.identity.flags & ExchangeFlag.USE_PNFS_MDS) void this.returnInBulk(undefined, []);
   }
 
   /** I/O that is under way finishes where it is. */

@@ -57,6 +57,13 @@ export function sendWithin(within: Session, send: Send): Send {
     send(credential, requests, { ...options, within } as typeof options);
 }
 
+/** How far a recovery had come. */
+export interface RecoveryFacts {
+  readonly needs: readonly Need[];
+  readonly leaseRanOut: boolean;
+  readonly reclaimBarred: boolean;
+}
+
 interface TuneRequest {
   readonly change: Tuning;
   readonly resolve: () => void;
@@ -76,6 +83,9 @@ export class SessionRecovery {
   private cutPauseShort: (() => void) | undefined = undefined;
   /** When the state was last checked or rebuilt. What an older call reports has been dealt with. */
   private repairedAt = Number.NEGATIVE_INFINITY;
+  private settleInherited: (() => Promise<void>) | undefined = undefined;
+  /** Hears of each change to the client ID, the session or `facts`, before the server does. */
+  changed: (() => void) | undefined = undefined;
 
   constructor(parts: RecoveryParts) {
     this.parts = parts;
@@ -97,6 +107,20 @@ export class SessionRecovery {
   /** Whether SESSION_CTL may be about to need slot 0. */
   get tuning(): boolean {
     return this.step === 'tune' || this.step === 'setUp';
+  }
+
+  get facts(): RecoveryFacts {
+    const needs = NEEDS.filter((need) => need !== 'tune' && this.pending(need));
+    return { needs, leaseRanOut: this.leaseRanOut, reclaimBarred: this.reclaimBarred };
+  }
+
+  /** Goes on from another process's session, which is replaced once `settle` has dealt with its slots. */
+  resume({ needs, leaseRanOut, reclaimBarred }: RecoveryFacts, settle: () => Promise<void>): void {
+    this.leaseRanOut = leaseRanOut;
+    this.reclaimBarred = reclaimBarred;
+    this.settleInherited = settle;
+    for (const need of needs) this.needs.add(need);
+    this.need('session');
   }
 
   /** The first session. Unlike later ones, it fails if the server refuses. */
@@ -156,6 +180,7 @@ export class SessionRecovery {
 
   private need(need: Need): void {
     this.needs.add(need);
+    this.changed?.();
     if (!this.running && !this.stopped) void this.run(false);
   }
 
@@ -170,6 +195,7 @@ export class SessionRecovery {
     for (let need = this.nextNeed(); need; need = this.nextNeed()) {
       this.step = need;
       this.needs.delete(need);
+      this.changed?.();
       try {
         // A server that drops each new session at once must not make us spin.
         if (need === 'session' && failures === 0 && ++rounds > 2) await this.pause(backOff(rounds - 3));
@@ -193,6 +219,7 @@ export class SessionRecovery {
       }
     }
     this.running = dispatcher.paused = false;
+    this.changed?.();
     dispatcher.pump();
   }
 
@@ -236,11 +263,15 @@ export class SessionRecovery {
     const { dispatcher, handshake, options } = this.parts;
     // Each call on the old session gets its answer first: only that tells whether it ran.
     await dispatcher.drained();
+    if (this.settleInherited) await this.settleInherited();
+    this.settleInherited = undefined;
+    this.changed?.();
     if (dispatcher.session) await handshake.destroySession(dispatcher.session);
     if (this.leaseRanOut) handshake.startAfresh();
     const previous = handshake.identity;
     if (await handshake.identify()) this.newClientId(previous, handshake.identity as Identity);
     else this.checkDelegations();
+    this.changed?.();
     try {
       this.adopt(await handshake.createSession(options.tuning));
     } catch (error) {

@@ -8,7 +8,13 @@ import type { Flavor } from '../../rpc/auth/flavor.ts';
 import { hostAndPort } from '../../rpc/network-errors.ts';
 import type { Dialer } from '../../rpc/transport.ts';
 import type { Companions } from '../client.ts';
-import { type ConnectOptions, connectSecurely, EVERY_FLAVOR, type SecureClient } from '../connect.ts';
+import {
+  type ConnectOptions,
+  connectSecurely,
+  EVERY_FLAVOR,
+  resumeSecurely,
+  type SecureClient,
+} from '../connect.ts';
 import type { DataServerRole } from '../options.ts';
 import type { Statistics } from '../reports/statistics.ts';
 import type { ServerRole, ServerStatus } from '../reports/status.ts';
@@ -41,6 +47,7 @@ export interface ServerWish {
   readonly metadata?: MetadataServer;
   readonly exportPath?: readonly ByteString[];
   readonly log?: Log;
+  readonly journal?: ConnectOptions['journal'];
   /** Hears of each connection that was made, or could not be. */
   dialed?(error?: unknown): void;
   /** Asked of an idle server. After a yes, it is closed. */
@@ -116,6 +123,27 @@ export class OtherServers implements Companions {
       const cause = `the mount already uses ${MOST_SERVERS} other servers`;
       throw new RemedyError('EIO', cause, 'try again when one of them is idle', { transient: true });
     }
+    const member = this.enrol(wish, name);
+    try {
+      const server = this.admit(member, name, await connectSecurely(this.optionsFor(member, name)));
+      if (!this.ended) return server;
+      await server.client.abort();
+      throw new ErrnoError('EIO', 'the mount has ended');
+    } catch (error) {
+      this.members.delete(member);
+      throw error;
+    }
+  }
+
+  /** Goes on with the client that an earlier daemon had there, if the wish's journal knows of one. */
+  resume(wish: ServerWish): OtherServer | undefined {
+    if (!wish.journal?.earlier) return undefined;
+    const name = this.nameOf(wish.address);
+    const member = this.enrol(wish, name);
+    return this.admit(member, name, resumeSecurely(this.optionsFor(member, name)) as SecureClient);
+  }
+
+  private enrol(wish: ServerWish, name: string): Member {
     const statistics = this.first.client.statistics.of(name, roleOf(wish));
     const member: Member = {
       wish,
@@ -125,27 +153,19 @@ export class OtherServers implements Companions {
       callsSeen: -1,
     };
     this.members.add(member);
-    try {
-      const server = {
-        name,
-        host: wish.address.host,
-        ...(await connectSecurely(this.optionsFor(member, name))),
-      };
-      member.server = server;
-      void server.client.ended.then(() => {
-        this.members.delete(member);
-        server.endHelpers();
-      });
-      if (!this.ended) {
-        this.idleTimer ??= this.options.clock.after(IDLE_PERIOD, () => this.dropIdle());
-        return server;
-      }
-      await server.client.abort();
-      throw new ErrnoError('EIO', 'the mount has ended');
-    } catch (error) {
+    return member;
+  }
+
+  private admit(member: Member, name: string, secured: SecureClient): OtherServer {
+    const server = { name, host: member.wish.address.host, ...secured };
+    member.server = server;
+    void server.client.ended.then(() => {
       this.members.delete(member);
-      throw error;
-    }
+      member.wish.journal?.forget();
+      server.endHelpers();
+    });
+    if (!this.ended) this.idleTimer ??= this.options.clock.after(IDLE_PERIOD, () => this.dropIdle());
+    return server;
   }
 
   status(): ServerStatus[] {
@@ -195,7 +215,15 @@ export class OtherServers implements Companions {
       return dialing;
     };
     const paths = Array.from({ length: network.connections }, () => ({ name, dialer }));
-    const common = { ...options, paths, exportPath, log, statistics, signal: stop.signal };
+    const common = {
+      ...options,
+      paths,
+      exportPath,
+      log,
+      statistics,
+      signal: stop.signal,
+      journal: wish.journal,
+    };
     const { flavor } = this.first.security;
     if (!dataServer) {
       const flavors: readonly Flavor[] =

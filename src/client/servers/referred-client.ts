@@ -62,15 +62,17 @@ export class ReferredClient implements CompoundSender {
     if (this.current) return this.current;
     this.connecting ??= this.options
       .connect()
-      .then((client) => {
-        if (this.listening) client.listen(...this.listening);
-        this.current = this.last = client;
-        return client;
-      })
+      .then((client) => this.adopt(client))
       .finally(() => {
         this.connecting = undefined;
       });
     return this.connecting;
+  }
+
+  adopt(client: Client): Client {
+    if (this.listening) client.listen(...this.listening);
+    this.current = this.last = client;
+    return client;
   }
 
   /** Only while it is not `inUse`, and holds no state. The next call connects again, under a new client ID. */

@@ -88,11 +88,20 @@ function rolesOf({ dataServer, pnfs }: Settings): number {
   return ExchangeFlag.USE_NON_PNFS | (pnfs ? ExchangeFlag.USE_PNFS_MDS : 0);
 }
 
+/** All that another process needs to go on under the same client ID. */
+export interface HandshakeFacts extends ClientOwner {
+  readonly identity: Identity;
+  readonly minorVersion: MinorVersion;
+  readonly wishes: readonly { readonly fence: boolean; readonly protect: boolean }[];
+  readonly sessionSequenceid: number;
+  readonly refusals: number;
+}
+
 export class Handshake {
   private readonly settings: Settings;
   private readonly paths: Paths;
   /** Unique to this mount: two mounts with one owner would destroy each other's state. */
-  private readonly ownerId: ByteString;
+  private ownerId: ByteString;
   private verifier: ByteString;
   private versionIsOpen: boolean;
   /** What to ask of EXCHANGE_ID, best first. The server's refusals strike them off. */
@@ -121,6 +130,30 @@ export class Handshake {
   /** A data server knows the metadata server's stateids as ours only if we give it the same owner (section 13.1). */
   get owner(): ClientOwner {
     return this.settings.dataServer?.owner() ?? { ownerId: this.ownerId, verifier: this.verifier };
+  }
+
+  get facts(): HandshakeFacts {
+    const { ownerId, verifier, identity, minorVersion, wishes, sessionSequenceid, refusals } = this;
+    return {
+      ownerId,
+      verifier,
+      identity: identity as Identity,
+      minorVersion,
+      wishes,
+      sessionSequenceid,
+      refusals,
+    };
+  }
+
+  resume(facts: HandshakeFacts): void {
+    this.ownerId = facts.ownerId;
+    this.verifier = facts.verifier;
+    this.identity = facts.identity;
+    this.minorVersion = facts.minorVersion;
+    this.wishes.splice(0, this.wishes.length, ...facts.wishes);
+    this.sessionSequenceid = facts.sessionSequenceid;
+    this.refusals = facts.refusals;
+    this.versionIsOpen = false;
   }
 
   /** The next EXCHANGE_ID makes the server drop whatever it still has of ours. */

@@ -7,8 +7,9 @@ import { type Log, messageOf } from '../../base/log.ts';
 import { errno, lastError, read, write } from '../../sys/libc.ts';
 import { type Watch, watchReadable } from '../../sys/poll.ts';
 import { totalLength } from '../../xdr/writer.ts';
-import { Incoming, Outgoing } from './message.ts';
+import { type Incoming, Outgoing } from './message.ts';
 import { RequestBuffers } from './request-buffers.ts';
+import type { RequestJournal } from './request-journal.ts';
 
 /** The most file data in one request. The kernel allows no more by default. */
 export const LARGEST_TRANSFER = 1 << 20;
@@ -36,17 +37,21 @@ export interface DeviceListener {
 export class Device {
   readonly descriptor: number;
   readonly buffers: RequestBuffers;
+  readonly journal: RequestJournal | undefined;
   private readonly log: Log;
   private readonly reply = new Outgoing(REPLY_CAPACITY);
   private readonly dataReply = new Outgoing(0);
   private readonly copiedReply = new Outgoing(COPIED_BYTES);
-  private incoming = new Incoming(REQUEST_CAPACITY);
+  /** The buffer that the next request is read into. */
+  incoming: Incoming;
   private watch: Watch | undefined;
   private bytesThisTurn = 0;
 
-  constructor(descriptor: number, clock: Clock, log: Log) {
+  constructor(descriptor: number, clock: Clock, log: Log, journal?: RequestJournal) {
+    this.journal = journal;
     this.descriptor = descriptor;
-    this.buffers = new RequestBuffers(REQUEST_CAPACITY, clock);
+    this.buffers = new RequestBuffers(REQUEST_CAPACITY, clock, journal);
+    this.incoming = this.buffers.allocate();
     this.log = log;
   }
 
@@ -65,6 +70,7 @@ export class Device {
   /** The kernel fails all that is unanswered, and all that comes later. */
   close(): void {
     this.stop();
+    this.journal?.disconnecting();
     closeSync(this.descriptor);
   }
 

@@ -14,6 +14,7 @@ import { IN_HEADER, INIT_IN, INTERRUPT_IN, OPCODE } from './abi.ts';
 import { attach, widenReadAhead } from './attach.ts';
 import { attributeHandlers } from './attribute-requests.ts';
 import { Device } from './device.ts';
+import { encodeCount } from './encoders.ts';
 import { fileHandlers } from './file-requests.ts';
 import { checkNewlyMounted, privateTo, servedBefore } from './inherited.ts';
 import { Invalidations } from './invalidations.ts';
@@ -23,6 +24,7 @@ import { nameHandlers } from './name-requests.ts';
 import { negotiate, offeredFlags2 } from './negotiation.ts';
 import { RepeatedCalls } from './repeated-calls.ts';
 import { type FuseConnection, type FuseHandler, type FuseHandlers, FuseRequest } from './request.ts';
+import type { RequestJournal } from './request-journal.ts';
 import { SpillFile, temporaryDirectories } from './spill-file.ts';
 import { StaleWalks } from './stale-walks.ts';
 import { beginSpan, traceWaiting } from './traced-requests.ts';
@@ -42,7 +44,7 @@ class KernelMount implements Mounted {
   readonly ended = this.ending.promise;
   /** Returns why the mount cannot work, if it cannot. */
   readonly initialized = withResolvers<RemedyError | undefined>();
-  private readonly deviceNumber: string;
+  readonly deviceNumber: string;
   private readonly connection: FuseConnection;
   private readonly invalidations: Invalidations;
   private handlers: (FuseHandler | undefined)[];
@@ -59,9 +61,9 @@ class KernelMount implements Mounted {
     deviceNumber: string,
     spill: SpillFile,
   ) {
-    const { clock, log } = options;
+    const { clock, log, journal } = options;
     this.deviceNumber = deviceNumber;
-    const device = new Device(descriptor, clock, log);
+    const device = new Device(descriptor, clock, log, journal);
     const waiting = new WaitingRequests({
       clock,
       serverResponding: () => fileSystem.responding,
@@ -104,6 +106,13 @@ class KernelMount implements Mounted {
           this.handlers = afterInit;
           this.invalidations.flags2 = offeredFlags2(body);
           this.invalidations.minorVersion = body.u32(INIT_IN.minor);
+          const { flags2, minorVersion } = this.invalidations;
+          journal?.connected(descriptor, {
+            deviceNumber,
+            flags2,
+            minorVersion,
+            spillDirectories: spill.directories,
+          });
           this.initialized.resolve(negotiate(request, body, options));
         },
       }),
@@ -116,6 +125,30 @@ class KernelMount implements Mounted {
       waitsAlone: () => waiting.isOnly(this.latest),
       disconnected: () => void this.end(),
     });
+    if (!journal?.earlier) return;
+    this.handlers = afterInit;
+    this.invalidations.flags2 = journal.earlier.flags2;
+    this.invalidations.minorVersion = journal.earlier.minorVersion;
+    this.resume(journal, fileSystem);
+  }
+
+  /** Serves what an earlier daemon had read, and left unanswered. */
+  private resume(journal: RequestJournal, fileSystem: FileSystem): void {
+    const { device } = this.connection;
+    for (const [handle, node] of journal.mappable()) this.mappable.set(handle, node);
+    journal.resubmit({
+      dispatch: (fill): void => {
+        fill(device.incoming);
+        this.dispatch(device.incoming);
+      },
+      answer(unique, errno, count): void {
+        const reply = device.startReply();
+        if (errno === 0) encodeCount(reply, count);
+        device.send(reply, unique, -errno);
+      },
+      unheard: (node): void => fileSystem.unheard(node),
+    });
+    this.initialized.resolve(undefined);
   }
 
   unmount(waitFor = (mappedPages: Promise<void>): Promise<unknown> => mappedPages): Promise<void> {
@@ -131,14 +164,18 @@ class KernelMount implements Mounted {
     const opcode = message.header32(IN_HEADER.opcode);
     const handler = this.handlers[opcode];
     const request = new FuseRequest(this.connection, message);
+    const { journal } = this.connection.device;
     this.latest = request.unique;
     try {
       if (this.phase === 'refusing' && !WITHOUT_REPLY.includes(opcode)) request.refuse('ENOTCONN');
-      else if (this.connection.repeats.intercept(request, message)) return;
-      else if (!handler) request.refuse('ENOSYS');
+      else if (this.connection.repeats.intercept(request, message)) {
+        if (this.connection.waiting.has(request.unique)) journal?.waits(request.unique, message);
+      } else if (!handler) request.refuse('ENOSYS');
       else {
         if (this.tracer?.on) request.span = beginSpan(this.tracer, request, message);
+        if (request.change) journal?.changing(request.unique, opcode, request.node, message);
         handler(request, message);
+        if (!request.answered && !WITHOUT_REPLY.includes(opcode)) journal?.waits(request.unique, message);
       }
     } catch (error) {
       request.fail(error);
@@ -172,6 +209,7 @@ class KernelMount implements Mounted {
 
 /** An inherited mount has no device number that we know, and is its mounter's to remove. */
 function connect(options: DriverOptions): { descriptor: number; deviceNumber: string } {
+  if (options.journal?.earlier) return options.journal.earlier;
   const inherited = inheritedDescriptor(options.mountPoint);
   if (inherited !== undefined) {
     checkNewlyMounted(inherited);
@@ -184,7 +222,7 @@ function connect(options: DriverOptions): { descriptor: number; deviceNumber: st
 }
 
 export async function mountKernel(fileSystem: FileSystem, options: DriverOptions): Promise<Mounted> {
-  const spill = new SpillFile(temporaryDirectories());
+  const spill = new SpillFile(options.journal?.earlier?.spillDirectories ?? temporaryDirectories());
   const { descriptor, deviceNumber } = connect(options);
   const mounted = new KernelMount(fileSystem, options, descriptor, deviceNumber, spill);
   const failure = await mounted.initialized.promise;
@@ -192,7 +230,7 @@ export async function mountKernel(fileSystem: FileSystem, options: DriverOptions
     await mounted.unmount();
     throw failure;
   }
-  if (deviceNumber !== '') widenReadAhead(deviceNumber);
+  if (deviceNumber !== '' && !options.journal?.earlier) widenReadAhead(deviceNumber);
   becomeIoFlusher();
   return mounted;
 }

@@ -11,8 +11,9 @@ export class Incoming {
   readonly buffer: Buffer;
   private readonly view: DataView;
 
-  constructor(capacity: number) {
-    this.buffer = Buffer.allocUnsafeSlow(capacity);
+  /** A buffer must fill its memory. */
+  constructor(capacity: number | Buffer) {
+    this.buffer = typeof capacity === 'number' ? Buffer.allocUnsafeSlow(capacity) : capacity;
     this.view = new DataView(this.buffer.buffer);
   }
 

@@ -1,5 +1,6 @@
 import type { Clock, Timer } from '../../base/clock.ts';
 import { Incoming } from './message.ts';
+import type { RequestJournal } from './request-journal.ts';
 
 /** Of 1 MiB each, which count towards the 150 MiB that the daemon may have beside its cache. */
 const MOST_LENT = 36;
@@ -10,15 +11,21 @@ export class RequestBuffers {
   lent = 0;
   private readonly capacity: number;
   private readonly clock: Clock;
+  private readonly journal: RequestJournal | undefined;
   private spares: Incoming[];
   private timer: Timer | undefined = undefined;
   private limit = MOST_LENT;
   private stopped = false;
 
-  constructor(capacity: number, clock: Clock) {
+  constructor(capacity: number, clock: Clock, journal?: RequestJournal) {
     this.capacity = capacity;
     this.clock = clock;
-    this.spares = [new Incoming(capacity)];
+    this.journal = journal;
+    this.spares = [this.allocate()];
+  }
+
+  allocate(): Incoming {
+    return this.journal?.allocate(this.capacity) ?? new Incoming(this.capacity);
   }
 
   /** Whether `take` will work. */
@@ -26,7 +33,7 @@ export class RequestBuffers {
     if (this.spares.length > 0) return true;
     if (this.lent >= this.limit) return false;
     try {
-      this.spares.push(new Incoming(this.capacity));
+      this.spares.push(this.allocate());
       return true;
     } catch {
       // Until the mount has been quiet, since each failure costs several garbage collections.
@@ -48,7 +55,7 @@ export class RequestBuffers {
       this.timer = undefined;
       // Those that were dropped in a busy moment would stay in memory beside their replacements.
       if (this.lent > 0) return;
-      this.spares.length = 1;
+      for (const spare of this.spares.splice(1)) this.journal?.release(spare);
       this.limit = MOST_LENT;
     });
   }

@@ -142,7 +142,9 @@ export class FuseRequest implements Caller, WaitingRequest, Resumable {
     encode(reply, result);
     if (!this.claim()) return;
     this.span?.end(0, typeof result === 'number' ? result : undefined);
+    device.journal?.replying(this.unique, this.opcode, this.node, 0, result);
     device.send(reply, this.unique, 0);
+    device.journal?.replied(this.unique);
   }
 
   replyEmpty(): void {
@@ -153,7 +155,10 @@ export class FuseRequest implements Caller, WaitingRequest, Resumable {
   replyData(parts: readonly Buffer[]): void {
     if (!this.claim()) return;
     this.span?.end(0, totalLength(parts));
-    this.connection.device.sendData(this.unique, parts);
+    const { device } = this.connection;
+    device.journal?.replying(this.unique, this.opcode, this.node, 0);
+    device.sendData(this.unique, parts);
+    device.journal?.replied(this.unique);
   }
 
   refuse(code: keyof typeof constants.errno): void {
@@ -185,7 +190,9 @@ export class FuseRequest implements Caller, WaitingRequest, Resumable {
     if (errno === constants.errno.ESTALE) staleWalks.note(this.pid);
     if (!this.claim()) return;
     this.span?.end(errno);
+    device.journal?.replying(this.unique, this.opcode, this.node, errno);
     device.send(device.startReply(), this.unique, -errno);
+    device.journal?.replied(this.unique);
   }
 
   /** Whether the one reply is still to be sent; it then must be. */

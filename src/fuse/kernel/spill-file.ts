@@ -1,5 +1,5 @@
 // Holds the data of waiting writes that memory has no room for. The file has no name, and its bytes
-// are encrypted under a key that never leaves the process, since the mount's data may be secret.
+// are encrypted under a key that never leaves memory, since the mount's data may be secret.
 
 import { createCipheriv, randomBytes } from 'node:crypto';
 import { closeSync, constants, openSync, readSync, realpathSync, writeSync } from 'node:fs';
@@ -9,6 +9,7 @@ import { ErrnoError } from '../../base/errors.ts';
 import { mountTable } from '../../sys/fuse/mount.ts';
 import { abandon } from '../../sys/memory.ts';
 import { LARGEST_TRANSFER } from './device.ts';
+import type { SpillPlace } from './request-journal.ts';
 
 const PIECE = 256 << 10;
 const O_TMPFILE = 0o20000000 | constants.O_DIRECTORY;
@@ -35,8 +36,25 @@ function openNameless(directories: readonly string[]): number {
   throw failure;
 }
 
+/** In counter mode, one function serves both ways. */
+function crypt({ key, nonce }: SpillPlace, data: Buffer, use: (piece: Buffer, at: number) => void): void {
+  const cipher = createCipheriv('aes-128-ctr', key, nonce);
+  for (let at = 0; at < data.length; at += PIECE) {
+    const piece = cipher.update(data.subarray(at, at + PIECE));
+    use(piece, at);
+    // Left to the garbage collector, these would pile up as fast as the data comes.
+    abandon(piece);
+  }
+}
+
+export function readSpilled(place: SpillPlace, into: Buffer): void {
+  const count = readSync(place.descriptor, into, 0, into.length, place.position);
+  if (count < into.length) throw new ErrnoError('EIO', 'the temporary file has lost data');
+  crypt(place, into, (piece, at) => piece.copy(into, at));
+}
+
 export class SpillFile {
-  private readonly directories: readonly string[];
+  readonly directories: readonly string[];
   private readonly key = randomBytes(16);
   /** Open only while it holds something. */
   private descriptor: number | undefined = undefined;
@@ -48,43 +66,35 @@ export class SpillFile {
     this.directories = directories;
   }
 
-  /** Returns the slot that now holds `data`, which is then garbled. */
+  /** Returns the slot that now holds `data`. */
   put(data: Buffer): number {
     this.descriptor ??= openNameless(this.directories);
     const slot = this.free.pop() ?? this.nonces.size;
-    const nonce = randomBytes(16);
-    this.nonces.set(slot, nonce);
+    this.nonces.set(slot, randomBytes(16));
+    const place = this.placeOf(slot);
     try {
-      this.crypt(nonce, data);
-      for (let done = 0; done < data.length; )
-        done += writeSync(this.descriptor, data, done, data.length - done, slot * LARGEST_TRANSFER + done);
+      crypt(place, data, (piece, at) => {
+        for (let done = 0; done < piece.length; )
+          done += writeSync(place.descriptor, piece, done, piece.length - done, place.position + at + done);
+      });
     } catch (error) {
-      this.crypt(nonce, data);
       this.release(slot);
       throw error;
     }
     return slot;
   }
 
+  placeOf(slot: number): SpillPlace {
+    const [descriptor, nonce] = [this.descriptor as number, this.nonces.get(slot) as Buffer];
+    return { descriptor, position: slot * LARGEST_TRANSFER, key: this.key, nonce };
+  }
+
   /** Fills `into`, and frees the slot. */
   take(slot: number, into: Buffer): void {
     try {
-      const count = readSync(this.descriptor as number, into, 0, into.length, slot * LARGEST_TRANSFER);
-      if (count < into.length) throw new ErrnoError('EIO', 'the temporary file has lost data');
-      this.crypt(this.nonces.get(slot) as Buffer, into);
+      readSpilled(this.placeOf(slot), into);
     } finally {
       this.release(slot);
-    }
-  }
-
-  /** In place. In counter mode, one function serves both ways. */
-  private crypt(nonce: Buffer, data: Buffer): void {
-    const cipher = createCipheriv('aes-128-ctr', this.key, nonce);
-    for (let at = 0; at < data.length; at += PIECE) {
-      const piece = cipher.update(data.subarray(at, at + PIECE));
-      piece.copy(data, at);
-      // Left to the garbage collector, these would pile up as fast as the data comes.
-      abandon(piece);
     }
   }
 

@@ -68,6 +68,10 @@ export class WaitingRequests {
     return this.waits.values().map(({ waiter }) => waiter);
   }
 
+  has(unique: number): boolean {
+    return this.waits.get(unique) !== undefined;
+  }
+
   isOnly(unique: number): boolean {
     return this.waits.size === 1 && this.waits.get(unique) !== undefined;
   }

@@ -22,6 +22,8 @@ interface Write {
   readonly size: number;
   readonly flags: number;
   readonly bypassesPages: boolean;
+  /** Its slot in the spill file, if it has one. */
+  place: number | undefined;
 }
 
 export class WriteRequests {
@@ -54,15 +56,23 @@ export class WriteRequests {
       flags: writeFlags & WRITE_CACHE ? 0 : body.u32(WRITE_IN.flags),
       // Only I/O that bypasses the pages comes with a lock owner.
       bypassesPages: (writeFlags & WRITE_LOCKOWNER) !== 0,
+      place: undefined,
     };
     const data = body.bytes(WRITE_IN.SIZE, write.size);
     const { device } = this;
     const canLend = device.buffers.hasSpare();
     const writing = canLend ? this.start(write, data) : this.startWithoutBuffer(write, data);
+    if (writing && device.journal) {
+      const unspilled = canLend ? 'lent' : 'copied';
+      const where = write.place === undefined ? unspilled : this.spill.placeOf(write.place);
+      writing.then(device.journal.writeWaits(request.unique, body, where), () => {});
+    }
     if (writing && canLend) this.giveBackAfter(writing, device.lendRequest());
     if (writing && !write.bypassesPages) this.kernel.pageLocks.hold(request.node, writing);
+    const ending = writing ? writing.then(() => this.dropPages(write)) : this.dropPages(write);
+    if (ending && !writing) device.journal?.writeWaits(request.unique, body, 'written');
     request.answer(
-      writing ? writing.then(() => this.dropPages(write)) : this.dropPages(write),
+      ending,
       (reply) => encodeCount(reply, write.size),
       () => this.fileSystem.unheard(request.node),
     );
@@ -76,6 +86,7 @@ export class WriteRequests {
   private startWithoutBuffer(write: Write, data: Buffer): Promise<void> | undefined {
     const small = write.size <= LARGEST_COPY && this.copiedBytes < ALL_COPIES;
     const place = small ? undefined : this.trySpill(data);
+    write.place = place;
     if (place !== undefined) return new Promise((resolve) => this.enqueue(write, place, resolve));
     const copy = Buffer.from(data);
     const writing = this.start(write, copy);
@@ -105,8 +116,10 @@ export class WriteRequests {
 
   private enqueue(write: Write, place: number, resolve: (writing: Promise<void>) => void): void {
     const run = async (buffer: Incoming): Promise<void> => {
-      const data = buffer.bytes(0, write.size);
-      this.spill.take(place, data);
+      const data = buffer.bytes(WRITE_IN.SIZE, write.size);
+      const read = (): void => this.spill.take(place, data);
+      if (this.device.journal) this.device.journal.unspill(write.request.unique, buffer, read);
+      else read();
       // Its writer was killed, and its descriptor may be closed by now.
       if (!write.request.answered) await this.start(write, data);
     };

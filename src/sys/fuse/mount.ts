@@ -15,6 +15,7 @@ const MOUNT_FLAGS = {
 
 export type MountFlag = keyof typeof MOUNT_FLAGS;
 
+const MS_REMOUNT = 32;
 const MNT_DETACH = 2;
 const UMOUNT_NOFOLLOW = 8;
 
@@ -43,6 +44,15 @@ export interface MountEntry {
   readonly mountPoint: string;
   readonly type: string;
   readonly source: string;
+  /** Those of the mount, and those of its file system. */
+  readonly options: readonly string[];
+}
+
+/** For the whole file system. The other flags stay. */
+export function setReadOnly({ mountPoint, options }: MountEntry, readOnly: boolean): void {
+  const others = options.filter((name) => name !== 'ro' && Object.hasOwn(MOUNT_FLAGS, name)) as MountFlag[];
+  const bits = others.reduce((sum, flag) => sum | MOUNT_FLAGS[flag], readOnly ? MOUNT_FLAGS.ro : 0);
+  mountCall('', mountPoint, '', bits | MS_REMOUNT, '');
 }
 
 /** Parses proc_pid_mountinfo(5). A mount comes after those that it covers. */
@@ -58,6 +68,7 @@ export function parseMountTable(text: string): MountEntry[] {
         mountPoint: unescapeField(fields[4]),
         type: unescapeField(fields[separator + 1]),
         source: unescapeField(fields[separator + 2]),
+        options: `${fields[5]},${fields[separator + 3]}`.split(','),
       };
     });
 }

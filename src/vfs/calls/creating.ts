@@ -96,7 +96,14 @@ async function sendCreate(
 ): Promise<Created> {
   const { credential, directory, name, flags } = creation;
   const { server } = directory;
-  const how = createHow(mount, creation, lacking);
+  const witness = mount.inodes.journal?.witness(directory, name);
+  // The verifier of a first run that may have made the file.
+  const first = witness?.mayHaveRun ? witness.how : undefined;
+  const how =
+    first && !(first.kind === 'exclusive41' && lacking.has('EXCLUSIVE4_1'))
+      ? first
+      : createHow(mount, creation, lacking);
+  creation.repeated ||= how === first;
   const owner = server.openOwners.creator(credential);
   const inDirectory = PUTFH(directory.fileHandle);
   const claim = { kind: 'null', name } as const;
@@ -124,7 +131,7 @@ async function sendCreate(
       optional(inDirectory),
       THEN_ATTRIBUTES,
     ],
-    { late: undo, mayHaveRun },
+    { late: undo, mayHaveRun, witness },
   );
   if (outcome.ok) {
     const [, opened, fileHandle, attributes] = outcome.results;
@@ -158,16 +165,18 @@ async function openInstead(mount: Mount, { credential, flags }: Creation, inode:
 
 /** After EXIST: the file that an earlier run of a GUARDED4 create has made, if it is that. */
 async function findMarked(mount: Mount, creation: Creation): Promise<Inode | undefined> {
-  const { credential, directory, name, handle, how, repeated } = creation;
+  const { credential, directory, name, how, repeated } = creation;
   if (!repeated || how?.kind !== 'guarded') return undefined;
   const inode = await lookupOnServer(mount, credential, directory, name);
-  return inode?.isRegular && inode.mtime === markOf(mount, handle) ? inode : undefined;
+  const mark = how.attributes.timeModifySet;
+  return inode?.isRegular && mark?.kind === 'client' && inode.mtime === mark.time ? inode : undefined;
 }
 
 function oweTimes(mount: Mount, { credential }: Creation, inode: Inode, handle: number): void {
   const file = mount.files.get(handle);
   if (!file || !inode.volume.has('timeModifySet')) return;
   file.state.timesOwed = credential;
+  file.state.journal?.state(file.state);
   file.timesDue = mount.clock.after(
     TIMES_OWED_FOR,
     () => void inode.server.tasks.run('set times', settleOwedTimes(mount, file.state)),

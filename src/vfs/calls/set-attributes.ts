@@ -163,4 +163,5 @@ async function setFileAttributes(
   }
   if (shown && Object.keys(wanted).length === 0) shown.ctimeAfter = inode.ctime;
   if (paysTimes || (wanted.timeAccessSet && wanted.timeModifySet)) state.timesOwed = undefined;
+  state.journal?.state(state);
 }

@@ -12,7 +12,7 @@ import type { Caller, Entry, FileSystem, Opened } from '../file-system.ts';
 import type { FileState, Inode } from '../inodes/inode.ts';
 import { createObject, creationMode, link, specialType } from '../names/directory-changes.ts';
 import { entryOf, knownChild, lookup } from '../names/lookup.ts';
-import { OpenDirectories } from '../names/open-directories.ts';
+import type { OpenDirectories } from '../names/open-directories.ts';
 import { readlink } from '../names/readlink.ts';
 import { rename, rmdir, unlink } from '../names/removal.ts';
 import type { ServerState } from '../server/server-state.ts';
@@ -31,9 +31,8 @@ import { getxattr, listxattr, removexattr, setxattr } from './xattrs.ts';
 
 const { O_WRONLY, O_RDWR, O_TRUNC, O_EXCL, S_IFMT, S_IFREG, W_OK } = constants;
 
-export function systemCalls(mount: Mount): FileSystem {
+export function systemCalls(mount: Mount, directories: OpenDirectories): FileSystem {
   const { inodes } = mount;
-  const directories = new OpenDirectories(mount);
   const { server } = inodes.root;
   const toChange = (node: number): Inode => inodeToChange(mount, node);
   const modeOf = (parent: number, mode: number, umask: number): Attributes =>

@@ -45,11 +45,18 @@ async function ask<R>(caches: Caches, credential: Credential, inode: Inode, requ
   return (await sendAbout(caches, inode, credential, [request], ROOM))[1];
 }
 
-async function change(caches: Caches, credential: Credential, inode: Inode, request: Request): Promise<void> {
+async function change(
+  caches: Caches,
+  credential: Credential,
+  inode: Inode,
+  name: ByteString,
+  request: Request,
+): Promise<void> {
   await yieldDelegation(caches, inode.state, true);
   const sent = stamp(caches.clock);
   const requests = [PUTFH(inode.fileHandle), request, THEN_ATTRIBUTES] as const;
-  const call = sendAfterReleases(inode.server, inode.state, credential, requests);
+  const witness = caches.inodes.journal?.witness(inode, name);
+  const call = sendAfterReleases(inode.server, inode.state, credential, requests, { witness });
   applyOwnChange(caches, inode, (await noticingStale(caches, inode, call))[2], sent);
 }
 
@@ -84,7 +91,7 @@ export async function setxattr(
       : flags & XATTR_REPLACE
         ? SetXattrOption.REPLACE
         : SetXattrOption.EITHER;
-  return change(caches, credential, inode, SETXATTR({ option, name: userName(inode, name), value }));
+  return change(caches, credential, inode, name, SETXATTR({ option, name: userName(inode, name), value }));
 }
 
 export async function setAcl(
@@ -117,7 +124,7 @@ export async function removexattr(
   inode: Inode,
   name: ByteString,
 ): Promise<void> {
-  return change(caches, credential, inode, REMOVEXATTR(userName(inode, name)));
+  return change(caches, credential, inode, name, REMOVEXATTR(userName(inode, name)));
 }
 
 export async function listxattr(caches: Caches, credential: Credential, inode: Inode): Promise<ByteString[]> {

@@ -6,7 +6,7 @@ import { RemedyError } from '../../base/errors.ts';
 import { NO_END } from '../../cache/range-map.ts';
 import { type Rule, readRules } from '../advice/rule-file.ts';
 import type { Mount } from '../calls/mount.ts';
-import type { Inode } from '../inodes/inode.ts';
+import type { Giver, Inode } from '../inodes/inode.ts';
 
 /** Files and directories whose advice outlasts the kernel's memory of them, so that it is there when they are used. */
 const ADVISED_KEPT = 4096;
@@ -31,12 +31,6 @@ export interface AdvicePage {
   readonly next?: number;
 }
 
-interface Giver {
-  readonly uid: number;
-  /** As it was then: the file may since have moved where that user cannot look. */
-  readonly path: string;
-}
-
 const ruleEntry = ({ advice, pattern, line }: Rule): AdviceEntry => ({
   source: 'rule',
   hints: hintsOf(advice),
@@ -56,9 +50,11 @@ export class AdviceCommands {
       noDisposeOnSet: true,
       dispose: (_: Giver, inode: Inode): void => {
         mount.advice.directories.delete(inode);
+        mount.inodes.journal?.advised(inode, undefined);
         mount.inodes.forget(inode, 1);
       },
     });
+    for (const [inode, giver] of mount.inodes.journal?.givers ?? []) this.advised.set(inode, giver);
   }
 
   isOwner(uid: number): boolean {
@@ -67,7 +63,9 @@ export class AdviceCommands {
 
   remember(inode: Inode, uid: number): void {
     if (!this.advised.has(inode)) this.mount.inodes.hold(inode);
-    this.advised.set(inode, { uid, path: inode.path });
+    const giver = { uid, path: inode.path };
+    this.advised.set(inode, giver);
+    this.mount.inodes.journal?.advised(inode, giver);
   }
 
   /** For every file below it, now and later. */

@@ -65,6 +65,14 @@ function commandsOf(mount: Mount, controls: Controls, jobs: Jobs, tracer: Tracer
       job.cancelled = true;
       return job.report;
     },
+    restart(caller, _inode, text): unknown {
+      requireOwner(caller, 'restart the daemon');
+      return controls.daemon?.restarts.restart(text) ?? {};
+    },
+    remount(caller, _inode, text): unknown {
+      requireOwner(caller, 'remount');
+      return controls.daemon?.restarts.remount(text, statusOf(mount, controls).options ?? []) ?? {};
+    },
     async tag(caller, _inode, text): Promise<unknown> {
       requireOwner(caller, 'set the tag');
       await controls.client.setTag(parseTag(text));

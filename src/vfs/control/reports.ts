@@ -9,9 +9,25 @@ import type { Mount } from '../calls/mount.ts';
 import type { Permissions } from '../file-system.ts';
 import type { GuessStats } from '../guessing/guessing.ts';
 
+export interface Restarted {
+  readonly daemonPid: number;
+}
+
+export interface Remounting {
+  readonly changes: boolean;
+  readonly readOnly: boolean;
+}
+
+export interface RestartControls {
+  status(): Pick<MountStatus, 'restarts' | 'keeperPid'>;
+  restart(text: string): Promise<Restarted>;
+  remount(text: string, inEffect: readonly string[]): Remounting;
+}
+
 /** What only the process of a real mount has. */
 export interface DaemonControls {
   readonly log: { level: LogLevel };
+  readonly restarts: RestartControls;
   /** /proc/TID/status; empty if it cannot be read. */
   threadStatus(threadId: number): string;
   /** As they would be written after -o. */
@@ -40,6 +56,10 @@ export interface MountStatus extends ClientStatus {
   readonly source: string;
   readonly servers?: ClientStats['servers'];
   readonly daemonPid: number;
+  /** The process that starts the next daemon, if there is one. */
+  readonly keeperPid?: number | undefined;
+  /** How many daemons have served the mount before this one. */
+  readonly restarts?: number;
   readonly driver: string;
   readonly driverLimits: readonly string[];
   readonly security: string;
@@ -98,6 +118,7 @@ export function statusOf(mount: Mount, controls: Controls): MountStatus {
   const report = {
     source,
     daemonPid: process.pid,
+    ...daemon?.restarts.status(),
     driver,
     driverLimits,
     security: security.flavor,

@@ -86,7 +86,8 @@ function writeUnlessResizing(
   // Nobody would hear of the failure of a mapped page's write, so it is left for fsync or close.
   if (flags !== 0) file.writeErrors.reportToWrite();
   const appending = (flags & O_APPEND) !== 0 && caches.kernel.mayEndAt(inode, asked);
-  const offset = appending ? inode.size : asked;
+  let offset = appending ? inode.size : asked;
+  if (flags & O_APPEND && state.journal) offset = state.journal.place(inode, asked, offset);
   const end = offset + BigInt(data.length);
   inode.volume.checkSize(end);
   // If the write fails, the kernel keeps the size that it has.

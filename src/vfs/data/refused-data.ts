@@ -22,6 +22,7 @@ export function noteRefusal(caches: Caches, writer: OpenFile, range: Range, erro
   if (!state.refusal && !wasLogged(failure))
     caches.log.error(`could not write ${inode.path}: ${failure.message}`);
   state.writeErrors.add(failure);
+  state.journal?.state(state);
   const refusal = resizeSoon(caches, writer);
   const start = greater(range.start, state.appendedFrom);
   if (start < range.end && start < (refusal.gap?.start ?? NO_END)) refusal.gap = { start, end: range.end };

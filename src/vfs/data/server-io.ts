@@ -55,7 +55,7 @@ export interface PiggybackedAttributes {
 export function stateOf(caches: Caches, inode: Inode): FileState {
   if (inode.state) caches.advice.apply(inode.state);
   else {
-    inode.state = new FileState(inode, caches.data.file(new ServerIo(caches, inode)));
+    inode.state = new FileState(inode, caches.data.file(new ServerIo(caches, inode)), caches.inodes.journal);
     inode.state.data.inherit(caches.advice.originOf(inode));
   }
   return inode.state;

@@ -23,7 +23,8 @@ export function isJunctionNumber(ino: bigint): boolean {
  */
 export class InodeNumbers {
   private readonly root: Attributes['fsid'];
-  private readonly prefixes = new Map<string, number>();
+  readonly prefixes = new Map<string, number>();
+  dealt: ((key: string, prefix: number) => void) | undefined = undefined;
   private readonly taken = new Set<number>([0, Number(JUNCTIONS)]);
   private nextFree = 1;
 
@@ -33,6 +34,12 @@ export class InodeNumbers {
 
   isRootSystem(fsid: Attributes['fsid']): boolean {
     return !fsid || (fsid.major === this.root?.major && fsid.minor === this.root.minor);
+  }
+
+  deal(key: string, prefix: number): void {
+    this.prefixes.set(key, prefix);
+    this.taken.add(prefix);
+    this.dealt?.(key, prefix);
   }
 
   of(fsid: Attributes['fsid'], fileid: bigint, serverKey: string): bigint {
@@ -46,8 +53,7 @@ export class InodeNumbers {
       // Only file IDs that are spread over all 64 bits use the prefixes up, and those hardly collide.
       if (this.nextFree === PREFIXES) return isJunctionNumber(fileid) ? fileid | (1n << 63n) : fileid;
       prefix = onRoot && !this.taken.has(top) ? top : this.nextFree;
-      this.prefixes.set(key, prefix);
-      this.taken.add(prefix);
+      this.deal(key, prefix);
     }
     return (BigInt(prefix) << LOW_BITS) | (fileid & LOW_MASK);
   }

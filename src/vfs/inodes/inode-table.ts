@@ -9,7 +9,7 @@ import type { ExportInfo } from '../server/export.ts';
 import type { Volume } from '../server/volume.ts';
 import { fsidText } from '../server/volume-info.ts';
 import { handleKey } from './handle-key.ts';
-import { type FileState, formatOf, Inode } from './inode.ts';
+import { type FileJournal, type FileState, formatOf, Inode } from './inode.ts';
 import { InodeNumbers, isJunctionNumber } from './inode-numbers.ts';
 import { JunctionTable, NO_HANDLE } from './junction-table.ts';
 import { RenewedHandles } from './renewed-handles.ts';
@@ -36,6 +36,7 @@ export class InodeTable {
   readonly renewed = new RenewedHandles();
   readonly junctions = new JunctionTable();
   readonly twins = new TwinHandles();
+  journal: FileJournal | undefined = undefined;
   private readonly byNode = new Map<number, Inode>();
   /** Not by volume: a file keeps its handle when the server comes back with another `fsid`. */
   private readonly byHandle = new Map<string, Inode>();
@@ -134,7 +135,19 @@ export class InodeTable {
     const { node, ino, format, parent, name, lookups, nameKeptUntil } = junction;
     this.remove(junction);
     const inode = new Inode(volume, node, fileHandle, ino, format);
+    this.journal?.inode(junction);
+    this.journal?.inode(inode);
     return this.insert(Object.assign(inode, { parent, name, lookups, nameKeptUntil }));
+  }
+
+  /** For an inode that the kernel has from an earlier daemon. */
+  restore(inode: Inode): void {
+    this.nextNode = Math.max(this.nextNode, inode.node + 1);
+    this.insert(inode);
+  }
+
+  handleInUse(handle: number): void {
+    this.lastHandle = Math.max(this.lastHandle, handle);
   }
 
   /** Numbers open files and directories, and with them the open-owners and lock-owners on the wire. */
@@ -144,11 +157,13 @@ export class InodeTable {
 
   hold(inode: Inode): void {
     if (inode.lookups++ === 0) this.unclaimed.delete(inode.node);
+    this.journal?.held(inode);
   }
 
   forget(inode: Inode, count: number): void {
     if (inode === this.root) return;
     inode.lookups = Math.max(0, inode.lookups - count);
+    this.journal?.inode(inode);
     if (inode.lookups > 0) return;
     this.unclaimed.delete(inode.node);
     this.evictIfUnused(inode);

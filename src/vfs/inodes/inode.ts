@@ -8,13 +8,16 @@ import { ErrnoError } from '../../base/errors.ts';
 import { Mutex } from '../../base/mutex.ts';
 import type { CachedFile, Reader } from '../../cache/cached-file.ts';
 import { lesser, type Range } from '../../cache/range-map.ts';
+import type { ClientJournal } from '../../client/connect.ts';
 import type { IoTarget } from '../../client/data/data-calls.ts';
 import type { StripedFile } from '../../client/pnfs/striped-file.ts';
 import type { Request } from '../../protocol/operation.ts';
+import type { CreateHow } from '../../protocol/operations/state.ts';
 import { ShareAccess } from '../../protocol/operations/state.ts';
 import { ANONYMOUS_STATEID, type FileHandle, FileType, type Stateid } from '../../protocol/types.ts';
 import type { MappedAcl } from '../acls/acl-table.ts';
 import { LOCK_TO_END, type Stat } from '../file-system.ts';
+import type { LockJournal } from '../locks/lock-holders.ts';
 import { LockTable } from '../locks/lock-table.ts';
 import type { Delegation } from '../server/delegation-table.ts';
 import type { OpenOwner } from '../server/open-owners.ts';
@@ -26,6 +29,8 @@ import { WriteErrorCursor, WriteErrors } from './write-errors.ts';
 
 /** S_ISUID and S_ISGID. */
 export const SET_ID_BITS = 0o6000;
+/** The change attribute of an inode that an earlier daemon knew. Any real one differs, and so outdates the kernel's caches. */
+export const UNKNOWN_CHANGE = -1n;
 export const NO_DEVICE: Stat['rdev'] = { major: 0, minor: 0 };
 
 const FORMATS: Readonly<Record<number, number>> = {
@@ -182,6 +187,7 @@ const NONE: readonly never[] = [];
 export class FileState {
   readonly inode: Inode;
   readonly data: CachedFile<IoTarget>;
+  readonly journal: FileJournal | undefined;
   /** Held by a truncate and its like. Writes wait for it. */
   readonly resizing = new Mutex();
   private openFiles: Set<OpenFile> | undefined = undefined;
@@ -217,14 +223,15 @@ export class FileState {
   /** When the attributes were last fetched for the sake of the kernel's pages, or needed no fetching. */
   polledAt = 0;
 
-  constructor(inode: Inode, data: CachedFile<IoTarget>) {
+  constructor(inode: Inode, data: CachedFile<IoTarget>, journal?: FileJournal) {
+    this.journal = journal;
     this.inode = inode;
     this.data = data;
   }
 
   /** The table of locks, made if need be. */
   lockTable(): LockTable<OpenFile> {
-    this.locks ??= new LockTable();
+    this.locks ??= new LockTable(this.journal?.locks);
     return this.locks;
   }
 
@@ -253,10 +260,12 @@ export class FileState {
 
   add(file: OpenFile): void {
     this.openFiles = (this.openFiles ?? new Set<OpenFile>()).add(file);
+    this.journal?.file(file);
   }
 
   remove(file: OpenFile): void {
     this.openFiles?.delete(file);
+    this.journal?.file(file);
     if (this.opens.size === 0) this.openFiles = undefined;
   }
 }
@@ -338,6 +347,7 @@ export class OpenFile implements IoTarget {
 
   set onServer(onServer: OpenState) {
     if (this.phase.kind !== 'closed') this.phase = { ...this.phase, onServer };
+    this.state.journal?.file(this);
   }
 
   get openStateid(): Stateid | undefined {
@@ -351,6 +361,7 @@ export class OpenFile implements IoTarget {
 
   beginClose(done: Promise<void>): void {
     this.phase = { kind: 'closing', onServer: this.onServer, done };
+    this.state.journal?.file(this);
   }
 
   endClose(): void {
@@ -389,4 +400,52 @@ export class OpenFile implements IoTarget {
       holder?.anchor.credential.uid === this.credential.uid && holder.anchor.shareAccess & needed;
     return (usable ? holder.stateid : undefined) ?? own;
   }
+}
+
+/** The outcome of one change to a name, which outlives the daemon. It is the `witness` of the call that makes it. */
+export interface Witness {
+  /** These three tell of an earlier daemon's run of the same request. */
+  readonly mayHaveRun: boolean;
+  readonly results: unknown[] | undefined;
+  readonly how: CreateHow | undefined;
+}
+
+/** Who gave advice. */
+export interface Giver {
+  readonly uid: number;
+  /** As it was then: the file may since have moved where that user cannot look. */
+  readonly path: string;
+}
+
+export interface DirectoryFacts {
+  readonly handle: number;
+  readonly directory: Inode;
+  readonly credential: Credential;
+  readonly cookieVerifier: ByteString | undefined;
+  readonly positions: { readonly length: number; from(slot: number): BigUint64Array };
+}
+
+/** Hears of each change to what cannot be asked of the server again. It is all that the file system knows of restarts. */
+export interface FileJournal {
+  readonly locks: LockJournal<OpenFile>;
+  readonly givers: ReadonlyMap<Inode, Giver>;
+  client(serverKey: string): ClientJournal;
+  server(server: ServerState<FileState>): void;
+  /** It has one more reference. */
+  held(inode: Inode): void;
+  /** It has fewer references, or another name, or is removed. */
+  inode(inode: Inode): void;
+  file(file: OpenFile): void;
+  /** Its delegation, write errors or owed times. */
+  state(state: FileState): void;
+  release(state: FileState, release: DeferredRelease, pending: boolean): void;
+  /** Before the name is made. */
+  sillyName(state: FileState, name: SillyName): void;
+  sillyNameGone(name: ByteString): void;
+  directory(directory: DirectoryFacts): void;
+  directoryClosed(handle: number): void;
+  advised(inode: Inode, giver: Giver | undefined): void;
+  witness(inode: Inode, name: ByteString): Witness | undefined;
+  /** Yields where the append that the kernel sent for `asked` goes: to `offset`, unless it had a place already. */
+  place(inode: Inode, asked: bigint, offset: bigint): bigint;
 }

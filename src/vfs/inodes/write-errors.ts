@@ -39,6 +39,15 @@ export class WriteErrorCursor {
     this.atFsync = errors.reported;
   }
 
+  /** How many refusals its writes, closes and fsyncs have heard of. */
+  get place(): readonly number[] {
+    return [this.atWrite, this.atClose, this.atFsync, this.atSyncedWrite];
+  }
+
+  set place([atWrite = 0, atClose = 0, atFsync = 0, atSyncedWrite = 0]: readonly number[]) {
+    Object.assign(this, { atWrite, atClose, atFsync, atSyncedWrite });
+  }
+
   /** Whether close would fail. */
   get pending(): boolean {
     return this.errors.count > this.atClose;

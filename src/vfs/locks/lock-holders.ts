@@ -27,6 +27,11 @@ export interface Conflict<File> {
   readonly holder?: LockHolder<File> | undefined;
 }
 
+export interface LockJournal<File> {
+  holder(holder: LockHolder<File>): void;
+  changed(holder: LockHolder<File>, removed: readonly FileLock[], added: readonly FileLock[]): void;
+}
+
 type ByAnchor<File> = Map<File, Set<LockHolder<File>>>;
 
 function setListed<File>(index: ByAnchor<File>, holder: LockHolder<File>, listed: boolean): void {
@@ -48,10 +53,12 @@ export class LockHolders<File> extends Map<bigint, LockHolder<File>> {
   private readonly reads = new IntervalTree<HeldRange>();
   private readonly writes = new IntervalTree<HeldRange>();
   private readonly released: (range: Span) => void;
+  private readonly journal: LockJournal<File> | undefined;
 
   /** `released` hears of bytes that have been unlocked, or turned from a write lock into a read lock. */
-  constructor(released: (range: Span) => void) {
+  constructor(released: (range: Span) => void, journal?: LockJournal<File>) {
     super();
+    this.journal = journal;
     this.released = released;
   }
 
@@ -69,6 +76,7 @@ export class LockHolders<File> extends Map<bigint, LockHolder<File>> {
     this.set(kernelOwner, holder);
     this.bySerial.set(serial, holder);
     setListed(this.byAnchor, holder, true);
+    this.journal?.holder(holder);
     return holder;
   }
 
@@ -79,6 +87,8 @@ export class LockHolders<File> extends Map<bigint, LockHolder<File>> {
     this.bySerial.delete(holder.serial);
     setListed(this.byAnchor, holder, false);
     setListed(this.onServer, holder, false);
+    this.journal?.holder(holder);
+    this.journal?.changed(holder, holder.ranges.within(), []);
     return super.delete(kernelOwner);
   }
 
@@ -117,6 +127,7 @@ export class LockHolders<File> extends Map<bigint, LockHolder<File>> {
   setRange(holder: LockHolder<File>, lock: FileLock, apart = false): void {
     const { removed, added } = holder.ranges.set(lock, apart);
     this.relist(holder);
+    if (this.bySerial.has(holder.serial)) this.journal?.changed(holder, removed, added);
     if (holder.where === 'lost' || !this.bySerial.has(holder.serial)) return;
     for (const range of removed) this.indexOf(range).delete(range);
     for (const range of added) this.indexOf(range).add(range);
@@ -128,6 +139,7 @@ export class LockHolders<File> extends Map<bigint, LockHolder<File>> {
   markLost(holder: LockHolder<File>): void {
     this.withdraw(holder);
     holder.where = 'lost';
+    this.journal?.holder(holder);
   }
 
   private withdraw(holder: LockHolder<File>): void {
@@ -145,5 +157,6 @@ export class LockHolders<File> extends Map<bigint, LockHolder<File>> {
   private relist(holder: LockHolder<File>): void {
     const usable = holder.stateid !== undefined && !holder.ranges.empty && this.bySerial.has(holder.serial);
     setListed(this.onServer, holder, usable);
+    this.journal?.holder(holder);
   }
 }

@@ -61,12 +61,14 @@ export async function changeName<T>(
   done: number | undefined,
   call: (options: SendOptions) => Promise<T>,
 ): Promise<T | undefined> {
-  let repeated = false;
+  const witness = caches.inodes.journal?.witness(directory, name);
+  if (witness?.results) return witness.results as T;
+  let repeated = witness?.mayHaveRun ?? false;
   const mayHaveRun = (): void => {
     repeated = true;
   };
   try {
-    return await noticingStale(caches, directory, call({ mayHaveRun }));
+    return await noticingStale(caches, directory, call({ mayHaveRun, witness }));
   } catch (error) {
     // The cache may have misled the caller, and a call that was given up on may still run.
     caches.names.set(directory, name, UNRESOLVED);

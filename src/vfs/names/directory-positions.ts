@@ -42,6 +42,10 @@ export class DirectoryPositions {
     return slot < this.length ? BigInt(FIRST_NAME + 1 + slot) : shifted(cookie, COOKIE_SHIFT);
   }
 
+  from(slot: number): BigUint64Array {
+    return this.cookies.subarray(slot, this.length);
+  }
+
   slotOf(position: bigint): number | undefined {
     const slot = Number(position) - FIRST_NAME - 1;
     return slot >= 0 && slot < this.length ? slot : undefined;

@@ -72,6 +72,7 @@ export function setName(caches: Caches, inode: Inode, directory: Inode, name: By
   const moved = renamed && inode.parent !== undefined;
   inode.parent = directory;
   inode.name = name;
+  if (renamed && inode.lookups > 0) caches.inodes.journal?.inode(inode);
   if (inode.volume.info.volatileHandles) caches.inodes.renewed.named(inode, directory, name);
   if (moved) caches.advice.moved(inode);
 }

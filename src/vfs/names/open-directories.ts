@@ -80,27 +80,31 @@ export class OpenDirectories {
       }
       await requireAccess(mount, directory, credential, Access.READ);
     }
-    const open: OpenDirectory = {
-      handle: mount.inodes.nextHandle(),
-      directory,
-      credential,
-      positions: new DirectoryPositions(this.budget),
-      check,
-      started: false,
-      listing: undefined,
-      firstSlot: 0,
-      reached: 0,
-      cookieVerifier: ZERO_VERIFIER,
-    };
-    this.open.set(open.handle, open);
+    const open = this.add(mount.inodes.nextHandle(), directory, credential, check);
     if (listing) this.attach(open, listing);
+    mount.inodes.journal?.directory(open);
     return open.handle;
+  }
+
+  /** For a directory that an earlier daemon opened. `cookies` are those of its numbered positions. */
+  restore(
+    handle: number,
+    directory: Inode,
+    credential: Credential,
+    cookieVerifier: ByteString | undefined,
+    cookies: BigUint64Array,
+  ): void {
+    const open = this.add(handle, directory, credential, undefined);
+    open.cookieVerifier = cookieVerifier;
+    for (const [slot, cookie] of cookies.entries()) open.positions.after(slot, cookie);
+    this.mount.inodes.journal?.directory(open);
   }
 
   releasedir(handle: number): void {
     const open = this.open.get(handle);
     if (!open) return;
     this.open.delete(handle);
+    this.mount.inodes.journal?.directoryClosed(handle);
     this.detach(open);
     open.positions.close();
     if (!open.started) this.unread.add(open.directory);
@@ -139,6 +143,29 @@ export class OpenDirectories {
       if (!accept({ name, ino, type, next, entry })) break;
     }
     open.reached = index;
+    if (this.open.has(handle)) this.mount.inodes.journal?.directory(open);
+  }
+
+  private add(
+    handle: number,
+    directory: Inode,
+    credential: Credential,
+    check: Check | undefined,
+  ): OpenDirectory {
+    const open: OpenDirectory = {
+      handle,
+      directory,
+      credential,
+      positions: new DirectoryPositions(this.budget),
+      check,
+      started: false,
+      listing: undefined,
+      firstSlot: 0,
+      reached: 0,
+      cookieVerifier: ZERO_VERIFIER,
+    };
+    this.open.set(handle, open);
+    return open;
   }
 
   private async checkOnServer(credential: Credential, directory: Inode): Promise<Listing | undefined> {

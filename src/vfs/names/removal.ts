@@ -37,7 +37,26 @@ function refuseSillyName(inode: Inode | undefined, directory: Inode, name: ByteS
     throw new ErrnoError('EBUSY');
 }
 
-async function noteSillyRename(
+function newSillyName(
+  mount: Namespace,
+  credential: Credential,
+  state: FileState,
+  directory: Inode,
+): ByteString {
+  const name = mount.sillyRenames.newName();
+  state.journal?.sillyName(state, { directory, name, credential });
+  return name;
+}
+
+/** For a silly name that could not be made. */
+function unmade(state: FileState, name: ByteString): (error: unknown) => never {
+  return (error) => {
+    state.journal?.sillyNameGone(name);
+    throw error;
+  };
+}
+
+export async function noteSillyRename(
   mount: Namespace,
   credential: Credential,
   state: FileState,
@@ -68,6 +87,7 @@ async function removeSillyName(mount: Namespace, state: FileState, silly: SillyN
     if (!hasErrno(error, 'ENOENT'))
       mount.log.warning(`could not remove ${directory.path}/${name}: ${error.message}`);
   });
+  state.journal?.sillyNameGone(name);
   // The kernel has the name if somebody listed it, and has not seen it go.
   if (inode.nameKeptUntil > mount.clock.now()) mount.kernel.names.drop(directory, name);
 }
@@ -77,6 +97,7 @@ function lostALink(mount: Namespace, inode: Inode | undefined, directory: Inode,
   if (!inode) return;
   inode.freshness.expire();
   if (inode.parent === directory && inode.name === name) inode.name = undefined;
+  mount.inodes.journal?.inode(inode);
 }
 
 function sendRemoval<const T extends readonly Request[]>(
@@ -125,8 +146,8 @@ export async function unlink(
   refuseSillyName(inode, directory, name);
   const open = await stillOpen(inode);
   if (!open) return removeName(mount, credential, directory, name, inode);
-  const silly = mount.sillyRenames.newName();
-  await moveName(mount, credential, inode, directory, name, directory, silly);
+  const silly = newSillyName(mount, credential, open, directory);
+  await moveName(mount, credential, inode, directory, name, directory, silly).catch(unmade(open, silly));
   await noteSillyRename(mount, credential, open, directory, silly);
 }
 
@@ -241,16 +262,18 @@ async function keepAlive(
   name: ByteString,
 ): Promise<() => Promise<void>> {
   const { inode } = state;
-  const silly = mount.sillyRenames.newName();
+  const silly = newSillyName(mount, credential, state, directory);
   const linked = await link(mount, credential, inode, directory, silly).then(
     () => true,
     () => false,
   );
-  if (!linked) await moveName(mount, credential, inode, directory, name, directory, silly);
+  if (!linked)
+    await moveName(mount, credential, inode, directory, name, directory, silly).catch(unmade(state, silly));
   await noteSillyRename(mount, credential, state, directory, silly);
   return () => {
     state.sillyNames = state.sillyNames.filter((each) => each.name !== silly);
     mount.sillyRenames.delete(directory, silly);
+    state.journal?.sillyNameGone(silly);
     return linked
       ? removeName(mount, credential, directory, silly, inode)
       : moveName(mount, credential, inode, directory, silly, directory, name);

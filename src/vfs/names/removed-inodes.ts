@@ -36,13 +36,16 @@ export function droppingLink<T>(
       if (inode.removal === noted) inode.removal = undefined;
     },
   );
-  if (left <= 0) inode.removal = noted;
+  if (left > 0) return call;
+  inode.removal = noted;
+  caches.inodes.journal?.inode(inode);
   return call;
 }
 
 function markGone(caches: Caches, inode: Inode): void {
   inode.removal = 'gone';
   caches.inodes.retireHandle(inode);
+  caches.inodes.journal?.inode(inode);
 }
 
 /** Whether a removal of ours is why a call failed. Ganesha says INVAL for a device or socket that is gone. */
@@ -111,6 +114,7 @@ export function keepRemovedInodes(fileSystem: FileSystem, caches: Caches): void 
         () => setattr(caller, node, changes, handle),
         (inode) => {
           changeLocally(inode, credential, changes);
+          inodes.journal?.inode(inode);
           return statOf(caches, inode);
         },
       );

@@ -1,8 +1,9 @@
 // The servers that referrals have led to, each with a client ID, a lease and state of its own.
+
 import { sleep } from '../../base/clock.ts';
 import { ErrnoError } from '../../base/errors.ts';
 import type { Client } from '../../client/client.ts';
-import type { OtherServers } from '../../client/servers/other-servers.ts';
+import type { OtherServers, ServerWish } from '../../client/servers/other-servers.ts';
 import { ReferredClient } from '../../client/servers/referred-client.ts';
 import type { Mount } from '../calls/mount.ts';
 import type { FileState } from '../inodes/inode.ts';
@@ -67,6 +68,9 @@ export class ReferredServers {
     state.delegations.onRecall = (file): void => first.delegations.onRecall?.(file);
     client.listen(new StateRecovery(mount, state, mount.files), knownFiles(mount, state));
     this.known.set(name, server);
+    mount.inodes.journal?.server(state);
+    const resumed = this.pool.resume(this.wishFor(server, location));
+    if (resumed) client.adopt(resumed.client);
     return server;
   }
 
@@ -83,12 +87,17 @@ export class ReferredServers {
   private async connect(server: ReferredServer, location: Location): Promise<Client> {
     this.forgetUnused();
     if (this.pool.full) await this.makeRoom();
+    return (await this.pool.connect(this.wishFor(server, location))).client;
+  }
+
+  private wishFor(server: ReferredServer, location: Location): ServerWish {
     // It takes calls to let go of a server, so the pool never does it.
     const mayDrop = (): boolean => {
       void this.dropIfUnused(server);
       return false;
     };
-    return (await this.pool.connect({ address: location, exportPath: location.path, mayDrop })).client;
+    const journal = this.mount.inodes.journal?.client(server.state.key);
+    return { address: location, exportPath: location.path, mayDrop, journal };
   }
 
   /** Drops the server that has gone unused for longest. */

@@ -33,6 +33,10 @@ interface OwnersOfFile {
 export type ClosedMeanwhile = Map<ByteString, bigint>;
 
 export class OpenOwners {
+  /** Ends each name. It sets this daemon's owners apart from those of earlier ones under the same client ID. */
+  series = '';
+  /** Hears of an owner whose OPEN is about to be sent, and without a file when that is over. */
+  opening: ((owner: OpenOwner, file?: FileHandle, credential?: Credential) => void) | undefined = undefined;
   private readonly client: Pick<CompoundSender, 'bindsStateids'>;
   private readonly files = new Map<bigint, OwnersOfFile>();
   private readonly byStateid = new Map<ByteString, OpenOwner>();
@@ -46,7 +50,16 @@ export class OpenOwners {
   take(file: OpenedFile, credential: Credential): OpenOwner {
     const owners = this.ownersOf(file);
     const index = owners.free.pop() ?? owners.next++;
-    return this.use(owners, file, this.named(`open ${index}`, credential), index);
+    const owner = this.use(owners, file, this.named(`open ${index}`, credential), index);
+    this.opening?.(owner, file.fileHandle, credential);
+    return owner;
+  }
+
+  /** For an open that an earlier daemon made. */
+  restore(file: OpenedFile, name: ByteString, stateid: Stateid): OpenOwner {
+    const owner = this.use(this.ownersOf(file), file, name, undefined);
+    this.opened(owner, stateid);
+    return owner;
   }
 
   /** A create cannot know its file beforehand, so all creates share an owner that no other OPEN takes. */
@@ -79,6 +92,7 @@ export class OpenOwners {
 
   opened(owner: OpenOwner, { other }: Stateid): void {
     this.forgetStateid(owner);
+    this.opening?.(owner);
     owner.other = other;
     this.byStateid.set(other, owner);
   }
@@ -99,6 +113,7 @@ export class OpenOwners {
 
   /** No OPEN or CLOSE under it may still be on its way. */
   free(owner: OpenOwner): void {
+    this.opening?.(owner);
     if (owner.index === undefined && owner.other !== undefined)
       for (const closed of this.creates) closed.set(owner.other, owner.ino);
     this.forgetStateid(owner);
@@ -116,7 +131,9 @@ export class OpenOwners {
   }
 
   private named(name: string, { uid }: Credential): ByteString {
-    return (this.client.bindsStateids ? `${name} for ${uid}` : name) as ByteString;
+    return (
+      this.client.bindsStateids ? `${name} for ${uid}${this.series}` : name + this.series
+    ) as ByteString;
   }
 
   private use(owners: OwnersOfFile, { ino }: OpenedFile, name: ByteString, index?: number): OpenOwner {

@@ -28,6 +28,7 @@ export function deferRelease(
     owner,
   };
   state.releases = [...state.releases, release];
+  state.journal?.release(state, release, true);
   const sent = server.client.defer(credential, () => {
     if (release.phase === 'taken' || release.epoch !== server.epoch) return [];
     release.phase = 'piggybacked';
@@ -35,6 +36,7 @@ export function deferRelease(
   });
   release.done = track(server, sent, () => release.phase !== 'taken' && owner).then(() => {
     state.releases = state.releases.filter((other) => other !== release);
+    if (release.phase !== 'taken') state.journal?.release(state, release, false);
   });
   return release.done;
 }
@@ -112,6 +114,7 @@ export async function sendAfterReleases<const T extends readonly Request[]>(
   const outcome = await client.trySend<readonly Request[]>(credential, [...lead, ...requests], options);
   const error = outcome.ok ? undefined : outcome.error;
   const reached = outcome.results.length;
+  for (const release of pending) state.journal?.release(state, release, false);
   const sameEpoch = server.epoch === epoch;
   // Whatever is not known to have run goes again, also after a timeout or a lapsed ticket. That does no harm.
   const settled = error instanceof NfsError && REJECTED_STATEID.has(error.status) ? reached : reached - 1;

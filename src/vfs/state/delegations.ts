@@ -64,6 +64,7 @@ export function acceptDelegation(
   };
   table.add(delegation);
   state.delegation = delegation;
+  state.journal?.state(state);
   if (unwanted) void returnDelegation(caches, delegation, 'recalled');
   else trimDelegations(caches, server, caches.settings.maxDelegations);
 }
@@ -132,6 +133,7 @@ export async function returnDelegation(
 export function forgetDelegation(delegation: Delegation<FileState>): boolean {
   const held = delegation.state.inode.server.delegations.remove(delegation);
   if (held) delegation.state.delegation = undefined;
+  delegation.state.journal?.state(delegation.state);
   return held;
 }
 

@@ -176,6 +176,7 @@ function addFile(holder: LockHolder<OpenFile>, file: OpenFile): void {
   // The owner's other locks may have been lost while the server granted this one.
   if (holder.where === 'lost' && !holder.files.has(file)) file.lostLocks++;
   holder.files.add(file);
+  file.state.journal?.locks.holder(holder);
 }
 
 /** A lock needs an open of its kind, which a descriptor other than the anchor, or flock, may not have. */

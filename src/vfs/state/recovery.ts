@@ -1,4 +1,5 @@
 // The file system's part in recovery and in callbacks (RFC 8881 sections 8.4, 10.2.1 and 20).
+
 import type { ByteString } from '../../base/byte-string.ts';
 import type { LayoutListener, Send, StateListener } from '../../client/compound-sender.ts';
 import type { Attributes } from '../../protocol/attributes.ts';
@@ -8,6 +9,7 @@ import { Status } from '../../protocol/status.ts';
 import type { FileHandle, Stateid } from '../../protocol/types.ts';
 import type { Caches } from '../attributes/caches.ts';
 import type { FileState, OpenFile } from '../inodes/inode.ts';
+import { UNKNOWN_CHANGE } from '../inodes/inode.ts';
 import type { LockHolder } from '../locks/lock-holders.ts';
 import type { ServerState } from '../server/server-state.ts';
 import {
@@ -150,7 +152,7 @@ export class StateRecovery implements StateListener {
   /** RFC 8881 section 10.4.3: any value but the server's says that we have changed the file. */
   delegatedAttributes(fileHandle: FileHandle): Attributes | undefined {
     const inode = this.caches.inodes.withHandle(fileHandle, this.server.key);
-    if (!inode?.state?.delegation?.write) return undefined;
+    if (!inode?.state?.delegation?.write || inode.change === UNKNOWN_CHANGE) return undefined;
     // A server that hears of a change sets the modification time to now (RFC 8881 section 10.4.3), even if
     // it has all of that change, and knfsd does so at each stat. With no answer it goes by what it has.
     if (!inode.state.data.unflushed && inode.change !== inode.state.delegation.firstChange) {
