@@ -3,7 +3,6 @@
 import type { Advised } from '../cache/advice-map.ts';
 import { NO_END } from '../cache/range-map.ts';
 import type { ClientJournal } from '../client/connect.ts';
-import type { Layouts } from '../client/pnfs/layouts.ts';
 import { ShareAccess } from '../protocol/operations/state.ts';
 import type { Flavor } from '../rpc/auth/flavor.ts';
 import type { Assembled, ExportFacts, FileSystemJournal } from '../vfs/assembly.ts';
@@ -26,8 +25,8 @@ import { type Journal, Kind, Ledger, Table } from './journal/journal.ts';
 
 /** The key of the server that was named. */
 const FIRST_SERVER = '';
-/** Followed by its address. */
-const DATA_SERVER = 'data ';
+/** In the key of a data server, between that of its metadata server and its address. */
+const DATA_SERVER = ' data ';
 
 /** Where the mount was led, if its export is a referral. */
 interface Target {
@@ -99,13 +98,15 @@ export class MountJournal implements FileSystemJournal {
       .map(({ handle, inode }) => [handle, inode.node]);
   }
 
-  private followLayouts(layouts: Layouts): void {
+  private followLayouts({ key: server, layouts }: ServerState<FileState>): void {
     const { clients } = this;
-    layouts.journalOf = (address): ClientJournal => clients.of(DATA_SERVER + JSON.stringify(address));
-    if (!this.earlier) return;
-    const keys = [...clients.inherited.keys()].filter((key) => key.startsWith(DATA_SERVER));
-    const fences = keys.map((key) => layouts.dataServers.fence(JSON.parse(key.slice(DATA_SERVER.length))));
-    clients.fences.set(FIRST_SERVER, Promise.all(fences));
+    const prefix = `${server}${DATA_SERVER}`;
+    if (!layouts) return;
+    layouts.journalOf = (address): ClientJournal => clients.of(prefix + JSON.stringify(address));
+    if (!clients.resumed.delete(server)) return;
+    const keys = [...clients.inherited.keys()].filter((key) => key.startsWith(prefix));
+    const fences = keys.map((key) => layouts.dataServers.fence(JSON.parse(key.slice(prefix.length))));
+    clients.fences.set(server, Promise.all(fences));
     layouts.returnInherited();
   }
 
@@ -139,6 +140,7 @@ export class MountJournal implements FileSystemJournal {
       givers,
       locks,
       client: (key) => this.client(key),
+      layouts: (server) => this.followLayouts(server),
       server(server) {
         if (server.location) locations.put(server.key, server.location);
         // No OPEN of this daemon may join one that an earlier daemon left, and that is about to be closed.
@@ -173,7 +175,7 @@ export class MountJournal implements FileSystemJournal {
     };
     mount.inodes.journal = hooks;
     hooks.server(first);
-    if (first.layouts) this.followLayouts(first.layouts);
+    hooks.layouts(first);
     this.parts = { mount, open };
     journal.commit();
     if (!earlier) return;

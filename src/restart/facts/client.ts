@@ -51,6 +51,8 @@ export class ClientFacts {
   readonly latest = new Map<string, ClientJournal>();
   /** By server: what must be over before it gets a call, since its data servers may still run older ones. */
   readonly fences = new Map<string, Promise<unknown>>();
+  /** The servers whose inherited client has just been put in place. */
+  readonly resumed = new Set<string>();
   readonly inherited = new Map<string, { row: ClientRow; calls: Found<CallRow>[] }>();
 
   constructor(journal: Journal, effects: Effects) {
@@ -93,6 +95,7 @@ class OneClient implements ClientJournal {
     };
     this.facts.inherited.delete(this.server);
     this.unsettled = calls;
+    this.facts.resumed.add(this.server);
     parts.handshake.resume(row.handshake);
     const session = new Session(row.sessionId, row.handshake.minorVersion, row.terms, row.tuning.slots);
     session.state = 'ending';

@@ -431,6 +431,8 @@ export interface FileJournal {
   readonly givers: ReadonlyMap<Inode, Giver>;
   client(serverKey: string): ClientJournal;
   server(server: ServerState<FileState>): void;
+  /** The server has new `layouts`. For a client that is resumed, this must come in the same turn. */
+  layouts(server: ServerState<FileState>): void;
   /** It has one more reference. */
   held(inode: Inode): void;
   /** It has fewer references, or another name, or is removed. */
