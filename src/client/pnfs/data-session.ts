@@ -3,6 +3,7 @@ import type { Clock, Timer } from '../../base/clock.ts';
 import { WRITE_WITH_ADVICE } from '../../protocol/operations/drafts.ts';
 import type { Client } from '../client.ts';
 import { DataCalls } from '../data/data-calls.ts';
+import { LayoutGone } from './layout.ts';
 
 /** A server that answers other calls may put one off for this many timeouts. */
 const MOST_TIMEOUTS = 3;
@@ -24,6 +25,7 @@ export class DataSession {
   private readonly failed: (why: string) => void;
   /** The oldest comes first. */
   private readonly running = new Set<{ readonly since: number }>();
+  private readonly ownerVerifier: string;
   private answeredAt = 0;
   private timer: Timer | undefined = undefined;
 
@@ -31,6 +33,7 @@ export class DataSession {
     this.client = client;
     this.settings = settings;
     this.failed = failed;
+    this.ownerVerifier = client.owner.verifier;
     this.calls = new DataCalls(client, settings);
     // A real write shows as well as a probe whether such a server lacks it.
     if (client.knowsDrafts) this.calls.capabilities.rule(WRITE_WITH_ADVICE, true);
@@ -42,9 +45,12 @@ export class DataSession {
 
   async run<T>(call: () => Promise<T>): Promise<T> {
     const { clock, timeout } = this.settings;
+    // After our lease ran out, the metadata server knows us as a new client, and its stateids are not this session's.
+    if (this.client.owner.verifier !== this.ownerVerifier) this.fail(undefined, false);
+    if (this.over) throw new LayoutGone();
     const entry = { since: clock.now() };
     this.running.add(entry);
-    if (!this.over) this.timer ??= clock.after(timeout, () => this.checkSilence());
+    this.timer ??= clock.after(timeout, () => this.checkSilence());
     try {
       return await call();
     } finally {
@@ -63,11 +69,11 @@ export class DataSession {
    * Fails every call. A server that is `gone` runs none of them. Any other may, until it has answered our
    * DESTROY_SESSION or our lease there has run out (RFC 8881 sections 8.3 and 18.37).
    */
-  fail(why: string, gone: boolean): void {
+  fail(why: string | undefined, gone: boolean): void {
     const { client, over } = this;
     this.over = true;
     if (!over) {
-      this.failed(why);
+      if (why !== undefined) this.failed(why);
       this.fence = client.abort(client.leaseSeconds * 1000).then(() => {
         this.fence = undefined;
       });

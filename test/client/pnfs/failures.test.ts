@@ -177,3 +177,19 @@ test('a data server that stays silent holds newer data up for one lease only', (
     expect(clock.now() - began).toBeLessThan(client.leaseSeconds * 1000 + 3 * TIMEOUT);
     await expectDurable(newer);
   }));
+
+test('after the lease has run out, the data servers get the new client owner', () =>
+  onCluster({}, async ({ a, data, server, sleep, moved, client, warnings, expectDurable }) => {
+    await a.writeFile('f', data);
+    const { verifier } = client.owner;
+    server.faults.fail('SEQUENCE', Status.EXPIRED, { times: 2 });
+    await sleep(30_000);
+    expect(client.owner.verifier).not.toBe(verifier);
+    await a.writeFile('f', data);
+    await sleep(1000);
+    const [before, sessions] = [moved('bytesWritten')[0], client.stats().operations.DESTROY_SESSION.count];
+    await a.writeFile('f', data);
+    expect([moved('bytesWritten')[0], warnings()]).toEqual([before, []]);
+    expect(sessions).toBeGreaterThan(3);
+    await expectDurable(data);
+  }));
