@@ -29,6 +29,8 @@ export interface FileIo<Who> {
   /** The most bytes of one read and of one write. */
   readonly readSize: number;
   readonly writeSize: number;
+  /** How many servers share its data, if not one. */
+  readonly links?: number | undefined;
   /** The file's size as programs see it, unwritten data included. */
   size(): bigint;
   read(

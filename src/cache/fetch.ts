@@ -49,7 +49,7 @@ export function fetchInto<Who>(
   }
   const fullSize = space.length === largestFetch(file);
   const counted = urgency === 'bulk' || (urgency === 'normal' && fullSize);
-  const leaveWindow = counted ? resources.readWindow.enter(space.length, fullSize) : undefined;
+  const leaveWindow = counted ? resources.readWindow.enter(space.length, fullSize, file.io.links) : undefined;
   const finish = (): void => {
     for (const left of extents.inState(range, loading)) {
       if (loading.failure) extents.drop(left);

@@ -1,6 +1,8 @@
 import type { Clock } from '../base/clock.ts';
 
 const MIB = 1 << 20;
+/** For each link. */
+const SMALLEST = 2 * MIB;
 /** So that small calls are bounded in number too. */
 const LEAST_COST = 32 * 1024;
 /** Delay that is put down to scheduling and not to a queue. */
@@ -20,7 +22,8 @@ const DIP_ROUND_TRIPS = 50;
  */
 export class LinkWindow {
   size: number;
-  private readonly smallest: number;
+  private smallest: number;
+  private links = 1;
   private readonly largest: number;
   private readonly clock: Clock;
   private inFlight = 0;
@@ -31,7 +34,7 @@ export class LinkWindow {
 
   constructor(largest: number, clock: Clock) {
     this.largest = Math.min(largest, 64 * MIB);
-    this.smallest = Math.min(largest, 2 * MIB);
+    this.smallest = Math.min(largest, SMALLEST);
     this.size = Math.min(largest, 4 * MIB);
     this.clock = clock;
   }
@@ -40,8 +43,16 @@ export class LinkWindow {
     return this.inFlight < (this.dip ?? this).size;
   }
 
-  /** Counts a call until the result is called. Only `fullSize` calls are timed, as only they compare. */
-  enter(bytes: number, fullSize: boolean): () => void {
+  /**
+   * Counts a call until the result is called. Only `fullSize` calls are timed, as only they compare. A file that is
+   * striped over several `links` needs calls in flight on each.
+   */
+  enter(bytes: number, fullSize: boolean, links = 1): () => void {
+    if (links !== this.links) {
+      this.links = links;
+      this.smallest = Math.min(this.largest, links * SMALLEST);
+      this.size = Math.max(this.size, this.smallest);
+    }
     const cost = Math.max(bytes, LEAST_COST);
     this.inFlight += cost;
     const queued = this.inFlight;
@@ -81,6 +92,6 @@ export class LinkWindow {
     const now = this.clock.now();
     if (++this.timedCalls < FIRST_DIP_AFTER_CALLS || now < this.dipDue) return;
     this.dipDue = now + Math.max(DIP_MILLISECONDS, DIP_ROUND_TRIPS * this.fastest);
-    this.dip = { size: bytes * Math.max(1, Math.floor(this.size / bytes / 4)) };
+    this.dip = { size: bytes * Math.max(this.links, Math.floor(this.size / bytes / 4)) };
   }
 }

@@ -250,7 +250,11 @@ export class WriteBehind<Who> {
     const io = whole && diverted?.batch === batch ? diverted.through : this.file.io;
     const load = this.load(batch, run);
     const stable = whole || this.losses >= MOST_LOSSES;
-    const leaveWindow = resources.writeWindow.enter(lengthOf(run), !stable && lengthOf(run) === io.writeSize);
+    const leaveWindow = resources.writeWindow.enter(
+      lengthOf(run),
+      !stable && lengthOf(run) === io.writeSize,
+      io.links,
+    );
     try {
       const { flight, offset, data, advice } = load;
       const urgency = awaited ? 'normal' : 'bulk';

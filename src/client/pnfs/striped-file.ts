@@ -66,6 +66,8 @@ function adviceFor({ calls }: DataSession, operation: Description, advice: Advic
 }
 
 export class StripedFile {
+  /** Over how many data servers its layout spreads it. */
+  width = 1;
   private readonly layouts: Layouts;
   private readonly host: StripedHost;
   private readonly rounds: CommitRounds;
@@ -158,6 +160,7 @@ export class StripedFile {
   ): Promise<Plan | undefined> {
     const { holder, host } = this;
     const { devices, dataServers } = this.layouts;
+    if (holder.paused) this.width = 1;
     const layout = holder.paused ? undefined : await holder.layoutFor(target, offset, wanted, writing);
     const segment = layout?.segmentAt(offset, writing);
     if (!layout || !segment) return undefined;
@@ -189,6 +192,7 @@ export class StripedFile {
       else pieces.push(piece);
     }
     if (pieces.every(({ route }) => route === 'metadata')) return undefined;
+    this.width = Math.min(device.dataServers.length, device.stripeIndices.length);
     return { layout, pieces, commitsThroughMetadata: (segment.util & LayoutUtil.COMMIT_THRU_MDS) !== 0 };
   }
 

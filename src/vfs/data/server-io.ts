@@ -80,6 +80,10 @@ export class ServerIo implements FileIo<IoTarget> {
     return this.inode.volume.writeSize;
   }
 
+  get links(): number | undefined {
+    return this.inode.state?.striped?.width;
+  }
+
   size(): bigint {
     return this.inode.size;
   }
