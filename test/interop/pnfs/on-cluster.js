@@ -7,6 +7,7 @@ import assert from 'node:assert/strict';
 import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { killDaemon } from '../../restart/storm.js';
 import {
   bin,
   cleanUp,
@@ -151,6 +152,16 @@ const CHECKS = {
     await underFio(mounted, 'frozen', '--rw=write --bs=1m', (node) => signal(node, 'STOP'));
     await signal(nodeOf('frozen'), 'CONT');
     assert.equal(fallbacks(mounted), 1, mounted.log());
+    await mounted.unmount();
+  },
+
+  async 'the daemon is restarted, and then killed'() {
+    const mounted = await mountCluster();
+    await underFio(mounted, 'daemon', '--rw=write --bs=1m', async () => {
+      await mounted.ctl('restart');
+      await killDaemon(mounted);
+    });
+    assert.equal(fallbacks(mounted), 0, mounted.log());
     await mounted.unmount();
   },
 
