@@ -39,6 +39,10 @@ export class DoubtfulWrites {
     });
   }
 
+  get any(): boolean {
+    return this.files.size > 0;
+  }
+
   has(file: FileHandle): boolean {
     return this.files.has(file);
   }

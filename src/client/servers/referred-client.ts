@@ -39,6 +39,8 @@ export class ReferredClient implements CompoundSender {
   private last: CompoundSender;
   private connecting: Promise<Client> | undefined = undefined;
   private listening: [StateListener, KnownFiles | undefined] | undefined = undefined;
+  /** A server has one record in the journal, so the last connection ends before the next begins. */
+  private closing: Promise<void> = Promise.resolve();
   private users = 0;
   /** Calls that wait for a connection. */
   private stalled = 0;
@@ -60,8 +62,8 @@ export class ReferredClient implements CompoundSender {
   /** Tries once. */
   async connect(): Promise<Client> {
     if (this.current) return this.current;
-    this.connecting ??= this.options
-      .connect()
+    this.connecting ??= this.closing
+      .then(() => this.options.connect())
       .then((client) => this.adopt(client))
       .finally(() => {
         this.connecting = undefined;
@@ -81,7 +83,8 @@ export class ReferredClient implements CompoundSender {
     if (!current) return;
     this.current = undefined;
     this.listening?.[0].stateVoid(false);
-    await current.close();
+    this.closing = current.close();
+    await this.closing;
   }
 
   /** It is `inUse` until `work` has ended. */

@@ -3,7 +3,8 @@
 import { sleep } from '../../base/clock.ts';
 import { ErrnoError } from '../../base/errors.ts';
 import type { Client } from '../../client/client.ts';
-import type { OtherServers, ServerWish } from '../../client/servers/other-servers.ts';
+import { Layouts } from '../../client/pnfs/layouts.ts';
+import type { OtherServer, OtherServers, ServerWish } from '../../client/servers/other-servers.ts';
 import { ReferredClient } from '../../client/servers/referred-client.ts';
 import type { Mount } from '../calls/mount.ts';
 import type { FileState } from '../inodes/inode.ts';
@@ -70,7 +71,7 @@ export class ReferredServers {
     this.known.set(name, server);
     mount.inodes.journal?.server(state);
     const resumed = this.pool.resume(this.wishFor(server, location));
-    if (resumed) client.adopt(resumed.client);
+    if (resumed) client.adopt(this.withLayouts(server, resumed));
     return server;
   }
 
@@ -87,7 +88,14 @@ export class ReferredServers {
   private async connect(server: ReferredServer, location: Location): Promise<Client> {
     this.forgetUnused();
     if (this.pool.full) await this.makeRoom();
-    return (await this.pool.connect(this.wishFor(server, location))).client;
+    return this.withLayouts(server, await this.pool.connect(this.wishFor(server, location)));
+  }
+
+  /** Layouts, devices and the sessions with data servers all belong to one client ID. */
+  private withLayouts({ state }: ReferredServer, connected: OtherServer): Client {
+    if (this.mount.settings.pnfs) state.layouts = new Layouts(connected, this.pool);
+    this.mount.inodes.journal?.layouts(state);
+    return connected.client;
   }
 
   private wishFor(server: ReferredServer, location: Location): ServerWish {
@@ -115,7 +123,8 @@ export class ReferredServers {
   /** Gives back its delegations first. A call that comes meanwhile keeps it. */
   private async dropIfUnused(server: ReferredServer): Promise<void> {
     const { state, client } = server;
-    const isUsed = (): boolean => client.inUse || this.hasOpenFiles(server);
+    const isUsed = (): boolean =>
+      client.inUse || this.hasOpenFiles(server) || state.layouts?.doubts.any === true;
     if (this.hasOpenFiles(server)) return;
     await this.settle(server);
     // The reply to the last release may also be that to an OPEN, whose file is not in the table yet.

@@ -14,9 +14,11 @@ import {
 } from '../../support/index.js';
 import { freePort } from '../../support/ports.js';
 import { makeCertificates, startSite } from '../../support/security.js';
+import { startStripedServer } from '../../support/striped-server.js';
 
 /** With the port as RFC 5665 writes it. */
-const locationOf = ({ port, path }, below = '') => `127.0.0.1.${port >> 8}.${port & 255}:${path}${below}`;
+const locationOf = ({ port, path }, below = '') =>
+  `127.0.0.1.${port >> 8}.${port & 255}:${join(path, below)}`;
 const refer = (server, name, location) =>
   server.run(`mkdir -m 1644 ${name}; setfattr -n user.fs_location -v ${location} ${name}`);
 const refusal = async (mounted, script) => (await mounted.run(script, { check: false })).stderr;
@@ -94,6 +96,50 @@ test('a target that freezes holds up nothing above it, and a file goes on throug
   await Promise.all([writer.succeeded(), stuck.succeeded()]);
   expect((await far.run('cat f')).stdout).toBe('before\nafter\n');
 });
+
+test.each([
+  ['Ganesha', '', () => startGanesha()],
+  ['Ganesha, mounted through its referral', '/away', () => startGanesha()],
+  ['a pNFS server', '', () => startStripedServer({ args: ['--stripe-unit', '64K'] })],
+])(
+  'a restart and a crash below a referral to %s keep data, locks and numbers',
+  async (name, below, startFar) => {
+    const [near, far] = [await startGanesha(), await startFar()];
+    await far.run('mkdir sub; head -c 3000000 /dev/urandom >source');
+    await refer(near, 'away', locationOf(far));
+    await refer(near, 'unentered', locationOf(far, '/sub'));
+    const mounted = await mount(near, { source: near.source + below });
+    const other = await mount(far);
+    const top = below ? '.' : 'away';
+    const holder = mounted.start(
+      `ls -l >/dev/null; cd ${top}/sub; exec 3>f; flock 3; numbers=$(stat -c %i .. . f)
+     for round in 1 2; do
+       dd if=../source bs=1M status=none >&3; printf tail >&3; echo round $round; read -r
+     done
+     dd if=../source bs=1M status=none >&3; sync f; test "$(stat -c %i .. . f)" = "$numbers"; pwd -P`,
+    );
+    for (const [round, end] of [
+      () => mounted.ctl('restart'),
+      () => process.kill(mounted.pid, 'SIGKILL'),
+    ].entries()) {
+      await holder.waitForOutput(`round ${round + 1}`);
+      const before = mounted.pid;
+      await end();
+      await mounted.run(`ls ${top}/sub`);
+      expect(mounted.pid).not.toBe(before);
+      expect((await other.run('exec 3>>sub/f; flock -n 3 || echo locked')).stdout).toBe('locked\n');
+      holder.stdin.write('\n');
+    }
+    expect((await holder.succeeded()).stdout).toContain(join(mounted.path, top, 'sub'));
+    await far.run('{ cat source; printf tail; cat source; printf tail; cat source; } | cmp - sub/f');
+    if (!below) expect((await mounted.run('ls unentered')).stdout).toBe('f\n');
+    if (name.includes('pNFS')) {
+      const { servers } = JSON.parse(await mounted.ctl('stats', '--json'));
+      expect(servers.filter(({ role, writtenBytes }) => role === 'data' && writtenBytes > 0)).toHaveLength(3);
+    }
+    await mounted.unmount();
+  },
+);
 
 test('a Kerberos mount uses Kerberos at the target, and refuses one that has only sys', async () => {
   const site = await startSite();

@@ -275,6 +275,27 @@ describe("a referral's server", () => {
   );
 
   test(
+    'stripes files over its own data servers, also after it was dropped',
+    referred(
+      async ({ a, b, far, sleep }) => {
+        for (const round of [1, 2]) {
+          const data = Buffer.alloc(64 * 1024, round);
+          await a.writeFile('away/big', data);
+          expect(readFileSync(far.path('big')).equals(data)).toBe(true);
+          expect((await b.readFile('away/big')).equals(data)).toBe(true);
+          for (const { work } of far.server.dataServers)
+            expect(Math.min(work.bytesRead, work.bytesWritten)).toBeGreaterThan(round * 20_000);
+          await sleep(IDLE);
+          expect(
+            [far.server, ...far.server.dataServers].map(({ instance }) => instance.clients.byId.size),
+          ).toEqual([0, 0, 0]);
+        }
+      },
+      { far: { striping: { dataServers: 2, stripeUnit: 8192 } } },
+    ),
+  );
+
+  test(
     'shows in status with its bytes, and keeps nothing after the unmount',
     referred(async ({ a, far, status, unmount }) => {
       await a.writeFile('away/g', Buffer.alloc(5000));
