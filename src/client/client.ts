@@ -154,6 +154,10 @@ export class Client implements CompoundSender {
     return dataMayFollow(this.parts.handshake.identity);
   }
 
+  get readsAligned(): boolean {
+    return this.session.onSmallPages;
+  }
+
   get hasBackchannel(): boolean {
     return this.session.callbackLink?.open === true && !(this.parts.flags.current & CALLBACKS_DOWN);
   }

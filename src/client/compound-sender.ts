@@ -101,6 +101,8 @@ export interface CompoundSender {
   readonly hasBackchannel: boolean;
   /** Whether a COMPOUND may have several READs or WRITEs. */
   readonly dataMayFollow: boolean;
+  /** Whether it may have several READs if the data of each begins a 4 KiB page of the reply. */
+  readonly readsAligned: boolean;
   /** Whether the server has taken one of the drafts' operations, and so knows their numbers. */
   readonly knowsDrafts: boolean;
   /** Whether a stateid serves only the user who got it (RFC 8881 section 18.35.3). */

@@ -87,7 +87,8 @@ const USUAL_MESSAGE = 1024 * 1024 + 4096;
 export const USUAL_TUNING: Settled<Tuning> = {
   slots: 64,
   maxRequest: USUAL_MESSAGE,
-  maxResponse: USUAL_MESSAGE,
+  // A little more than knfsd grants, whose own limit then tells the size of its pages.
+  maxResponse: USUAL_MESSAGE + 512,
 };
 
 function within(what: string, value: number, least: number, most: number): number {

@@ -159,6 +159,10 @@ export class ReferredClient implements CompoundSender {
     return this.last.dataMayFollow;
   }
 
+  get readsAligned(): boolean {
+    return this.current?.readsAligned ?? false;
+  }
+
   get knowsDrafts(): boolean {
     return this.last !== this.options.standIn && this.last.knowsDrafts;
   }

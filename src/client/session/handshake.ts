@@ -21,6 +21,7 @@ import { ConnectionLost } from '../../rpc/channel.ts';
 import type { Link } from '../connections/link.ts';
 import type { Paths } from '../connections/paths.ts';
 import type { ClientOwner, Settings, Settled, Tuning } from '../options.ts';
+import { isLinuxWithSmallPages } from './linux-server.ts';
 import { Session } from './session.ts';
 
 export type Identity = ResultOf<typeof EXCHANGE_ID>;
@@ -253,6 +254,7 @@ export class Handshake {
       return link.ask(this.minorVersion, request(firstLink));
     });
     const session = new Session(granted.sessionId, this.minorVersion, granted, tuning.slots);
+    session.onSmallPages = isLinuxWithSmallPages(foreChannel(tuning), granted.fore);
     if (backchannel === 'shared' && granted.flags & SessionFlag.CONN_BACK_CHAN)
       session.callbackLink = firstLink;
     return session;

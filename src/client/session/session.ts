@@ -62,6 +62,8 @@ export class Session {
   state: 'live' | 'ending' | 'gone' = 'live';
   /** The connection that the backchannel was last bound to. */
   callbackLink: Link | undefined = undefined;
+  /** Whether the server is Linux's, on a machine with pages of 4 KiB. */
+  onSmallPages = false;
 
   constructor(id: ByteString, minorVersion: MinorVersion, terms: Terms, wantedSlots: number) {
     this.id = id;

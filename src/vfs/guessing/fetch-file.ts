@@ -4,10 +4,10 @@ import type { Credential } from '../../base/credential.ts';
 import type { Attributes } from '../../protocol/attributes.ts';
 import { optional, type ResultOf } from '../../protocol/operation.ts';
 import { READ } from '../../protocol/operations/data.ts';
-import { type ACCESS, PUTFH } from '../../protocol/operations/names.ts';
+import { type ACCESS, Access, PUTFH } from '../../protocol/operations/names.ts';
 import { CLOSE, ShareAccess } from '../../protocol/operations/state.ts';
 import { ANONYMOUS_STATEID, CURRENT_STATEID } from '../../protocol/types.ts';
-import { rememberAccess } from '../attributes/access.ts';
+import { rememberAccess, surelyMay } from '../attributes/access.ts';
 import { applyAttributes } from '../attributes/attribute-cache.ts';
 import type { Caches } from '../attributes/caches.ts';
 import { dropData } from '../attributes/trust.ts';
@@ -18,26 +18,38 @@ import { closeLateOpen, deferRelease } from '../state/deferred-releases.ts';
 import { acceptDelegation, wantsDelegation } from '../state/delegations.ts';
 import { abandonOpen, type Opening, openExisting } from '../state/open-fallbacks.ts';
 import { newest, type OpenResult } from '../state/open-request.ts';
+import type { ReadTogether } from './read-together.ts';
 
 /** The most operations that one file takes. */
 export const OPERATIONS_PER_FILE = 5;
 
 type TakeIn = (attributes: Attributes, access: ResultOf<typeof ACCESS> | undefined, data?: Buffer) => void;
 
-/** Call it before the call is sent. The data is kept only if nothing has happened to the file since. */
-function receiver(caches: Caches, credential: Credential, state: FileState): TakeIn {
+/** Call it before the data is asked for. That is kept only if nothing has happened to the file since. */
+function keeper(caches: Caches, state: FileState): (data: Buffer) => void {
   const { inode } = state;
   const { freshness, change } = inode;
   const sent = stamp(caches.clock);
   const generation = inode.kernelPages?.generation ?? 0;
-  return (attributes, access, data) => {
+  return (data) => {
     const dropped = (inode.kernelPages?.generation ?? 0) !== generation;
+    const quiet = inode.change === change && !freshness.overtook(sent);
+    const untouched = !dropped && !freshness.changing && !state.data.unflushed && state.opens.size === 0;
+    if (quiet && untouched && data.length <= inode.size) state.data.fill(0n, data);
+  };
+}
+
+/** Call it before the call is sent. */
+function receiver(caches: Caches, credential: Credential, state: FileState): TakeIn {
+  const { inode } = state;
+  const { change } = inode;
+  const sent = stamp(caches.clock);
+  const keep = keeper(caches, state);
+  return (attributes, access, data) => {
     applyAttributes(caches, inode, attributes, sent);
     rememberAccess(inode, credential, access, sent);
     // A file that is being written may change again within one tick of a coarse change attribute.
-    const quiet = attributes.change === change && inode.change === change && !freshness.overtook(sent);
-    const untouched = !dropped && !freshness.changing && !state.data.unflushed && state.opens.size === 0;
-    if (data && quiet && untouched && data.length <= inode.size) state.data.fill(0n, data);
+    if (data && attributes.change === change) keep(data);
   };
 }
 
@@ -105,4 +117,25 @@ export async function openAhead(
   deferRelease(state, credential, CLOSE({ seqid: 0, stateid: newest(opened.stateid) }), owner);
   acceptDelegation(caches, state, credential, opened.delegation);
   return state.delegation !== undefined;
+}
+
+/** After one of the above that read nothing, and has said that the guess is of use. Says whether it still is. */
+export async function readAfter(
+  caches: Caches,
+  credential: Credential,
+  state: FileState,
+  first: Promise<boolean>,
+  reads: ReadTogether,
+  count: number,
+): Promise<boolean> {
+  const { inode } = state;
+  const { change, fileHandle } = inode;
+  let keep: ((data: Buffer) => void) | undefined;
+  const wanted = first.then((useful) => {
+    keep = keeper(caches, state);
+    return useful && inode.change === change && surelyMay(caches, inode, credential, Access.READ);
+  });
+  const data = await reads.read({ fileHandle, count }, wanted);
+  if (data && !isForgotten(caches, state)) keep?.(data);
+  return !state.data.empty;
 }

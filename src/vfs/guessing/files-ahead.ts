@@ -4,6 +4,7 @@ import { LRUCache } from 'lru-cache';
 import type { ByteString } from '../../base/byte-string.ts';
 import type { Credential } from '../../base/credential.ts';
 import { LARGEST_PART } from '../../client/calls/merging.ts';
+import { suitsAlignedRead } from '../../client/data/aligned-reads.ts';
 import { Access } from '../../protocol/operations/names.ts';
 import { cachedRights, surelyMay } from '../attributes/access.ts';
 import type { Caches } from '../attributes/caches.ts';
@@ -15,9 +16,10 @@ import { finishedListing, type Listing } from '../names/listing.ts';
 import { knownChild } from '../names/lookup.ts';
 import { wantsDelegation } from '../state/delegations.ts';
 import { Budget, type Pending } from './budget.ts';
-import { OPERATIONS_PER_FILE, openAhead, readAhead } from './fetch-file.ts';
+import { OPERATIONS_PER_FILE, openAhead, readAfter, readAhead } from './fetch-file.ts';
 import { directoriesAfter } from './next-directories.ts';
 import { OpenOrder } from './open-order.ts';
+import { ReadTogether } from './read-together.ts';
 
 /** This many opens in order are a pattern. From then on, twice as many files as have followed it are fetched ahead. */
 const SHORTEST_RUN = 4;
@@ -53,6 +55,8 @@ interface Reader {
 interface Guess {
   readonly inode: Inode;
   readonly count: number;
+  /** Whether its data comes in a second call, with that of other files. */
+  readonly aligned: boolean;
 }
 
 export class FilesAhead {
@@ -175,8 +179,8 @@ export class FilesAhead {
       wantsDelegation(caches, server);
     const room = Math.min(this.budget.room(), opens ? delegationsLeft : Infinity);
     // RDMA places the data of one READ in a call.
-    const merges = caches.settings.transport !== 'rdma' && client.dataMayFollow;
-    const perCall = merges ? Math.max(Math.floor(client.limits.operations / OPERATIONS_PER_FILE), 1) : 1;
+    const merges = caches.settings.transport !== 'rdma';
+    const perCall = Math.max(Math.floor(client.limits.operations / OPERATIONS_PER_FILE), 1);
     let slots = client.spareSlots;
     let bytes = Math.min(BYTES_IN_FLIGHT - this.bytesInFlight, this.mostBytes - this.budget.bytes);
     const guesses: Guess[] = [];
@@ -185,13 +189,18 @@ export class FilesAhead {
       const inode = knownChild(caches, directory, order.names[order.considered] as ByteString);
       const count = inode && this.bytesToFetch(credential, inode, opens);
       if (!inode || count === undefined) continue;
-      slots -= Math.min(Math.max(1 / perCall, (2 * count) / LARGEST_PART), 1);
+      const aligned = merges && !client.dataMayFollow && suitsAlignedRead(client, count);
+      const shares = merges && (client.dataMayFollow || aligned || count === 0);
+      slots -= shares ? Math.min(Math.max(1 / perCall, (2 * count) / LARGEST_PART), 1) : 1;
       bytes -= count;
       if (slots < 0 || bytes < 0) break;
-      guesses.push({ inode, count });
+      guesses.push({ inode, count, aligned });
     }
+    // A second call is worth it only for several files.
+    const several = guesses.filter(({ aligned }) => aligned).length > 2;
+    const reads = several ? new ReadTogether(caches.clock, client, credential) : undefined;
     const send = (): void => {
-      for (const guess of guesses) this.fetch(credential, guess, opens);
+      for (const guess of guesses) this.fetch(credential, guess, opens, guess.aligned ? reads : undefined);
     };
     if (merges && guesses.length > 1) client.together(send);
     else send();
@@ -221,13 +230,15 @@ export class FilesAhead {
     return count > 0 && size > firstReadLimit(inode) ? count : undefined;
   }
 
-  private fetch(credential: Credential, { inode, count }: Guess, opens: boolean): void {
-    const state = stateOf(this.caches, inode);
+  private fetch(credential: Credential, { inode, count }: Guess, opens: boolean, reads?: ReadTogether): void {
+    const { caches } = this;
+    const state = stateOf(caches, inode);
     this.budget.made(inode, count);
     this.bytesInFlight += count;
-    const fetching = state.whileOpening(
-      (opens ? openAhead : readAhead)(this.caches, credential, state, count),
+    const first = state.whileOpening(
+      (opens ? openAhead : readAhead)(caches, credential, state, reads ? 0 : count),
     );
+    const fetching = reads ? readAfter(caches, credential, state, first, reads, count) : first;
     const ended = (useful: boolean): void => {
       if (!useful) this.budget.wasted(inode);
       this.bytesInFlight -= count;
