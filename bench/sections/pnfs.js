@@ -15,7 +15,7 @@ export async function pnfs({ settings, progress }) {
   }
   const server = await startStripedServer({ dataServers, lease: 90 });
   const link = await limited(server);
-  const size = settings.size / 2;
+  const { size } = settings;
   await layOut(server, 'large', size);
   const samples = [];
   for (let round = 0; round < settings.rounds; round++) {

@@ -45,6 +45,7 @@ function checkTag(tag: bigint): void {
 export interface Companions {
   readonly responding: boolean;
   status(): ServerStatus[];
+  setTag(tag: bigint): Promise<void>;
   end(how: 'close' | 'abort', patience: number): Promise<void>;
 }
 
@@ -131,6 +132,10 @@ export class Client implements CompoundSender {
 
   get leaseSeconds(): number {
     return this.parts.lease.milliseconds / 1000;
+  }
+
+  get tag(): bigint | undefined {
+    return this.parts.options.tag;
   }
 
   get statistics(): Statistics {
@@ -242,6 +247,7 @@ export class Client implements CompoundSender {
     await options.applyTag(this.parts.sendOwn);
     dispatcher.tag = options.compoundTag;
     this.parts.recovery.changed?.();
+    await this.companions?.setTag(tag);
   }
 
   /** Calls wait meanwhile, and none fails. `status` shows what the server granted. */

@@ -187,6 +187,17 @@ export class OtherServers implements Companions {
     return [...new Map([...rows, ...this.problems]).values()].slice(0, 2 * MOST_SERVERS);
   }
 
+  /** A server that is not responding gets it too, but is not waited for. */
+  async setTag(tag: bigint): Promise<void> {
+    const clients = [...this.members].flatMap(({ server }) => server?.client ?? []);
+    const settings = clients.map((client) => {
+      const { responding } = client;
+      const setting = client.setTag(tag).catch(() => {});
+      return responding ? setting : undefined;
+    });
+    await Promise.all(settings);
+  }
+
   async end(how: 'close' | 'abort', patience: number): Promise<void> {
     this.ended = true;
     this.idleTimer?.cancel();
@@ -221,6 +232,7 @@ export class OtherServers implements Companions {
       exportPath,
       log,
       statistics,
+      tag: this.first.client.tag,
       signal: stop.signal,
       journal: wish.journal,
     };

@@ -88,6 +88,16 @@ describe('striping', () => {
       expect(client.status().otherServers).toMatchObject(Array(3).fill({ state: 'ready', security: 'sys' }));
     }));
 
+  test('a new tag reaches the data servers, present and later ones', () =>
+    onCluster({ settings: { extensions: true } }, async ({ a, data, client, dataServers }) => {
+      const tags = [];
+      dataServers[0].faults.intercept('SET_WORKFLOW_TAG', (tag, run) => tags.push(tag) && run(), ALWAYS);
+      await client.setTag(1n);
+      await a.writeFile('f', data);
+      await client.setTag(2n);
+      expect(tags).toEqual([1n, 2n]);
+    }));
+
   test('an idle data server is dropped, and its bytes are still counted', () =>
     onCluster({}, async ({ a, data, client, sleep, moved, warnings }) => {
       await a.writeFile('f', data);
