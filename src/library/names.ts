@@ -174,13 +174,29 @@ function removeChild(outer: Task, directory: number, name: ByteString): Promise<
   });
 }
 
+const OF_A_PATH = ['ENOENT', 'ENOTDIR', 'ELOOP', 'ENAMETOOLONG', 'EBUSY'] as const;
+
+/** The kernel's walks check each last directory before it looks any further, so their EACCES goes first. */
+async function failAfter(
+  { fileSystem, caller }: Task,
+  walks: readonly Walk[],
+  error: unknown,
+): Promise<never> {
+  if (OF_A_PATH.some((code) => hasErrno(error, code))) {
+    for (const { name, directory } of walks)
+      if (name !== '') await fileSystem.access(caller, directory, X_OK);
+  }
+  throw error;
+}
+
 export function rename(task: Task, fromPath: ByteString, toPath: ByteString): Promise<void> {
   return walkingAgain(async () => {
-    const [from, to] = [await Walk.toLastName(task, fromPath), await Walk.toLastName(task, toPath)];
-    if (!from.hasPlainName || !to.hasPlainName) throw new ErrnoError('EBUSY');
+    const from = await Walk.toLastName(task, fromPath);
+    const to = await Walk.toLastName(task, toPath).catch((error: unknown) => failAfter(task, [from], error));
+    if (!from.hasPlainName || !to.hasPlainName) await failAfter(task, [from, to], new ErrnoError('EBUSY'));
     await task.nodes.changingNames([from.place, to.place], async () => {
-      const moved = await from.last();
-      if (!moved) throw new ErrnoError('ENOENT');
+      const moved = await from.last().catch((error: unknown) => failAfter(task, [to], error));
+      if (!moved) return failAfter(task, [to], new ErrnoError('ENOENT'));
       const replaced = await to.last();
       if (!isDirectory(moved) && (from.slash || to.slash)) throw new ErrnoError('ENOTDIR');
       if (to.passesThrough(moved.node)) throw new ErrnoError('EINVAL');

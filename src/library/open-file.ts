@@ -12,7 +12,7 @@ import type { References } from './nodes.ts';
 import { type Found, isDirectory, Walk, walkingAgain } from './walk.ts';
 
 const { O_WRONLY, O_RDWR, O_CREAT, O_EXCL, O_TRUNC, O_APPEND, O_SYNC, O_DIRECT } = constants;
-const { O_NOFOLLOW, O_DIRECTORY, S_IFREG, S_IFLNK, R_OK } = constants;
+const { O_NOFOLLOW, O_DIRECTORY, S_IFREG, S_IFLNK, R_OK, X_OK } = constants;
 /** The file system gives the others meanings of the kernel's own. */
 const KNOWN_FLAGS = O_WRONLY | O_RDWR | O_CREAT | O_EXCL | O_TRUNC | O_APPEND | O_SYNC | O_DIRECT;
 /** The most that one read or write of the file system moves, as from the kernel. */
@@ -36,7 +36,10 @@ export function openFile(task: Task, path: ByteString, flags: number, mode = 0o6
     const walk = await Walk.toLastName(task, path);
     if (!creates) return openFound(task, await walk.end(!(flags & O_NOFOLLOW)), flags);
     for (;;) {
-      if (walk.slash && walk.hasPlainName) throw new ErrnoError('EISDIR');
+      if (walk.slash && walk.hasPlainName) {
+        await task.fileSystem.access(task.caller, walk.directory, X_OK);
+        throw new ErrnoError('EISDIR');
+      }
       const made = await task.nodes.changingNames([walk.place], () =>
         createUnlessThere(task, walk, flags, mode),
       );

@@ -27,6 +27,16 @@ describe('errors', () => {
     await expect(nfs.readFile('/')).rejects.toMatchObject({ code: 'EISDIR', syscall: 'read', path: '/' });
   });
 
+  test('of a directory that may not be searched come before those of the last names', async () => {
+    const nfs = await (await startRig()).connect();
+    await nfs.mkdir('closed', { mode: 0o600 });
+    await nfs.chmod('/', 0o755);
+    const other = nfs.as({ uid: 1501 });
+    expect(await codeOf(other.writeFile('closed/new/', ''))).toBe('EACCES');
+    expect(await codeOf(other.rename('missing', 'closed/new'))).toBe('EACCES');
+    expect(await codeOf(other.rename('closed/old', 'missing/new'))).toBe('EACCES');
+  });
+
   test('of a bad argument come before anything is changed', async () => {
     const rig = await startRig();
     const nfs = await rig.connect();

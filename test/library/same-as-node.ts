@@ -82,8 +82,12 @@ const CALLS = {
       files.mkdir(at(path), { recursive: true }).then(Boolean, () => 'failed'),
   readdir:
     (_, path) =>
-    async ({ files, at }) =>
-      (await files.readdir(at(path), { withFileTypes: true })).map((each) => [each.name, each.isFile()]),
+    async ({ files, at }) => {
+      const entries = await files.readdir(at(path), { withFileTypes: true });
+      // In NFS a type is an attribute, which a server withholds where the directory may not be searched.
+      const searchable = ((await files.stat(at(path))).mode & 0o100) !== 0;
+      return entries.map((each) => [each.name, searchable && each.isFile()]);
+    },
   opendir:
     (_, path) =>
     async ({ files, at }) => {
