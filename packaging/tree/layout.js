@@ -11,7 +11,10 @@ export const SETTINGS = 'etc/nfs41';
 /** Shell lines for after an install and after a removal. They do nothing in an image or a chroot. */
 const WITH_SYSTEMD = `[ -z "\${DPKG_ROOT:-}" ] && [ -d /run/systemd/system ] || exit 0
 systemctl daemon-reload || exit 0`;
-export const AFTER_INSTALL = `${WITH_SYSTEMD}\nsystemctl start --no-block nfs41-flush.service || true`;
+const RESTART_ADVICE = `if grep -qs ' fuse\\.nfs41 ' /proc/self/mounts; then
+  echo 'nfs41-mount: running mounts keep the old code; run "nfs41ctl restart MOUNTPOINT" on each, which programs do not notice'
+fi`;
+export const AFTER_INSTALL = `${RESTART_ADVICE}\n${WITH_SYSTEMD}\nsystemctl start --no-block nfs41-flush.service || true`;
 // With its file gone the unit has no stop command, so this ends no mount.
 export const AFTER_REMOVAL = `${WITH_SYSTEMD}\nsystemctl stop nfs41-flush.service 2>/dev/null || true`;
 
