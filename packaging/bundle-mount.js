@@ -1,13 +1,13 @@
 // A step of the build: puts the modules of the mount command and its daemon, and those of the nfs41 command, into
 // a few files, in place of tsc's entries. Node takes over a millisecond for each module, and there are over 150.
 import { rmSync, writeFileSync } from 'node:fs';
-import { join, relative } from 'node:path';
+import { basename, join, relative } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { build } from 'rolldown';
 
-const chunks = 'bundled';
-
-async function bundle(command, entries) {
+/** Each entry has files of its own: sharing them would cut the code into many small ones. */
+async function bundle(command, entry) {
+  const chunks = `bundled-${basename(entry, '.js')}`;
   const directory = fileURLToPath(new URL(`../dist/cli/${command}`, import.meta.url));
   // A module that looks for a file beside itself must still look in its own directory.
   const keepOwnUrl = {
@@ -20,14 +20,14 @@ async function bundle(command, entries) {
   };
   rmSync(join(directory, chunks), { recursive: true, force: true });
   await build({
-    input: entries.map((entry) => join(directory, entry)),
+    input: join(directory, entry),
     platform: 'node',
     external: /^[^./]/,
     plugins: [keepOwnUrl],
     output: { dir: join(directory, chunks), keepNames: true, comments: false },
   });
-  for (const entry of entries) writeFileSync(join(directory, entry), `import './${chunks}/${entry}';\n`);
+  writeFileSync(join(directory, entry), `import './${chunks}/${entry}';\n`);
 }
 
-await bundle('mount', ['main.js', 'keeper-main.js', 'daemon-main.js']);
-await bundle('files', ['main.js']);
+for (const entry of ['main.js', 'keeper-main.js', 'daemon-main.js']) await bundle('mount', entry);
+await bundle('files', 'main.js');

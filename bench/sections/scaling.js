@@ -76,7 +76,7 @@ export async function scaling({ server, links, settings, progress }) {
     await server.run('sync -f .');
     const result = await onMount('kernel', links.loopback, settings.options, async (mounted) => {
       const seconds = await measure(join(mounted.path, name), count);
-      const peakMib = memoryMib(mounted.pid);
+      const peakMib = mounted.peakMib?.() ?? memoryMib(mounted.pid);
       if (unit === 'entries' && count > amount) forgetting ??= await memoryAfterForgetting(mounted);
       return { count, seconds, peakMib };
     });

@@ -37,7 +37,7 @@ export async function speed({ server, links, settings, progress }) {
         const cost = job.startsWith('sequential') && {
           cpuSecondsPerGib: (cpuSeconds(mounted.pid) - before) / (bytes / GIB),
         };
-        record({ link, client, job, rate, ...cost, peakMib: memoryMib(mounted.pid) });
+        record({ link, client, job, rate, ...cost, peakMib: mounted.peakMib?.() ?? memoryMib(mounted.pid) });
       }
       if (small) await timeStep('unpack', steps.unpack, mounted);
     });

@@ -1,6 +1,8 @@
 // What a successor does with each server before it serves calls for that server's files.
+
 import type { ByteString } from '../base/byte-string.ts';
 import { sleep } from '../base/clock.ts';
+import { hasErrno } from '../base/errors.ts';
 import { messageOf } from '../base/log.ts';
 import { CallTimeout } from '../client/compound-sender.ts';
 import { revalidate } from '../vfs/attributes/revalidate.ts';
@@ -82,9 +84,11 @@ export class CatchUp {
       open.filter((file) => file.writable).map((file) => [file.inode, file]),
     );
     const sizes = [...written].map(([inode, { credential }]) =>
-      this.patiently(() => revalidate(mount, inode, credential)).catch((error: unknown) =>
-        mount.log.warning(`could not find the size of ${inode.path}: ${messageOf(error)}`),
-      ),
+      this.patiently(() => revalidate(mount, inode, credential)).catch((error: unknown) => {
+        // Its own calls will say that another client has removed it.
+        if (!hasErrno(error, 'ESTALE'))
+          mount.log.warning(`could not find the size of ${inode.path}: ${messageOf(error)}`);
+      }),
     );
     await Promise.all([this.leftovers.clearUp(server.key), ...sizes]);
     for (const { inode } of open) mount.kernel.forgetSize(inode);

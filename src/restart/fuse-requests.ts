@@ -1,5 +1,6 @@
 // The kernel's unanswered requests. They are read straight into the arena, so the one in hand costs nothing to keep.
 // One that has to wait is copied to a record. Whether any of them is still unanswered, the kernel itself says.
+
 import { closeSync, constants, fstatSync } from 'node:fs';
 import { constants as system } from 'node:os';
 import type { Log } from '../base/log.ts';
@@ -16,7 +17,8 @@ import type {
 import { readSpilled } from '../fuse/kernel/spill-file.ts';
 import { errno, write } from '../sys/libc.ts';
 import type { Found } from './journal/heap.ts';
-import { type Journal, Kind, Ledger } from './journal/journal.ts';
+import { FlightLedger, type Journal, Kind, Ledger } from './journal/journal.ts';
+import { Prefix } from './journal/values.ts';
 import type { Shelf } from './keeper/shelf.ts';
 import type { Inheritance, MountJournal } from './mount-journal.ts';
 
@@ -34,7 +36,7 @@ const INNOCENT: readonly number[] = [OPCODE.SETLKW, OPCODE.RELEASE, OPCODE.RELEA
 
 /** Where a WRITE's data is, if not in its record: in a request buffer, in the file system, or in the spill file. */
 type Data = 'lent' | 'written' | (Omit<SpillPlace, 'descriptor'> & { readonly file: number });
-type RequestRow = readonly [bytes: Buffer, data: Data | undefined, inherited: boolean];
+type RequestRow<Bytes = Buffer> = readonly [bytes: Bytes, data: Data | undefined, inherited: boolean];
 type BufferRow = readonly [address: number, length: number];
 type FailureRow = readonly [request: number, errno: number];
 
@@ -67,7 +69,7 @@ export class FuseRequests implements RequestJournal {
   private readonly log: Log;
   private readonly connection: Ledger<0, Connection>;
   private readonly buffers: Ledger<object, BufferRow>;
-  private readonly requests: Ledger<number, RequestRow>;
+  private readonly requests: FlightLedger<RequestRow<Buffer | Prefix>>;
   private readonly failures: Ledger<number, FailureRow>;
   private readonly unanswered = new Map<number, Unanswered>();
   private readonly failed = new Map<number, number>();
@@ -81,7 +83,7 @@ export class FuseRequests implements RequestJournal {
     this.log = log;
     this.connection = new Ledger(journal, Kind.connection);
     this.buffers = new Ledger(journal, Kind.buffer);
-    this.requests = new Ledger(journal, Kind.request);
+    this.requests = new FlightLedger(journal, Kind.request);
     this.failures = new Ledger(journal, Kind.failure);
   }
 
@@ -206,9 +208,9 @@ export class FuseRequests implements RequestJournal {
     else if (OF_NAMES.has(opcode)) effects.begin(unique, node, 0);
   }
 
-  waits(unique: number, { buffer }: Incoming): void {
-    if (opcodeOf(buffer) !== OPCODE.WRITE)
-      this.keep(unique, buffer.subarray(0, buffer.readUInt32LE(IN_HEADER.len)));
+  waits(unique: number, message: Incoming): void {
+    if (message.header32(IN_HEADER.opcode) !== OPCODE.WRITE)
+      this.keep(unique, new Prefix(message.buffer, message.header32(IN_HEADER.len)));
   }
 
   writeWaits(unique: number, { buffer }: Incoming, where: WriteData): () => void {
@@ -256,7 +258,7 @@ export class FuseRequests implements RequestJournal {
     if (this.failed.size > 0 && this.failed.delete(unique)) this.failures.drop(unique);
   }
 
-  private keep(unique: number, bytes: Buffer, data?: Data): void {
+  private keep(unique: number, bytes: Buffer | Prefix, data?: Data): void {
     this.requests.put(unique, [bytes, data, this.resubmitting]);
     this.journal.commit();
   }

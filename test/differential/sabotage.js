@@ -36,7 +36,7 @@ export function sabotagedProgram({ definition, patch }) {
   for (const name of ['bin', 'dist/cli/mount', 'package.json'])
     cpSync(join(projectRoot, name), join(copy, name), { recursive: true });
   symlinkSync(join(projectRoot, 'node_modules'), join(copy, 'node_modules'));
-  const bundle = join(copy, 'dist/cli/mount/bundled');
+  const bundle = join(copy, 'dist/cli/mount/bundled-daemon-main');
   const module = readdirSync(bundle).find((name) =>
     readFileSync(join(bundle, name), 'utf8').includes(definition),
   );

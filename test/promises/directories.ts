@@ -1,5 +1,5 @@
 // Directories, names and removed files on a real mount, for any server.
-import { constants, readFileSync } from 'node:fs';
+import { constants } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { outcome, program } from '../faults/tools.ts';
@@ -217,7 +217,7 @@ export function describeLargeDirectories(startServer) {
     const mounted = await mount(server, { options: 'cachesize=8M' });
     const results = await reader('readWhileChanging', join(mounted.path, 'd'), 40, 7000);
     expect(results).toEqual(Array(40).fill({ names: 8000, distinct: 8000, seeksRight: true }));
-    const peakKib = Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${mounted.pid}/status`, 'utf8'))[1]);
+    const peakKib = mounted.peakMib() * 1024;
     expect(peakKib).toBeLessThanOrEqual((8 + 150) * 1024 + 8000);
   }, 500_000);
 }

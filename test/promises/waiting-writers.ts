@@ -5,9 +5,6 @@ import { MiB } from '../faults/tools.ts';
 import { mount, temporaryDirectory, waitFor } from '../support/index.js';
 
 const CACHE = 32;
-const peakMiB = (pid: number) =>
-  Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]) / 1024;
-
 /** Opens its files, waits for a line, writes 1 MiB to each from a thread of its own, and says when they all wait. */
 const WRITERS = `import { once } from 'node:events';
   import { open } from 'node:fs/promises';
@@ -51,7 +48,7 @@ export async function waitingWritersKeepTheBound(server, count: number) {
   const { mounted, writers } = await startWaitingWriters(server, count);
   server.thaw();
   await writers.succeeded();
-  expect(peakMiB(mounted.pid)).toBeLessThan(CACHE + 150 + 1);
+  expect(mounted.peakMib()).toBeLessThan(CACHE + 150 + 1);
   for (let n = 0; n < count; n++)
     expect(readFileSync(`${server.directory}/${n}`).equals(Buffer.alloc(MiB, `block ${n % 7}`))).toBe(true);
   await mounted.unmount();

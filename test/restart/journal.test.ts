@@ -58,3 +58,21 @@ test('a journal of a later release is refused', () => {
   arena.map(0, 8).writeDoubleLE(2);
   expect(() => new Journal(arena)).toThrow('has version 2');
 });
+
+test('the memory of records that have all ended is given back, and used again', () => {
+  const arena = new MemoryArena();
+  const { journal, ledger } = takeOver(arena);
+  const keys = [...Array(40_000).keys()];
+  const written = () =>
+    [...arena.chunks.values()].filter((chunk) => chunk.indexOf('record', 65536) >= 0).length;
+  for (const key of keys) ledger.put(key, [key, 'record']);
+  journal.commit();
+  const { size } = arena.chunks;
+  expect(written()).toBe(2);
+  for (const key of keys) ledger.drop(key);
+  journal.commit();
+  expect(written()).toBe(0);
+  for (const key of keys) ledger.put(key, [key, 'record']);
+  journal.commit();
+  expect([arena.chunks.size, takeOver(arena).rows.length]).toEqual([size, keys.length]);
+});

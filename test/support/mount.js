@@ -39,6 +39,12 @@ export function daemonUnder(keeper) {
   );
 }
 
+function memoryMib(pid, field) {
+  return (
+    Number(new RegExp(`${field}:\\s*(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]) / 1024
+  );
+}
+
 const umount = (path, ...flags) =>
   process.getuid() === 0
     ? ['umount', '-c', '-i', ...flags, path]
@@ -77,6 +83,11 @@ export async function mount(server, settings = {}) {
       return daemonUnder(daemon.pid);
     },
     keeperPid: daemon.pid,
+    /** In MiB: the daemon's peak, and what its keeper has now. */
+    peakMib() {
+      const pid = daemonUnder(daemon.pid);
+      return memoryMib(pid, 'VmHWM') + (pid === daemon.pid ? 0 : memoryMib(daemon.pid, 'VmRSS'));
+    },
     exited: daemon.exited,
     kill: daemon.kill,
     log: () => daemon.stdout() + daemon.stderr(),

@@ -31,7 +31,8 @@ import type { MountRequest } from './request.ts';
 import { watchStopSignals } from './stop-signals.ts';
 
 const DAEMON = fileURLToPath(new URL('./daemon-main.js', import.meta.url));
-const SHED_AFTER = 50;
+/** The second is for what V8 touches as it tidies up after the start. */
+const SHED_AFTER = [50, 15_000];
 
 interface Settings {
   readonly optionText: string;
@@ -117,7 +118,7 @@ class KeeperProcess implements Nursery {
       process.stderr.write(LAUNCHER_MAY_LEAVE);
     }
     if (message.kind !== 'serving') return;
-    clock.after(SHED_AFTER, shedCode);
+    for (const time of SHED_AFTER) clock.after(time, shedCode);
     if (this.device !== undefined) return;
     ({ mountPoint: this.mountPoint, device: this.device } = message);
     const optionText = [this.settings.optionText, message.moreOptions].filter(Boolean).join(',');

@@ -19,7 +19,7 @@ import { Status } from '../../protocol/status.ts';
 import { NFS_PROGRAM, NFS_VERSION, Procedure } from '../../protocol/types.ts';
 import { XdrReader } from '../../xdr/reader.ts';
 import type { Found } from '../journal/heap.ts';
-import { type Journal, Kind, Ledger } from '../journal/journal.ts';
+import { FlightLedger, type Journal, Kind, Ledger } from '../journal/journal.ts';
 import { type CredentialRow, credentialOf } from './credentials.ts';
 import { Effect, type Effects } from './effects.ts';
 
@@ -46,6 +46,7 @@ export class ClientFacts {
   readonly journal: Journal;
   readonly effects: Effects;
   readonly clients: Ledger<string, ClientRow>;
+  /** The inherited ones. */
   readonly calls: Ledger<object, CallRow>;
   /** A server that is dropped and entered again has two clients for a moment. The record is the later one's. */
   readonly latest = new Map<string, ClientJournal>();
@@ -80,11 +81,14 @@ class OneClient implements ClientJournal {
   private readonly facts: ClientFacts;
   private readonly server: string;
   private unsettled: readonly Found<CallRow>[] = [];
-  private readonly witnessed = new Map<Attempt, Effect[]>();
+  /** By slot. */
+  private readonly running: FlightLedger<CallRow>;
+  private readonly witnessed: (Effect[] | undefined)[] = [];
 
   constructor(facts: ClientFacts, server: string) {
     this.facts = facts;
     this.server = server;
+    this.running = new FlightLedger(facts.journal, Kind.call);
     this.earlier = facts.inherited.get(server)?.row.flavors;
   }
 
@@ -148,35 +152,35 @@ class OneClient implements ClientJournal {
   }
 
   sending(attempt: Attempt): void {
-    const { journal, calls, effects } = this.facts;
-    if (attempt.changes && this.facts.latest.get(this.server) === this) {
-      calls.put(attempt, [this.server, attempt.slot.id, attempt.sequenceid]);
+    const { journal, effects, latest } = this.facts;
+    if (attempt.changes && latest.get(this.server) === this) {
+      const slot = attempt.slot.id;
+      this.running.put(slot, [this.server, slot, attempt.sequenceid]);
       let start = 1;
       for (const { call, own } of attempt.parts) {
         const { witness } = call.options;
         if (witness instanceof Effect && effects.sending(witness, this.server, attempt, own, start))
-          this.witnessed.set(attempt, [...(this.witnessed.get(attempt) ?? []), witness]);
+          this.witnessed[slot] = [...(this.witnessed[slot] ?? []), witness];
         start += own.length;
       }
     }
     journal.commit();
   }
 
-  answered(attempt: Attempt, reader: XdrReader, start: number): void {
-    if (attempt.changes) this.conclude(attempt, reader.buffer.subarray(start, start + LONGEST_REPLY));
+  answered({ slot }: Attempt, { buffer }: XdrReader, start: number): void {
+    if (this.witnessed[slot.id])
+      this.conclude(slot.id, Buffer.from(buffer.subarray(start, start + LONGEST_REPLY)));
   }
 
-  finished(attempt: Attempt): void {
-    if (!attempt.changes) return;
-    this.facts.calls.drop(attempt);
-    this.conclude(attempt, undefined);
+  finished({ changes, slot }: Attempt): void {
+    if (!changes) return;
+    this.running.drop(slot.id);
+    this.conclude(slot.id, undefined);
   }
 
-  private conclude(attempt: Attempt, reply: Buffer | undefined): void {
-    const effects = this.witnessed.get(attempt);
-    if (!effects) return;
-    this.witnessed.delete(attempt);
-    for (const effect of effects) this.facts.effects.answered(effect, reply && Buffer.from(reply));
+  private conclude(slot: number, reply: Buffer | undefined): void {
+    for (const effect of this.witnessed[slot] ?? []) this.facts.effects.answered(effect, reply);
+    this.witnessed[slot] = undefined;
   }
 
   /** Afterwards the old call has run or never will. */

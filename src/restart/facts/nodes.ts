@@ -28,6 +28,8 @@ export type NodeRow = readonly [
   removed: { readonly gone: boolean; readonly attributes: Partial<Inode> } | undefined,
   /** For a referral that has been entered: the path on its server. */
   junctionPath: readonly ByteString[] | undefined,
+  /** Where handles expire: the one that stands in for it, and what tells the file from another under its name. */
+  volatile: readonly [renewed: FileHandle | undefined, btime: bigint | undefined] | undefined,
 ];
 
 /** Yields the server with that key. */
@@ -83,13 +85,15 @@ export class NodeFacts {
     // Of two inodes with one handle, the later is the present file.
     const found = this.journal.take<NodeRow>(Kind.node).sort((a, b) => a.row[0] - b.row[0]);
     for (const record of found) {
-      const [node, volume, fileHandle, ino, format, , , removed, junctionPath] = record.row;
+      const [node, volume, fileHandle, ino, format, , , removed, junctionPath, volatile] = record.row;
       const inode = new Inode(volumeWith(volume), node, fileHandle, ino, format);
       inode.lookups = record.count;
       inodes.restore(inode);
       if (junctionPath) inodes.junctions.paths.set(inode, junctionPath);
       this.nodes.adopt(inode, record);
       inode.change = UNKNOWN_CHANGE;
+      if (volatile?.[0]) inodes.renewed.set(inode, volatile[0]);
+      inode.btime = volatile?.[1];
       if (!removed) continue;
       Object.assign(inode, removed.attributes, { removal: removed.gone ? 'gone' : 'presumed' });
       if (removed.gone) inodes.retireHandle(inode);
@@ -112,6 +116,7 @@ export class NodeFacts {
     const { node, volume, fileHandle, ino, format, parent, name, removal } = inode;
     const { inodes } = this.mount;
     if (inode.lookups === 0 || inode === inodes.root || inodes.find(node) !== inode) return undefined;
+    const renewed = inodes.renewed.any ? inodes.renewed.of(inode) : undefined;
     const removed = removal && {
       gone: removal === 'gone',
       attributes: Object.fromEntries(LAST_ATTRIBUTES.map((field) => [field, inode[field]])),
@@ -126,6 +131,7 @@ export class NodeFacts {
       name,
       removed,
       inodes.junctions.at(node) && inodes.junctions.paths.get(inode),
+      renewed || volume.info.volatileHandles ? [renewed, inode.btime] : undefined,
     ];
   }
 

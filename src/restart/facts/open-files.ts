@@ -100,7 +100,10 @@ export class OpenFileFacts {
         cursor,
         deferred,
       ] = row;
-      const state = stateOf(mount, mount.inodes.get(node));
+      // Only a file that the daemon had opened for itself can be without an inode that the kernel holds.
+      const inode = mount.inodes.find(node);
+      if (!inode) continue;
+      const state = stateOf(mount, inode);
       const stateid = typeof known === 'string' ? { seqid: 0, other: known } : undefined;
       const onServer = stateid ?? (known ? 'local' : 'abandoned');
       const file = new OpenFile(handle, state, credentialOf(user), shareAccess, direct, onServer);

@@ -32,19 +32,25 @@ export const CHUNK = 2 ** 21;
 export const BULK_START = 2 ** 40;
 /** 64, 96, 128, 192 and so on, up to 1.5 MiB. */
 const SIZES = Array.from({ length: 30 }, (_, index) => (index % 2 ? 96 : 64) << (index >> 1));
-const SHORT_RECORD = 96;
+const SHORT_RECORD = 160;
+/** An empty chunk that has had more than this in it gives its memory back. */
+const KEPT_BYTES = 2 * PAGE;
 
 interface Chunk {
   readonly address: number;
   readonly bytes: Buffer;
   readonly words: Float64Array;
+  readonly view: DataView;
   readonly pool: Pool;
+  /** Below its end. */
+  readonly free: Block[];
+  used: number;
 }
 
 interface Pool {
   readonly size: number;
-  readonly free: Block[];
-  filling: Chunk | undefined;
+  /** The chunks that have room. The last is filled first. */
+  readonly open: Chunk[];
 }
 
 /** Its place among the chunks, in words, which keeps it a small integer. */
@@ -60,11 +66,23 @@ export interface Found<Row = unknown> {
 const wordsOf = (bytes: Buffer): Float64Array =>
   new Float64Array(bytes.buffer, bytes.byteOffset, bytes.length / WORD);
 
+const viewOf = (bytes: Buffer): DataView => new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+
+function hasRoom({ free, words, pool }: Chunk): boolean {
+  return free.length > 0 || (words[CHUNK_END] as number) + pool.size <= CHUNK;
+}
+
+function extend({ address, words, pool }: Chunk): Block {
+  const start = words[CHUNK_END] as number;
+  words[CHUNK_END] = start + pool.size;
+  return (address - CHUNK + start) / WORD;
+}
+
 export class Heap {
   readonly arena: Arena;
   private readonly header: Float64Array;
   private readonly chunks: Chunk[] = [];
-  private readonly pools: Pool[] = SIZES.map((size) => ({ size, free: [], filling: undefined }));
+  private readonly pools: Pool[] = SIZES.map((size) => ({ size, open: [] }));
   private readonly writer = new ValueWriter();
   private readonly ended: Block[] = [];
   private transaction = 1;
@@ -107,9 +125,10 @@ export class Heap {
   takeOver(): void {
     this.scan((block, chunk, at, counts) => {
       chunk.words[at + (counts ? DIED : BORN)] = 0;
-      chunk.pool.filling = chunk;
-      if (!counts) chunk.pool.free.push(block);
+      if (counts) chunk.used++;
+      else chunk.free.push(block);
     });
+    for (const chunk of this.chunks) if (hasRoom(chunk)) chunk.pool.open.push(chunk);
     this.transaction = (this.header[COMMITTED] as number) + 1;
     this.header[VERSION] = FORMAT_VERSION;
   }
@@ -122,8 +141,11 @@ export class Heap {
     let index = 0;
     while ((SIZES[index] as number) < HEAD + length) index++;
     const pool = this.pools[index] as Pool;
-    const block = pool.free.pop() ?? this.extend(pool);
-    const { bytes, words } = this.chunkOf(block);
+    const chunk = pool.open[pool.open.length - 1] ?? this.addChunk(pool);
+    const { bytes, words, view } = chunk;
+    const block = chunk.free.pop() ?? extend(chunk);
+    chunk.used++;
+    if (!hasRoom(chunk)) pool.open.pop();
     const at = block % CHUNK_WORDS;
     this.changed = true;
     words[at + BORN] = this.transaction;
@@ -132,7 +154,8 @@ export class Heap {
     words[at + COUNT] = count;
     const start = at * WORD + HEAD;
     if (length > SHORT_RECORD) buffer.copy(bytes, start, 0, length);
-    else for (let done = 0; done < length; done++) bytes[start + done] = buffer[done] as number;
+    // Both have room for the last word.
+    else for (let done = 0; done < length; done += 4) view.setInt32(start + done, writer.view.getInt32(done));
     return block;
   }
 
@@ -151,13 +174,7 @@ export class Heap {
     if (!this.changed) return;
     this.changed = false;
     this.header[COMMITTED] = this.transaction++;
-    for (let block = this.ended.pop(); block !== undefined; block = this.ended.pop()) {
-      const { pool } = this.chunkOf(block);
-      pool.free.push(block);
-      if (pool.size < 2 * PAGE) continue;
-      const start = Math.ceil((CHUNK + block * WORD + HEAD) / PAGE) * PAGE;
-      this.arena.erase(start, Math.floor((CHUNK + block * WORD + pool.size - start) / PAGE) * PAGE);
-    }
+    while (this.ended.length > 0) this.free(this.ended.pop() as Block);
   }
 
   /** An address for data that records point to. It is never given out again. */
@@ -171,19 +188,38 @@ export class Heap {
     return this.chunks[Math.floor(block / CHUNK_WORDS)] as Chunk;
   }
 
-  private extend(pool: Pool): Block {
-    if (!pool.filling || (pool.filling.words[CHUNK_END] as number) + pool.size > CHUNK) {
-      const address = (this.chunks.length + 1) * CHUNK;
-      const bytes = this.arena.map(address, CHUNK);
-      pool.filling = { address, bytes, words: wordsOf(bytes), pool };
-      pool.filling.words[BLOCK_SIZE] = pool.size;
-      pool.filling.words[CHUNK_END] = HEAD;
-      this.header[CHUNK_COUNT] = this.chunks.push(pool.filling);
+  private free(block: Block): void {
+    const chunk = this.chunkOf(block);
+    const { address, words, pool } = chunk;
+    if (!hasRoom(chunk)) pool.open.push(chunk);
+    chunk.free.push(block);
+    if (--chunk.used === 0 && (words[CHUNK_END] as number) > KEPT_BYTES) {
+      words[CHUNK_END] = HEAD;
+      chunk.free.length = 0;
+      this.arena.erase(address + PAGE, CHUNK - PAGE);
+    } else if (pool.size >= KEPT_BYTES) {
+      const start = Math.ceil((CHUNK + block * WORD + HEAD) / PAGE) * PAGE;
+      this.arena.erase(start, Math.floor((CHUNK + block * WORD + pool.size - start) / PAGE) * PAGE);
     }
-    const { address, words } = pool.filling;
-    const start = words[CHUNK_END] as number;
-    words[CHUNK_END] = start + pool.size;
-    return (address - CHUNK + start) / WORD;
+  }
+
+  private addChunk(pool: Pool): Chunk {
+    const address = (this.chunks.length + 1) * CHUNK;
+    const bytes = this.arena.map(address, CHUNK);
+    const chunk: Chunk = {
+      address,
+      bytes,
+      words: wordsOf(bytes),
+      view: viewOf(bytes),
+      pool,
+      free: [],
+      used: 0,
+    };
+    chunk.words[BLOCK_SIZE] = pool.size;
+    chunk.words[CHUNK_END] = HEAD;
+    this.header[CHUNK_COUNT] = this.chunks.push(chunk);
+    pool.open.push(chunk);
+    return chunk;
   }
 
   private scan(visit: (block: Block, chunk: Chunk, at: number, counts: boolean) => void): void {
@@ -204,6 +240,6 @@ export class Heap {
     const words = wordsOf(bytes);
     const pool = this.pools.find(({ size }) => size === words[BLOCK_SIZE]);
     if (!pool) throw new RemedyError('EIO', "the mount's journal is damaged", 'mount again');
-    return { address, bytes, words, pool };
+    return { address, bytes, words, view: viewOf(bytes), pool, free: [], used: 0 };
   }
 }

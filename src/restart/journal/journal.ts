@@ -1,5 +1,6 @@
 // The journal: one record for each thing that a successor must know of. A thing is noted when it changes, and
 // written down at the next commit, which comes before anybody outside the process can see the change.
+import { FlightMap } from '../../base/flight-map.ts';
 import type { Arena } from './arena.ts';
 import { type Block, BULK_START, type Found, Heap } from './heap.ts';
 
@@ -71,6 +72,37 @@ export class Ledger<Thing, Row> {
     if (old === undefined) return;
     this.journal.heap.remove(old);
     this.blocks.delete(thing);
+  }
+}
+
+/** For what is in flight under a number, and soon gone. It spares the hot path a Map whose keys keep changing. */
+export class FlightLedger<Row> {
+  private readonly heap: Heap;
+  private readonly kind: number;
+  private readonly blocks = new FlightMap<Block>();
+
+  constructor({ heap }: Journal, kind: number) {
+    this.heap = heap;
+    this.kind = kind;
+  }
+
+  adopt(key: number, { block }: Found): void {
+    this.blocks.add(key, block);
+  }
+
+  has(key: number): boolean {
+    return this.blocks.get(key) !== undefined;
+  }
+
+  put(key: number, row: Row): void {
+    const block = this.heap.add(this.kind, row, 0);
+    this.drop(key);
+    this.blocks.add(key, block);
+  }
+
+  drop(key: number): void {
+    const old = this.blocks.take(key);
+    if (old !== undefined) this.heap.remove(old);
   }
 }
 

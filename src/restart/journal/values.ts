@@ -19,10 +19,21 @@ const LONGEST_HEAD = 9;
 /** Up to this length a loop is quicker than a call out of JavaScript. */
 const SHORT_STRING = 64;
 
+/** The start of a buffer, which is read back as a buffer. It costs less than a `subarray`. */
+export class Prefix {
+  readonly bytes: Uint8Array;
+  readonly length: number;
+
+  constructor(bytes: Uint8Array, length: number) {
+    this.bytes = bytes;
+    this.length = length;
+  }
+}
+
 export class ValueWriter {
   buffer = Buffer.allocUnsafeSlow(4096);
   length = 0;
-  private view = new DataView(this.buffer.buffer);
+  view = new DataView(this.buffer.buffer);
 
   write(value: unknown): void {
     this.reserve(LONGEST_HEAD);
@@ -37,6 +48,14 @@ export class ValueWriter {
     else if (Array.isArray(value)) {
       this.head(LIST, value.length);
       for (let index = 0; index < value.length; index++) this.write(value[index]);
+    } else if (value instanceof Prefix) {
+      const { bytes, length } = value;
+      this.head(BYTES, length);
+      this.reserve(length);
+      const { buffer, length: start } = this;
+      if (length > 2 * SHORT_STRING) buffer.set(bytes.subarray(0, length), start);
+      else for (let index = 0; index < length; index++) buffer[start + index] = bytes[index] as number;
+      this.length += length;
     } else if (value instanceof Uint8Array) {
       this.head(BYTES, value.length);
       this.reserve(value.length);
@@ -44,7 +63,15 @@ export class ValueWriter {
       this.length += value.length;
     } else {
       this.buffer[this.length++] = OBJECT;
-      this.write(Object.entries(value));
+      const keys = Object.keys(value);
+      this.reserve(LONGEST_HEAD);
+      this.head(LIST, keys.length);
+      for (const key of keys) {
+        this.reserve(2 * LONGEST_HEAD);
+        this.head(LIST, 2);
+        this.string(key);
+        this.write((value as Record<string, unknown>)[key]);
+      }
     }
   }
 

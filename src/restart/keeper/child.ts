@@ -1,12 +1,13 @@
 // One daemon, as its keeper sees it.
 import type { ChildProcess } from 'node:child_process';
-import { readFileSync } from 'node:fs';
+import { closeSync, openSync, readSync } from 'node:fs';
 import { attempt } from '../../base/attempt.ts';
 import { systemClock as clock, sleep } from '../../base/clock.ts';
 import { withResolvers } from '../../base/with-resolvers.ts';
 import type { FromDaemon, FromKeeper } from './messages.ts';
 
-const ZOMBIE_POLL = 250;
+const ZOMBIE_POLL = 200;
+const LAST_WORDS = 20;
 /** For a machine whose /proc does not show our processes. */
 const BLIND_WAIT = 100;
 
@@ -23,24 +24,27 @@ export class Child {
   dead = false;
   private readonly process: ChildProcess;
   private readonly death = withResolvers<Death>();
+  /** /proc/PID/stat. It stays open, so that a poll makes little garbage. */
+  private stat: number | undefined;
+  private readonly statBytes = Buffer.alloc(128);
   private heard = withResolvers();
 
   constructor(child: ChildProcess, listener: (message: FromDaemon) => void) {
     this.process = child;
     this.died = this.death.promise;
+    this.stat = attempt(() => openSync(`/proc/${child.pid}/stat`, 'r'));
     const die = (death: Death): void => {
       this.dead = true;
       clearInterval(poll);
+      if (this.stat !== undefined) closeSync(this.stat);
+      this.stat = undefined;
       this.death.resolve(death);
       this.heard.resolve();
     };
-    let wasZombie = false;
-    const poll = setInterval(() => {
-      // Twice, since an ordinary exit passes through that state too.
-      const isZombie = this.state() === 'Z' && !this.said.has('ended');
-      if (isZombie && wasZombie) die({ status: null, signal: 'SIGKILL' });
-      wasZombie = isZombie;
-    }, ZOMBIE_POLL / 2);
+    const isZombie = (): boolean => this.state() === 'Z' && !this.said.has('ended');
+    // Twice, since an ordinary exit passes through that state too, with its last words yet to be read.
+    const confirm = (): unknown => isZombie() && die({ status: null, signal: 'SIGKILL' });
+    const poll = setInterval(() => isZombie() && clock.after(LAST_WORDS, confirm), ZOMBIE_POLL);
     child.on('close', (status, signal) => die({ status, signal }));
     child.on('error', (error) => {
       if (child.pid !== undefined) return;
@@ -54,10 +58,6 @@ export class Child {
       this.heard.resolve();
       this.heard = withResolvers();
     });
-  }
-
-  get pid(): number | undefined {
-    return this.process.pid;
   }
 
   tell(message: FromKeeper): void {
@@ -98,7 +98,10 @@ export class Child {
 
   /** The letter that proc_pid_stat(5) has for its main thread. */
   private state(): string | undefined {
-    const stat = attempt(() => readFileSync(`/proc/${this.pid}/stat`, 'latin1')) ?? '';
+    const { stat: descriptor, statBytes } = this;
+    const length =
+      descriptor === undefined ? 0 : attempt(() => readSync(descriptor, statBytes, 0, statBytes.length, 0));
+    const stat = statBytes.toString('latin1', 0, length ?? 0);
     const [state, parent] = stat.slice(stat.lastIndexOf(')') + 2).split(' ');
     return Number(parent) === process.pid ? state : undefined;
   }

@@ -27,7 +27,9 @@ export function knownFiles(caches: Caches, { key }: Inode['server']): KnownFiles
       const inode = inodes.withHandle(fileHandle, key);
       try {
         const handle = inode && (await findAgain(caches, inode, send, credential));
-        if (handle && inodes.find(inode.node)) inodes.renewed.set(inode, handle);
+        if (!handle || !inodes.find(inode.node)) return;
+        inodes.renewed.set(inode, handle);
+        inodes.journal?.inode(inode);
       } catch (error) {
         if (!(error instanceof NfsError)) throw error;
       }

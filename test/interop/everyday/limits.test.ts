@@ -1,4 +1,4 @@
-import { readFileSync, statSync } from 'node:fs';
+import { statSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
@@ -14,8 +14,7 @@ it('copying 4 GiB in and out keeps the daemon within cachesize plus 150 MiB', as
   const { stdout } = await mounted.run(`${fio} --verify=crc32c --verify_state_save=0`, { timeout: 550_000 });
   expect(stdout).toMatch(/READ: .* io=4096MiB/);
   expect(statSync(join(server.directory, 'large')).size).toBe(4096 * MiB);
-  const peak = 1024 * Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${mounted.pid}/status`, 'utf8'))[1]);
-  expect(peak / MiB).toBeLessThanOrEqual(256 + 150);
+  expect(mounted.peakMib()).toBeLessThanOrEqual(256 + 150);
   await mounted.run('rm large');
 });
 
