@@ -94,8 +94,14 @@ export class Walk {
     const { fileSystem, nodes, references, caller, waiting } = this.task;
     waiting.check();
     if (this.hasPlainName) {
-      const entry = references.add(await nodes.lookup(caller, this.directory, this.name));
-      return entry && foundIn(entry);
+      try {
+        const entry = references.add(await nodes.lookup(caller, this.directory, this.name));
+        return entry && foundIn(entry);
+      } catch (error) {
+        // The kernel checks the directory before the name.
+        if (hasErrno(error, 'ENAMETOOLONG')) await fileSystem.access(caller, this.directory, X_OK);
+        throw error;
+      }
     }
     if (this.name !== '') await fileSystem.access(caller, this.directory, X_OK);
     return this.trail.at(this.name === '..' ? -2 : -1) ?? ROOT;

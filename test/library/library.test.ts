@@ -33,6 +33,7 @@ describe('errors', () => {
     await nfs.chmod('/', 0o755);
     const other = nfs.as({ uid: 1501 });
     expect(await codeOf(other.writeFile('closed/new/', ''))).toBe('EACCES');
+    expect(await codeOf(other.mkdir(`closed/${'x'.repeat(256)}`))).toBe('EACCES');
     expect(await codeOf(other.rename('missing', 'closed/new'))).toBe('EACCES');
     expect(await codeOf(other.rename('closed/old', 'missing/new'))).toBe('EACCES');
   });
