@@ -11,7 +11,8 @@ export const SETTINGS = 'etc/nfs41';
 /** Shell lines for after an install and after a removal. They do nothing in an image or a chroot. */
 const WITH_SYSTEMD = `[ -z "\${DPKG_ROOT:-}" ] && [ -d /run/systemd/system ] || exit 0
 systemctl daemon-reload || exit 0`;
-const RESTART_ADVICE = `if grep -qs ' fuse\\.nfs41 ' /proc/self/mounts; then
+// For an upgrade, dpkg gives the old version as $2, and rpm 2 as $1.
+const RESTART_ADVICE = `if [ -n "\${2:-}" -o "\${1:-}" = 2 ] && grep -qs ' fuse\\.nfs41 ' /proc/self/mounts; then
   echo 'nfs41-mount: running mounts keep the old code; run "nfs41ctl restart MOUNTPOINT" on each, which programs do not notice'
 fi`;
 export const AFTER_INSTALL = `${RESTART_ADVICE}\n${WITH_SYSTEMD}\nsystemctl start --no-block nfs41-flush.service || true`;

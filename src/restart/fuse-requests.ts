@@ -36,8 +36,8 @@ const INNOCENT: readonly number[] = [OPCODE.SETLKW, OPCODE.RELEASE, OPCODE.RELEA
 
 /** Where a WRITE's data is, if not in its record: in a request buffer, in the file system, or in the spill file. */
 type Data = 'lent' | 'written' | (Omit<SpillPlace, 'descriptor'> & { readonly file: number });
-type RequestRow<Bytes = Buffer> = readonly [bytes: Bytes, data: Data | undefined, inherited: boolean];
-type BufferRow = readonly [address: number, length: number];
+export type RequestRow<Bytes = Buffer> = readonly [bytes: Bytes, data: Data | undefined, inherited: boolean];
+export type BufferRow = readonly [address: number, length: number];
 type FailureRow = readonly [request: number, errno: number];
 
 interface Unanswered {

@@ -9,7 +9,7 @@ import type { Assembled, ExportFacts, FileSystemJournal } from '../vfs/assembly.
 import type { Mount } from '../vfs/calls/mount.ts';
 import { stateOf } from '../vfs/data/server-io.ts';
 import type { FileJournal, FileState, Giver, Inode } from '../vfs/inodes/inode.ts';
-import type { Location } from '../vfs/server/locations.ts';
+import { type Location, placeText } from '../vfs/server/locations.ts';
 import type { ServerState } from '../vfs/server/server-state.ts';
 import { CatchUp } from './catch-up.ts';
 import { ClientFacts } from './facts/client.ts';
@@ -180,7 +180,10 @@ export class MountJournal implements FileSystemJournal {
     journal.commit();
     if (!earlier) return;
 
-    for (const location of locations.inherit()) {
+    // A client that resumes commits, so all must be written anew first.
+    const places = locations.inherit();
+    for (const location of places) locations.put(placeText(location), location);
+    for (const location of places) {
       const { state } = referred.at(location);
       known.set(state.key, state);
     }

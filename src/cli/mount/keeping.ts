@@ -1,4 +1,5 @@
 // The keeper's process: it stands for the mount to a terminal, to systemd and to the launcher, and starts the daemons.
+
 import { type StdioOptions, spawn } from 'node:child_process';
 import { closeSync, realpathSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
@@ -10,10 +11,12 @@ import { RemedyError } from '../../base/errors.ts';
 import { messageOf, silentLog } from '../../base/log.ts';
 import { removeMounts } from '../../fuse/mount-point.ts';
 import { unflushedPaths } from '../../restart/facts/losses.ts';
+import { Journal } from '../../restart/journal/journal.ts';
 import { Child } from '../../restart/keeper/child.ts';
 import { Keeper, type Nursery, type Succession } from '../../restart/keeper/keeper.ts';
 import { type FromDaemon, JOB_VARIABLE, type Job, KEEPER_VERSION } from '../../restart/keeper/messages.ts';
 import { shelvesOf } from '../../restart/keeper/shelf.ts';
+import { refuseRequests } from '../../restart/last-replies.ts';
 import { leaveTerminal } from '../../sys/process/daemon-calls.ts';
 import { shedCode } from '../../sys/process/resident-code.ts';
 import { createSharedMemory, SharedMemory } from '../../sys/process/shared-memory.ts';
@@ -126,21 +129,25 @@ class KeeperProcess implements Nursery {
   }
 
   /** Nobody may stay stuck, and nothing may be lost without a word. */
-  giveUp(): void {
+  async giveUp(): Promise<void> {
     const { log, mountPoint, device } = this;
     log.error(
       `the daemon keeps dying, so the mount on ${mountPoint} ends; mount again, and please report this`,
     );
-    shelvesOf(this.shelves).device.clear();
     if (device) removeMounts(device, 'live', log);
+    let journal: Journal | undefined;
     try {
-      for (const path of unflushedPaths(new SharedMemory(this.journal)))
+      journal = new Journal(new SharedMemory(this.journal));
+      journal.load();
+      for (const path of unflushedPaths(journal))
         log.error(
           `could not flush ${join(mountPoint, path)}; its latest writes are not on the server, so write it again`,
         );
     } catch (error) {
       log.error(`unflushed data may be lost, and its files cannot be named: ${messageOf(error)}`);
     }
+    const connection = shelvesOf(this.shelves).device.copy();
+    if (connection !== undefined) await refuseRequests(connection, journal);
   }
 
   private propose(optionText: string | undefined): Settings {
@@ -180,7 +187,7 @@ export async function keepMount(request: MountRequest, mode: DaemonMode): Promis
   process.chdir('/');
   attempt(() => writeFileSync('/proc/self/comm', DAEMON_NAME));
   const ending = await keeper.run().catch(() => 'given up' as const);
-  if (ending === 'given up') nursery.giveUp();
+  if (ending === 'given up') await nursery.giveUp();
   await new Promise((flushed) => process.stderr.write('', flushed));
   if (ending !== 'given up' && ending.signal) {
     process.removeAllListeners(ending.signal);

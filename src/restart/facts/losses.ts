@@ -1,15 +1,12 @@
 // What the keeper reads of a journal that no daemon could take over.
 import { type ByteString, printable } from '../../base/byte-string.ts';
-import type { Arena } from '../journal/arena.ts';
-import { Journal, Kind } from '../journal/journal.ts';
+import { type Journal, Kind } from '../journal/journal.ts';
 import type { ExtentRow } from './dirty-data.ts';
 import type { NodeRow } from './nodes.ts';
 import type { FileRow } from './open-files.ts';
 
 /** The files with unflushed data, for a person, from the mount point. */
-export function unflushedPaths(arena: Arena): string[] {
-  const journal = new Journal(arena);
-  journal.load();
+export function unflushedPaths(journal: Journal): string[] {
   const nodes = new Map(journal.peek<NodeRow>(Kind.node).map(({ row }) => [row[0], row]));
   const files = new Map(journal.peek<FileRow>(Kind.file).map(({ row }) => [row[0], row[1]]));
   const unflushed = new Set(journal.peek<ExtentRow>(Kind.extent).map(({ row }) => files.get(row[0])));
