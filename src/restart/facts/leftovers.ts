@@ -1,7 +1,9 @@
 // What the server holds that no open file accounts for: releases not yet sent, OPENs that were on their way,
 // and silly names. A successor clears them up before it serves.
+
 import type { ByteString } from '../../base/byte-string.ts';
 import type { Credential } from '../../base/credential.ts';
+import { hasErrno } from '../../base/errors.ts';
 import type { Description, Request } from '../../protocol/operation.ts';
 import { PUTFH } from '../../protocol/operations/names.ts';
 import { CLOSE, DELEGRETURN, FREE_STATEID, LOCKU } from '../../protocol/operations/state.ts';
@@ -134,7 +136,11 @@ export class Leftovers {
     const { mount } = this;
     const [inode, directory] = [mount.inodes.find(node), mount.inodes.find(parent)];
     const credential = credentialOf(user);
-    const found = directory && (await lookupOnServer(mount, credential, directory, name).catch(() => inode));
+    const found =
+      directory &&
+      (await lookupOnServer(mount, credential, directory, name).catch((error: unknown) =>
+        hasErrno(error, 'ESTALE') ? undefined : inode,
+      ));
     if (found) await noteSillyRename(mount, credential, stateOf(mount, inode ?? found), directory, name);
     else this.sillyNames.drop(name);
   }
