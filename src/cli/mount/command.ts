@@ -116,7 +116,7 @@ async function run(first: string | undefined, second: string | undefined, flags:
     log.info(`would mount ${source.text} on ${mountPoint} with ${optionText || 'the default options'}`);
     process.stdout.write(`${oneLine(effectiveOptions(options, optionText, descriptor !== undefined))}\n`);
   } else if (flags.foreground) {
-    await (await import('./keeping.ts')).keepMount(request, 'foreground');
+    await (await import('./keeping.ts')).runInForeground(request);
   } else {
     process.exitCode = await launchDaemon(request);
   }

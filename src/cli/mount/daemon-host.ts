@@ -54,7 +54,7 @@ export class DaemonHost {
     keeper?.on('stop', ({ signal, again }) => signals.relay(signal, again));
     keeper?.onLoss(() => {
       // Whoever started it in the foreground takes the mount for ended.
-      if (mode === 'foreground' || this.#launcherWaits) this.#stop.abort('the end of the keeper');
+      if (mode === 'foreground') this.#stop.abort('the end of the keeper');
       else this.log.warning('the keeper has ended, so the mount would not outlive this daemon; mount again');
     });
     this.log.onChoice = (level): void => void keeper?.tell({ kind: 'logLevel', level });
@@ -82,9 +82,7 @@ export class DaemonHost {
     this.#launcherWaits = false;
     leaveTerminal();
     this.#logAway(mountPoint);
-    // The keeper must leave the terminal first.
-    if (this.keeper) void this.keeper.tell({ kind: 'detach' });
-    else process.stderr.write(LAUNCHER_MAY_LEAVE);
+    process.stderr.write(LAUNCHER_MAY_LEAVE);
     process.stdin.destroy();
   }
 

@@ -1,6 +1,15 @@
-// What the launcher starts. It has checked these arguments, and shown their warnings.
+// What the first daemon of a launched mount starts, once it serves.
+import type { Adoption } from './holdings.ts';
 import { keepMount } from './keeping.ts';
-import { parseRequest } from './request.ts';
+import { parseExport } from './request.ts';
 
-const [source = '', mountPoint = '', optionText = '', verbose] = process.argv.slice(2);
-await keepMount(parseRequest(source, mountPoint, optionText, verbose !== undefined), 'launched');
+const [source = '', mountPoint = '', optionText = '', text = ''] = process.argv.slice(2);
+const adoption: Adoption = JSON.parse(text);
+const request = {
+  ...parseExport(source, optionText),
+  mountPoint,
+  descriptor: undefined,
+  optionText,
+  verbose: false,
+};
+await keepMount(request, adoption.holdings, adoption);

@@ -1,9 +1,8 @@
-// The keeper's process: it stands for the mount to a terminal, to systemd and to the launcher, and starts the daemons.
+// The keeper's process. In the foreground it stands for the mount to a terminal or to systemd.
 
 import { type StdioOptions, spawn } from 'node:child_process';
-import { closeSync, realpathSync, writeFileSync } from 'node:fs';
-import { join, resolve } from 'node:path';
-import { fileURLToPath } from 'node:url';
+import { closeSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { attempt } from '../../base/attempt.ts';
 import { oneLine } from '../../base/byte-string.ts';
 import { systemClock as clock } from '../../base/clock.ts';
@@ -12,28 +11,30 @@ import { messageOf, silentLog } from '../../base/log.ts';
 import { removeMounts } from '../../fuse/mount-point.ts';
 import { unflushedPaths } from '../../restart/facts/losses.ts';
 import { Journal } from '../../restart/journal/journal.ts';
-import { Child } from '../../restart/keeper/child.ts';
+import { Child, parentDaemon } from '../../restart/keeper/child.ts';
 import { Keeper, type Nursery, type Succession } from '../../restart/keeper/keeper.ts';
-import { type FromDaemon, JOB_VARIABLE, type Job, KEEPER_VERSION } from '../../restart/keeper/messages.ts';
+import {
+  type FromDaemon,
+  type Holdings,
+  JOB_VARIABLE,
+  type Job,
+  KEEPER_VERSION,
+} from '../../restart/keeper/messages.ts';
 import { shelvesOf } from '../../restart/keeper/shelf.ts';
 import { refuseRequests } from '../../restart/last-replies.ts';
-import { leaveTerminal } from '../../sys/process/daemon-calls.ts';
 import { shedCode } from '../../sys/process/resident-code.ts';
-import { createSharedMemory, SharedMemory } from '../../sys/process/shared-memory.ts';
-import { socketPair } from '../../sys/sockets/descriptor-passing.ts';
+import { SharedMemory } from '../../sys/process/shared-memory.ts';
 import { sendDatagram } from '../../sys/sockets/unix-datagram.ts';
 import { parseOptions } from '../options/parse.ts';
 import { withAbsolutePaths } from '../options/remount.ts';
 import { DAEMON_NAME } from '../shutdown/daemons.ts';
 import { LevelledLog, type LogWriter, standardErrorWriter } from '../stream-log.ts';
 import { EXIT_MOUNT_FAILED } from '../usage-error.ts';
-import type { DaemonMode } from './daemon-host.ts';
 import { fileWriter, openLog, syslogWriter } from './daemon-log.ts';
-import { LAUNCHER_MAY_LEAVE } from './launcher.ts';
+import { type Adoption, createHoldings, DAEMON, isBelow, passOn } from './holdings.ts';
 import type { MountRequest } from './request.ts';
 import { watchStopSignals } from './stop-signals.ts';
 
-const DAEMON = fileURLToPath(new URL('./daemon-main.js', import.meta.url));
 /** The second is for what V8 touches as it tidies up after the start. */
 const SHED_AFTER = [50, 15_000];
 
@@ -42,33 +43,30 @@ interface Settings {
   readonly logFile: { readonly path: string; readonly descriptor: number } | undefined;
 }
 
-const isBelow = (path: string, directory: string): boolean => `${path}/`.startsWith(join(directory, '/'));
-
 class KeeperProcess implements Nursery {
   readonly log: LevelledLog;
   private readonly request: MountRequest;
   private readonly foreground: boolean;
-  private readonly journal = createSharedMemory('nfs41-journal');
-  private readonly shelves = socketPair('datagram');
+  private readonly holdings: Holdings;
   private settings: Settings;
   private proposed: Settings;
   private mountPoint: string;
   private device: string | undefined = undefined;
-  private detached = false;
 
-  constructor(request: MountRequest, mode: DaemonMode) {
+  constructor(request: MountRequest, holdings: Holdings, foreground: boolean) {
     const { optionText, options, mountPoint } = request;
     this.request = request;
-    this.foreground = mode === 'foreground';
+    this.foreground = foreground;
+    this.holdings = holdings;
     this.mountPoint = mountPoint;
     const path = options.logFile;
-    const logFile = path === undefined ? undefined : { path, descriptor: openLog(path) };
+    const logFile = path === undefined ? undefined : { path, descriptor: holdings.logFile as number };
     this.settings = this.proposed = { optionText: withAbsolutePaths(optionText), logFile };
     const standardError = standardErrorWriter('nfs41-mount');
     const write: LogWriter = (level, line) => {
       const file = this.settings.logFile;
       if (file) fileWriter(file.descriptor)(level, line);
-      if (!this.detached) standardError(level, line);
+      if (foreground) standardError(level, line);
       else if (!file) syslogWriter(oneLine(this.mountPoint))(level, line);
     };
     this.log = new LevelledLog('warning', write);
@@ -79,24 +77,16 @@ class KeeperProcess implements Nursery {
     const { source, descriptor, verbose } = this.request;
     const first = this.device === undefined;
     const { logFile, optionText: text } = this.propose(optionText);
-    const stdio: StdioOptions = [
-      first ? 'inherit' : 'ignore',
-      'inherit',
-      this.detached ? 'ignore' : 'inherit',
-    ];
+    const stdio: StdioOptions = [first ? 'inherit' : 'ignore', 'inherit', 'inherit'];
     if (first && descriptor !== undefined)
       stdio.push(...Array(descriptor - stdio.length).fill('ignore'), descriptor);
-    const pass = (own: number | 'ipc'): number => stdio.push(own) - 1;
-    pass('ipc');
     const job: Job = {
       version: KEEPER_VERSION,
-      journal: pass(this.journal),
-      shelves: [pass(this.shelves[0]), pass(this.shelves[1])],
-      logFile: logFile && pass(logFile.descriptor),
+      ...passOn(stdio, { ...this.holdings, logFile: logFile?.descriptor }),
       foreground: this.foreground,
       ...succession,
     };
-    const words = [DAEMON, source.text, this.mountPoint, text, ...(verbose && !this.detached ? ['-v'] : [])];
+    const words = [DAEMON, source.text, this.mountPoint, text, ...(verbose ? ['-v'] : [])];
     const env: NodeJS.ProcessEnv = { ...process.env, [JOB_VARIABLE]: JSON.stringify(job) };
     // With this set, Node parses every root certificate as it starts, which only TLS has a use for.
     if (this.request.options.transportSecurity === 'none') env.NODE_EXTRA_CA_CERTS = undefined;
@@ -115,11 +105,6 @@ class KeeperProcess implements Nursery {
     const socket = process.env.NOTIFY_SOCKET;
     // systemd listens to a service's main process alone.
     if (message.kind === 'notify' && socket !== undefined) sendDatagram(socket, message.message);
-    if (message.kind === 'detach' && !this.detached) {
-      this.detached = true;
-      leaveTerminal();
-      process.stderr.write(LAUNCHER_MAY_LEAVE);
-    }
     if (message.kind !== 'serving') return;
     for (const time of SHED_AFTER) clock.after(time, shedCode);
     if (this.device !== undefined) return;
@@ -137,7 +122,7 @@ class KeeperProcess implements Nursery {
     if (device) removeMounts(device, 'live', log);
     let journal: Journal | undefined;
     try {
-      journal = new Journal(new SharedMemory(this.journal));
+      journal = new Journal(new SharedMemory(this.holdings.journal));
       journal.load();
       for (const path of unflushedPaths(journal))
         log.error(
@@ -146,7 +131,7 @@ class KeeperProcess implements Nursery {
     } catch (error) {
       log.error(`unflushed data may be lost, and its files cannot be named: ${messageOf(error)}`);
     }
-    const connection = shelvesOf(this.shelves).device.copy();
+    const connection = shelvesOf(this.holdings.shelves).device.copy();
     if (connection !== undefined) await refuseRequests(connection, journal);
   }
 
@@ -168,19 +153,28 @@ class KeeperProcess implements Nursery {
   }
 }
 
-/** A successor could not be loaded from under the mount, and libfuse keeps its own state. */
-function canBeKept({ options, mountPoint, descriptor }: MountRequest): boolean {
-  if (options.driver !== 'kernel') return false;
-  // The C library only reads links, which does not wait for an automount or fail on a dead mount.
-  const covered =
-    descriptor === undefined && (attempt(() => realpathSync.native(mountPoint)) ?? resolve(mountPoint));
-  return !covered || ![DAEMON, process.execPath].some((path) => isBelow(path, covered));
+export async function runInForeground(request: MountRequest): Promise<never> {
+  const holdings = createHoldings(request);
+  return holdings
+    ? keepMount(request, holdings)
+    : (await import('./daemon.ts')).runDaemon(request, 'foreground');
 }
 
-export async function keepMount(request: MountRequest, mode: DaemonMode): Promise<never> {
-  const nursery = canBeKept(request) ? attempt(() => new KeeperProcess(request, mode)) : undefined;
-  if (!nursery) return (await import('./daemon.ts')).runDaemon(request, mode);
-  const keeper = new Keeper(nursery);
+export async function keepMount(
+  request: MountRequest,
+  holdings: Holdings,
+  adoption?: Adoption,
+): Promise<never> {
+  const nursery = new KeeperProcess(request, holdings, adoption === undefined);
+  const adopted =
+    adoption &&
+    ((listener: (message: FromDaemon) => void): Child => {
+      const daemon = new Child(parentDaemon(adoption.pid), listener);
+      daemon.said.add('serving');
+      nursery.hear(adoption.serving);
+      return daemon;
+    });
+  const keeper = new Keeper(nursery, adopted);
   const { hurried } = watchStopSignals(clock, silentLog, (signal) => keeper.stop(signal, hurried()));
   // Node would open its debugger's port.
   process.on('SIGUSR1', () => {});

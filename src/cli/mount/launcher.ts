@@ -9,7 +9,7 @@ import type { MountRequest } from './request.ts';
 /** The daemon writes this to its standard error when the launcher may leave. No log line can hold it. */
 export const LAUNCHER_MAY_LEAVE = '\0';
 
-const KEEPER = fileURLToPath(new URL('./keeper-main.js', import.meta.url));
+const DAEMON = fileURLToPath(new URL('./daemon-main.js', import.meta.url));
 
 /**
  * Returns the exit status. The daemon gives up if its standard input ends first. It stays in our
@@ -23,7 +23,7 @@ export function launchDaemon({
   options,
   verbose,
 }: MountRequest): Promise<number> {
-  const words = [KEEPER, source.text, mountPoint, optionText, ...(verbose ? ['-v'] : [])];
+  const words = [DAEMON, source.text, mountPoint, optionText, ...(verbose ? ['-v'] : [])];
   // With this set, Node parses every root certificate as it starts, which only TLS has a use for.
   const env =
     options.transportSecurity === 'none' ? { ...process.env, NODE_EXTRA_CA_CERTS: undefined } : process.env;

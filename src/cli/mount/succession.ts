@@ -65,7 +65,7 @@ export function restartControls(
   return {
     status: () => ({
       restarts: keeper?.job.restarts ?? 0,
-      keeperPid: keeper?.alive ? process.ppid : undefined,
+      keeperPid: keeper?.alive ? keeper.pid : undefined,
     }),
     async restart(text) {
       const [token = '', remounts] = text.split(',');

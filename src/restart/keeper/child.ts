@@ -1,6 +1,8 @@
 // One daemon, as its keeper sees it.
+
 import type { ChildProcess } from 'node:child_process';
-import { closeSync, openSync, readSync } from 'node:fs';
+import { EventEmitter } from 'node:events';
+import { closeSync, openSync, readlinkSync, readSync } from 'node:fs';
 import { attempt } from '../../base/attempt.ts';
 import { systemClock as clock, sleep } from '../../base/clock.ts';
 import { withResolvers } from '../../base/with-resolvers.ts';
@@ -16,23 +18,44 @@ export interface Death {
   readonly signal: NodeJS.Signals | null;
 }
 
+type Process = Pick<ChildProcess, 'pid' | 'connected' | 'send' | 'kill'> & EventEmitter;
+
+/** The daemon that has started this keeper. Its exit status is not ours to learn, but a fault it tells of. */
+export function parentDaemon(pid: number): Process {
+  const parent = new EventEmitter();
+  let ended = false;
+  const close = (): boolean => parent.emit('close', ended ? 0 : null, ended ? null : 'SIGKILL');
+  process.on('disconnect', close).on('message', (message: FromDaemon) => {
+    ended ||= message.kind === 'ended';
+    parent.emit('message', message);
+  });
+  if (!process.connected) setImmediate(close);
+  const kill = (signal: NodeJS.Signals): boolean =>
+    process.connected && (attempt(() => process.kill(pid, signal)) ?? false);
+  const members = { pid, kill, send: process.send?.bind(process) };
+  return Object.defineProperty(Object.assign(parent, members), 'connected', {
+    get: () => process.connected,
+  }) as Process;
+}
+
 export class Child {
   /** Resolves once its main thread is gone. Another may stay in the kernel until a successor answers a request. */
   readonly died: Promise<Death>;
   readonly said = new Set<FromDaemon['kind']>();
   fault: string | undefined = undefined;
   dead = false;
-  private readonly process: ChildProcess;
+  private readonly process: Process;
   private readonly death = withResolvers<Death>();
   /** /proc/PID/stat. It stays open, so that a poll makes little garbage. */
   private stat: number | undefined;
   private readonly statBytes = Buffer.alloc(128);
   private heard = withResolvers();
 
-  constructor(child: ChildProcess, listener: (message: FromDaemon) => void) {
+  constructor(child: Process, listener: (message: FromDaemon) => void) {
     this.process = child;
     this.died = this.death.promise;
-    this.stat = attempt(() => openSync(`/proc/${child.pid}/stat`, 'r'));
+    const isOurs = attempt(() => readlinkSync('/proc/self')) === String(process.pid);
+    this.stat = isOurs ? attempt(() => openSync(`/proc/${child.pid}/stat`, 'r')) : undefined;
     const die = (death: Death): void => {
       this.dead = true;
       clearInterval(poll);
@@ -45,8 +68,8 @@ export class Child {
     // Twice, since an ordinary exit passes through that state too, with its last words yet to be read.
     const confirm = (): unknown => isZombie() && die({ status: null, signal: 'SIGKILL' });
     const poll = setInterval(() => isZombie() && clock.after(LAST_WORDS, confirm), ZOMBIE_POLL);
-    child.on('close', (status, signal) => die({ status, signal }));
-    child.on('error', (error) => {
+    child.on('close', (status: number | null, signal: NodeJS.Signals | null) => die({ status, signal }));
+    child.on('error', (error: Error) => {
       if (child.pid !== undefined) return;
       this.fault = error.message;
       die({ status: 1, signal: null });
@@ -102,7 +125,6 @@ export class Child {
     const length =
       descriptor === undefined ? 0 : attempt(() => readSync(descriptor, statBytes, 0, statBytes.length, 0));
     const stat = statBytes.toString('latin1', 0, length ?? 0);
-    const [state, parent] = stat.slice(stat.lastIndexOf(')') + 2).split(' ');
-    return Number(parent) === process.pid ? state : undefined;
+    return stat[stat.lastIndexOf(')') + 2];
   }
 }

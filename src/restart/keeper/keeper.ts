@@ -51,7 +51,7 @@ export class Keeper {
   private readonly outcomes = new Map<string, string | undefined>();
   private wished = withResolvers<undefined>();
   private daemon: Child;
-  private mounted = false;
+  private mounted: boolean;
   private restarts = 0;
   private faults = 0;
   private servingSince = clock.now();
@@ -59,9 +59,11 @@ export class Keeper {
   private logLevel: string | undefined = undefined;
   private stopping: string | undefined = undefined;
 
-  constructor(nursery: Nursery) {
+  /** Without `adopted`, which serves already, it starts the first daemon. */
+  constructor(nursery: Nursery, adopted?: (listener: (message: FromDaemon) => void) => Child) {
     this.nursery = nursery;
-    this.daemon = this.start(0, false);
+    this.mounted = adopted !== undefined;
+    this.daemon = adopted?.((message) => this.hear(message)) ?? this.start(0, false);
   }
 
   stop(signal: string, again: boolean): void {

@@ -1,18 +1,34 @@
 // A daemon's line to its keeper.
+import type { ChildProcess } from 'node:child_process';
+import { EventEmitter } from 'node:events';
+import { attempt } from '../../base/attempt.ts';
 import { RemedyError } from '../../base/errors.ts';
 import { closeOnExec } from '../../sys/sockets/descriptor-passing.ts';
-import { type FromDaemon, type FromKeeper, JOB_VARIABLE, type Job, KEEPER_VERSION } from './messages.ts';
+import {
+  type FromDaemon,
+  type FromKeeper,
+  JOB_VARIABLE,
+  type Job,
+  KEEPER_VERSION,
+  type Serving,
+} from './messages.ts';
 
 type Of<Kind> = Extract<FromKeeper, { kind: Kind }>;
 
+type Peer = Pick<ChildProcess, 'connected'> & Pick<NodeJS.Process, 'send'> & EventEmitter;
+
 export class KeeperLink {
+  pid: number | undefined = undefined;
   readonly job: Job;
   /** They wait here until somebody asks for them. */
   private readonly steps = new Map<string, FromKeeper>();
+  private readonly events = new EventEmitter().setMaxListeners(0);
+  private readonly start: ((serving: Serving) => ChildProcess) | undefined;
+  private peer: Peer | undefined = undefined;
 
-  private constructor(job: Job) {
+  private constructor(job: Job, start?: KeeperLink['start']) {
     this.job = job;
-    process.on('message', (message: FromKeeper) => this.steps.set(message.kind, message));
+    this.start = start;
   }
 
   /** `undefined` in a daemon that has no keeper. */
@@ -23,11 +39,28 @@ export class KeeperLink {
     const job: Job = JSON.parse(text);
     for (const descriptor of [job.journal, ...job.shelves, job.logFile ?? job.journal])
       closeOnExec(descriptor);
-    return new KeeperLink(job);
+    const link = new KeeperLink(job);
+    link.connect(process, process.ppid);
+    return link;
+  }
+
+  /** For a daemon that starts its own keeper. */
+  static starting(job: Job, start: (serving: Serving) => ChildProcess): KeeperLink {
+    return new KeeperLink(job, start);
+  }
+
+  private connect(peer: Peer, pid: number | undefined): void {
+    this.peer = peer;
+    this.pid = pid;
+    peer.on('message', (message: FromKeeper) => {
+      this.steps.set(message.kind, message);
+      this.events.emit('message', message);
+    });
+    peer.on('disconnect', () => this.events.emit('disconnect'));
   }
 
   get alive(): boolean {
-    return process.connected;
+    return this.peer?.connected ?? false;
   }
 
   checkVersion(): void {
@@ -37,17 +70,24 @@ export class KeeperLink {
 
   /** Resolves when it has been sent, or cannot be. */
   tell(message: FromDaemon): Promise<void> {
-    return new Promise((resolve) => process.send?.(message, undefined, {}, () => resolve()));
+    const { start } = this;
+    if (start && message.kind === 'serving') {
+      const keeper = attempt(() => start(message))?.on('error', () => {});
+      if (keeper?.pid === undefined) this.events.emit('disconnect');
+      else this.connect(keeper as Peer, keeper.pid);
+    }
+    if (!this.alive) return Promise.resolve();
+    return new Promise((resolve) => this.peer?.send?.(message, undefined, {}, () => resolve()));
   }
 
   on<Kind extends FromKeeper['kind']>(kind: Kind, listener: (message: Of<Kind>) => void): () => void {
     const hear = (message: FromKeeper): void => void (message.kind === kind && listener(message as Of<Kind>));
-    process.on('message', hear);
-    return () => process.off('message', hear);
+    this.events.on('message', hear);
+    return () => this.events.off('message', hear);
   }
 
   onLoss(listener: () => void): void {
-    process.on('disconnect', listener);
+    this.events.on('disconnect', listener);
   }
 
   /** The keeper's word to take a step of the start. */
@@ -75,12 +115,12 @@ export class KeeperLink {
     return new Promise((resolve, reject) => {
       const end = (message?: Of<Kind>): void => {
         stopHearing();
-        process.off('disconnect', end);
+        this.events.off('disconnect', end);
         if (message) resolve(message);
         else reject(new RemedyError('ESRCH', "the mount's keeper has ended", 'unmount and mount again'));
       };
       const stopHearing = this.on(kind, (message) => fits(message) && end(message));
-      process.on('disconnect', end);
+      this.events.on('disconnect', end);
       if (!this.alive) end();
     });
   }

@@ -5,12 +5,15 @@ export const KEEPER_VERSION = 1;
 /** The variable that brings a daemon its Job, as JSON. */
 export const JOB_VARIABLE = 'NFS41_KEEPER_JOB';
 
-export interface Job {
-  readonly version: number;
-  /** Descriptors. */
+/** Descriptors. */
+export interface Holdings {
   readonly journal: number;
   readonly shelves: readonly [number, number];
   readonly logFile: number | undefined;
+}
+
+export interface Job extends Holdings {
+  readonly version: number;
   readonly foreground: boolean;
   /** How many daemons have served the mount before. */
   readonly restarts: number;
@@ -22,17 +25,19 @@ export interface Job {
   readonly logLevel: string | undefined;
 }
 
+export interface Serving {
+  readonly kind: 'serving';
+  readonly mountPoint: string;
+  readonly device: string;
+  /** Those that the first daemon has found out. */
+  readonly moreOptions: string;
+}
+
 export type FromDaemon =
   /** A successor has its code and options, and then has read the journal. It has changed nothing so far. */
   | { readonly kind: 'loaded' | 'read' }
-  /** `moreOptions` are those that the first daemon has found out. */
-  | {
-      readonly kind: 'serving';
-      readonly mountPoint: string;
-      readonly device: string;
-      readonly moreOptions: string;
-    }
-  | { readonly kind: 'detach' | 'ending' | 'ended' }
+  | Serving
+  | { readonly kind: 'ending' | 'ended' }
   /** Why it is about to die. */
   | { readonly kind: 'fault'; readonly message: string }
   | { readonly kind: 'notify'; readonly message: string }
