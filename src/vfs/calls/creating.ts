@@ -237,8 +237,9 @@ export async function create(
   const opened = await finish(mount, file, async () => {
     if (!existed) return;
     await yieldTwinsDelegation(mount, inode);
-    if (inode.size > 0n && readingRights(flags))
-      await requireAccess(mount, inode, credential, readingRights(flags));
+    // Who makes a file may read it whatever its mode, and some servers never say which attributes they set.
+    const surely = inode.size > 0n || result.changeInfo.before === result.changeInfo.after;
+    if (surely && readingRights(flags)) await requireAccess(mount, inode, credential, readingRights(flags));
     if (flags & O_TRUNC) await truncateOpened(mount, file);
   });
   return { inode, opened };

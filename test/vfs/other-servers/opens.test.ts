@@ -207,3 +207,16 @@ test(
     expect(String(await a.readFile('f'))).toBe('new');
   }),
 );
+
+test(
+  'a create that finds an empty file gives no right to read it',
+  { tags: ['root'] },
+  on({}, async ({ a, path }) => {
+    writeFileSync(path('empty'), '');
+    chmodSync(path('empty'), 0o333);
+    chmodSync(path(''), 0o777);
+    await expect(a.fs.create(callerOf(1501), 1, 'empty', O_RDWR | O_CREAT, 0o644, 0)).rejects.toMatchObject({
+      code: 'EACCES',
+    });
+  }),
+);
