@@ -8,8 +8,10 @@ import { withResolvers } from '../../base/with-resolvers.ts';
 import type { Child, Death } from './child.ts';
 import type { FromDaemon, Job } from './messages.ts';
 
-/** For each step of a successor's start. */
-const START_PATIENCE = 20_000;
+/** For each step of a successor's start. Loading the code alone can take a minute on a starved machine. */
+const START_PATIENCE = 180_000;
+/** For the step during which the old daemon, which could be serving, stands still. */
+const FROZEN_PATIENCE = 20_000;
 /** A daemon that has served for this long has not died soon. */
 const SETTLED_AFTER = 10_000;
 /** After so many faults in a row, one last daemon only flushes and unmounts. */
@@ -129,7 +131,7 @@ export class Keeper {
       next.fault = 'the mount is ending';
       next.signal('SIGKILL');
     }
-    if (!(await next.says('read', START_PATIENCE))) {
+    if (!(await next.says('read', FROZEN_PATIENCE))) {
       old.signal('SIGCONT');
       return causeOf(next, await next.died);
     }

@@ -1,4 +1,4 @@
-import { expect, test } from 'vitest';
+import { expect, onTestFailed, test } from 'vitest';
 import { holderOn } from '../../restart/rig.ts';
 import { killDaemon, storm } from '../../restart/storm.js';
 import { mount, startKnfsd, startProxy } from '../../support/index.js';
@@ -34,6 +34,7 @@ test('a kill during a recall gives the server the data and the lock', async () =
 test('over RDMA, a kill and a restart cost no byte and no name', async () => {
   const server = await startKnfsd();
   const mounted = await mountOverRdma(server);
+  onTestFailed(() => console.error(mounted.log()));
   const stop = `${mounted.path}.stop`;
   const worker = mounted.start(`
     exec 3>>log; head -c 3M /dev/urandom >${stop}.data; echo working; round=0
