@@ -1,5 +1,13 @@
 import { expect, test } from 'vitest';
-import { bin, mount, run, startProxy, startReferenceServer } from '../support/index.js';
+import {
+  bin,
+  mount,
+  quote,
+  run,
+  startProxy,
+  startReferenceServer,
+  temporaryDirectory,
+} from '../support/index.js';
 
 const warm = (cwd, words, input?) => run([bin('nfs41ctl'), 'warm', ...words], { cwd, input, check: false });
 
@@ -29,4 +37,20 @@ test('warm says what does not fit, and what it cannot reach', async () => {
   expect(await warm(path, ['large'])).toMatchObject(failure('raise cachesize'));
   expect(await warm(path, ['missing'])).toMatchObject(failure('missing: no such file'));
   expect(await warm(path, ['/dev/null'])).toMatchObject(failure('is not on an nfs41 mount'));
+});
+
+test('warm takes a list from a pipe, with any bytes in its names, and counts a file once', async () => {
+  const server = await startReferenceServer();
+  await server.run(`truncate -s 4M $'caf\\xe9'`);
+  const mounted = await mount(server, { options: 'cachesize=8M' });
+  const fromPipe = (list) =>
+    mounted.run(`${quote(bin('nfs41ctl'))} warm --from /dev/fd/3 3< <(${list})`, { check: false });
+  expect(await fromPipe(`printf 'caf\\xe9\\n./caf\\xe9\\n'`)).toMatchObject({
+    status: 0,
+    stdout: expect.stringMatching(/^warmed 1 files/),
+  });
+  expect((await fromPipe('yes')).stderr).toMatch(/^nfs41ctl: the list .* is longer than/);
+  const elsewhere = temporaryDirectory('warm');
+  await run(['mkdir', '\x1b[2J'], { cwd: elsewhere });
+  expect((await warm(elsewhere, ['\x1b[2J'])).stderr).toContain('\\x1b[2J is not on an nfs41 mount');
 });

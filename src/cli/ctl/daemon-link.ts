@@ -2,6 +2,7 @@
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import { attempt } from '../../base/attempt.ts';
+import { oneLine } from '../../base/byte-string.ts';
 import { ErrnoError, RemedyError } from '../../base/errors.ts';
 import { messageOf } from '../../base/log.ts';
 import { getXattr, setXattr } from '../../sys/files/xattr.ts';
@@ -35,11 +36,13 @@ const SERVER_REMEDIES: Readonly<Record<string, string>> = {
 };
 
 export class DaemonLink {
-  private readonly path: string;
+  private readonly path: string | Buffer;
+  private readonly shown: string;
 
   /** Throws unless `path` is on a mount of ours. */
-  constructor(path: string) {
+  constructor(path: string | Buffer) {
     this.path = path;
+    this.shown = oneLine(path.toString());
     this.requireDaemon();
   }
 
@@ -81,7 +84,7 @@ export class DaemonLink {
         `cannot be reached (${messageOf(error)})`,
         'check the path',
       ];
-      throw new RemedyError(code, `${this.path} ${cause}`, remedy);
+      throw new RemedyError(code, `${this.shown} ${cause}`, remedy);
     }
   }
 
@@ -91,6 +94,6 @@ export class DaemonLink {
 
   private failure(code: string, words: string): Error {
     const remedy = SERVER_REMEDIES[code] ?? "see nfs41ctl status and the daemon's log";
-    return new Error(`${this.path}: ${words.includes('; ') ? words : `${words}; ${remedy}`}`);
+    return new Error(`${this.shown}: ${words.includes('; ') ? words : `${words}; ${remedy}`}`);
   }
 }

@@ -2,10 +2,10 @@
 // and fills the kernel's caches along with the daemon's.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { constants, readFileSync, type Stats } from 'node:fs';
+import { type BigIntStats, constants, fstatSync, openSync } from 'node:fs';
 import { lstat, open, readdir, readlink, stat } from 'node:fs/promises';
 import { getSystemErrorMap } from 'node:util';
-import { bytesOf, printable } from '../../base/byte-string.ts';
+import { bytesOf, oneLine, printable } from '../../base/byte-string.ts';
 import { messageOf } from '../../base/log.ts';
 import type { MountStats } from '../../vfs/control/reports.ts';
 import { UsageError } from '../usage-error.ts';
@@ -18,6 +18,9 @@ const CHUNK = 1024 * 1024;
 const CACHE_SHARE = 7 / 8;
 /** What the cache takes to keep the record of a file's data. */
 const FILE_OVERHEAD = 512;
+const LONGEST_LIST = 64 * 1024 * 1024;
+/** Set for the process that does the work. */
+const WORKER = 'NFS41_WARM_WORKER';
 const CLEAR_LINE = '\r\x1b[K';
 const SLASH = Buffer.from('/');
 
@@ -48,20 +51,30 @@ function reasonOf(error: unknown): string {
   return getSystemErrorMap().get((error as NodeJS.ErrnoException).errno ?? 0)?.[1] ?? messageOf(error);
 }
 
-/** One path to a line, or separated by NULs if there is one. */
-function pathsIn(list: string): Buffer[] {
-  let text: string;
+function openList(list: string): number {
   try {
-    text = readFileSync(list === '-' ? 0 : list, 'latin1');
+    const descriptor = list === '-' ? 0 : openSync(list, 'r');
+    if (fstatSync(descriptor).isDirectory()) throw new Error('it is a directory');
+    return descriptor;
   } catch (error) {
-    throw new Error(`cannot read the list ${list}: ${reasonOf(error)}; check the path`);
+    throw new Error(`cannot read the list ${oneLine(list)}: ${reasonOf(error)}; check the path`);
+  }
+}
+
+/** From standard input: one path to a line, or separated by NULs if there is one. */
+async function pathsIn(list: string): Promise<Buffer[]> {
+  let text = '';
+  for await (const chunk of process.stdin) {
+    text += (chunk as Buffer).toString('latin1');
+    if (text.length > LONGEST_LIST)
+      throw new Error(`the list ${oneLine(list)} is longer than ${bytesText(LONGEST_LIST)}; split it`);
   }
   const lines = text.includes('\0') ? text.split('\0') : text.replace(/^\xef\xbb\xbf/, '').split(/\r?\n/);
   return lines.filter((line) => line !== '').map((line) => Buffer.from(line, 'latin1'));
 }
 
 class Warmer {
-  readonly rooms = new Map<number, Room>();
+  readonly rooms = new Map<bigint, Room>();
   files = 0;
   directories = 0;
   bytes = 0;
@@ -77,10 +90,10 @@ class Warmer {
 
   /** Follows a symbolic link only where it is named, and stays on the mount of each path. */
   async walk(paths: readonly Buffer[]): Promise<void> {
-    const places: { path: Buffer; device?: number }[] = paths.map((path) => ({ path }));
+    const places: { path: Buffer; device?: bigint }[] = paths.map((path) => ({ path }));
     await inParallel(places, ({ path, device }) =>
       this.trying(path, async () => {
-        const stats = await (device === undefined ? stat : lstat)(path);
+        const stats = await (device === undefined ? stat : lstat)(path, { bigint: true });
         if (device === undefined) this.addMount(path, stats.dev);
         else if (stats.dev !== device) return;
         for (const name of await this.visit(path, stats))
@@ -108,21 +121,17 @@ class Warmer {
     );
   }
 
-  private addMount(path: Buffer, device: number): void {
+  private addMount(path: Buffer, device: bigint): void {
     if (this.rooms.has(device)) return;
-    const { cache } = new DaemonLink(path.toString()).ask<MountStats>('stats');
+    const { cache } = new DaemonLink(path).ask<MountStats>('stats');
     this.rooms.set(device, { capacity: Math.floor(cache.capacityBytes * CACHE_SHARE), wanted: 0 });
   }
 
   /** Yields the names in a directory. */
-  private async visit(path: Buffer, stats: Stats): Promise<Buffer[]> {
-    // A number cannot hold every inode number, so this asks again where a second visit is possible.
-    if (stats.isDirectory() || stats.nlink > 1) {
-      const { ino } = await (stats.isSymbolicLink() ? lstat : stat)(path, { bigint: true });
-      const key = `${stats.dev} ${ino}`;
-      if (this.seen.has(key)) return [];
-      this.seen.add(key);
-    }
+  private async visit(path: Buffer, stats: BigIntStats): Promise<Buffer[]> {
+    const key = `${stats.dev} ${stats.ino}`;
+    if (this.seen.has(key)) return [];
+    this.seen.add(key);
     if (stats.isDirectory()) {
       this.directories++;
       return readdir(path, 'buffer');
@@ -132,9 +141,10 @@ class Warmer {
     if (!stats.isFile()) return [];
     const room = this.rooms.get(stats.dev) as Room;
     const left = room.capacity - room.wanted - FILE_OVERHEAD;
-    room.wanted += stats.size + FILE_OVERHEAD;
-    if (left < stats.size) this.leftOut++;
-    if (left >= 0) this.toRead.push({ path, size: Math.min(stats.size, left) });
+    const size = Number(stats.size);
+    room.wanted += size + FILE_OVERHEAD;
+    if (left < size) this.leftOut++;
+    if (left >= 0) this.toRead.push({ path, size: Math.min(size, left) });
     return [];
   }
 
@@ -150,10 +160,11 @@ class Warmer {
 }
 
 /** Node has four threads for file calls, unless it is told otherwise before it starts. */
-async function runWithThreads(): Promise<void> {
+async function runWithThreads(list: string | undefined): Promise<void> {
   const child = spawn(process.execPath, [...process.execArgv, ...process.argv.slice(1)], {
-    stdio: 'inherit',
-    env: { ...process.env, UV_THREADPOOL_SIZE: String(AT_ONCE) },
+    // Opened here, since the child lacks the descriptors that a name like /dev/fd/3 stands for.
+    stdio: [list === undefined ? 'ignore' : openList(list), 'inherit', 'inherit'],
+    env: { ...process.env, UV_THREADPOOL_SIZE: String(AT_ONCE), [WORKER]: '1' },
   });
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) process.on(signal, () => child.kill(signal));
   const [status] = await once(child, 'exit');
@@ -163,8 +174,8 @@ async function runWithThreads(): Promise<void> {
 export async function warm(named: string[], options: { metadata?: true; from?: string }): Promise<void> {
   if (named.length === 0 && options.from === undefined)
     throw new UsageError('there is nothing to warm', 'name a path, or a list with --from');
-  if (process.env.UV_THREADPOOL_SIZE !== String(AT_ONCE)) return runWithThreads();
-  const listed = options.from === undefined ? [] : pathsIn(options.from);
+  if (!process.env[WORKER]) return runWithThreads(options.from);
+  const listed = options.from === undefined ? [] : await pathsIn(options.from);
   const warmer = new Warmer();
   const { isTTY } = process.stderr;
   const show = (): void =>
