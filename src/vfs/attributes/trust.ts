@@ -47,7 +47,10 @@ export async function noticingStale<T>(caches: Caches, inode: Inode, call: Promi
   try {
     return await call;
   } catch (error) {
-    if (hasErrno(error, 'ESTALE')) lostItsName(caches, inode);
+    if (!hasErrno(error, 'ESTALE')) throw error;
+    lostItsName(caches, inode);
+    // The file may live on under another handle, which must no longer lead to this one.
+    caches.inodes.twins.doubt(inode);
     throw error;
   }
 }

@@ -35,6 +35,11 @@ export class TwinHandles {
   /** The file is gone, or its own handle is, or nobody uses it. */
   retire(inode: Inode): void {
     if (this.byNumber.get(inode.ino) === inode) this.byNumber.delete(inode.ino);
+    this.doubt(inode);
+  }
+
+  /** Its other handles have to be confirmed again. */
+  doubt(inode: Inode): void {
     for (const handle of this.handles.get(inode) ?? []) this.inodes.delete(handle);
     this.handles.delete(inode);
   }
