@@ -6,6 +6,7 @@ import { messageOf } from '../base/log.ts';
 import { withResolvers } from '../base/with-resolvers.ts';
 import type { Request } from '../protocol/operation.ts';
 import { ExchangeFlag, SessionFlag } from '../protocol/operations/session.ts';
+import { DELEGRETURN } from '../protocol/operations/state.ts';
 import { hasBit, MAX_UINT64, type MinorVersion } from '../protocol/types.ts';
 import { ConnectionLost } from '../rpc/channel.ts';
 import { Assembly, type AssemblyOptions } from './assembly.ts';
@@ -169,6 +170,10 @@ export class Client implements CompoundSender {
 
   get hasPersistentSession(): boolean {
     return (this.session.terms.flags & SessionFlag.PERSIST) !== 0;
+  }
+
+  get releasesNeedTicket(): boolean {
+    return this.parts.security?.negotiation.kerberos === true && !this.machineMay(DELEGRETURN.code);
   }
 
   get knowsDrafts(): boolean {

@@ -109,6 +109,8 @@ export interface CompoundSender {
   readonly bindsStateids: boolean;
   /** If so, an exclusive create has to be GUARDED4 (RFC 8881 section 18.16.3). */
   readonly hasPersistentSession: boolean;
+  /** Whether a user's delegation can be returned only while that user has a Kerberos ticket. */
+  readonly releasesNeedTicket: boolean;
   /** Whether the lease is surely still good. A delegation is not trusted otherwise. */
   readonly leaseValid: boolean;
   /** False from when a call has waited unusually long, or no connection is up, until the next reply. */

@@ -171,6 +171,10 @@ export class ReferredClient implements CompoundSender {
     return this.last.bindsStateids;
   }
 
+  get releasesNeedTicket(): boolean {
+    return this.last.releasesNeedTicket;
+  }
+
   get hasPersistentSession(): boolean {
     return this.last.hasPersistentSession;
   }

@@ -1,5 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import type { ByteString } from '../../base/byte-string.ts';
+import type { Timer } from '../../base/clock.ts';
 import type { Credential } from '../../base/credential.ts';
 import type { Stateid } from '../../protocol/types.ts';
 
@@ -16,6 +17,8 @@ export interface Delegation<File> {
   /** Once it is `returning`, I/O still uses its stateid, but opens and locks go to the server. */
   phase: 'held' | 'returning';
   returned: Promise<void> | undefined;
+  /** No open has used it since the last sweep. */
+  idle?: boolean;
   /** A recall may have failed to reach us. */
   doubted: boolean;
 }
@@ -32,6 +35,7 @@ export class DelegationTable<File> {
   granted = 0;
   withheld = 0;
   onRecall?(file: File): void;
+  idleSweep: Timer | undefined = undefined;
   /** Set at unmount. */
   closed = false;
 
@@ -40,7 +44,13 @@ export class DelegationTable<File> {
     this.held.set(delegation.stateid.other, delegation);
   }
 
+  stopSweeping(): void {
+    this.idleSweep?.cancel();
+    this.idleSweep = undefined;
+  }
+
   touch(delegation: Delegation<File>): void {
+    delegation.idle = false;
     this.held.delete(delegation.stateid.other);
     this.held.set(delegation.stateid.other, delegation);
   }

@@ -16,6 +16,8 @@ import { newest } from './open-request.ts';
 import { loseLocks, transferState } from './state-transfer.ts';
 import { statusesOf } from './stateid-test.ts';
 
+const SWEEP_INTERVAL = 30_000;
+
 export function wantsDelegation(
   caches: Caches,
   { client, delegations }: ServerState<FileState>,
@@ -67,6 +69,22 @@ export function acceptDelegation(
   state.journal?.state(state);
   if (unwanted) void returnDelegation(caches, delegation, 'recalled');
   else trimDelegations(caches, server, caches.settings.maxDelegations);
+  if (server.client.releasesNeedTicket) sweepLater(caches, server);
+}
+
+/** Returns idle ones while that still can be done. Once the ticket has ended, a recall would go unanswered. */
+function sweepLater(caches: Caches, server: ServerState<FileState>): void {
+  const table = server.delegations;
+  if (table.closed || table.held.size === 0) return;
+  table.idleSweep ??= caches.clock.after(SWEEP_INTERVAL, () => {
+    table.idleSweep = undefined;
+    for (const delegation of table.held.values()) {
+      const unopened = delegation.state.opens.size === 0;
+      if (unopened && delegation.idle) void returnDelegation(caches, delegation, 'ours');
+      delegation.idle = unopened;
+    }
+    sweepLater(caches, server);
+  });
 }
 
 /** Returns the least recently used until `keep` are left. */
@@ -131,7 +149,9 @@ export async function returnDelegation(
 
 /** False if it was gone already. */
 export function forgetDelegation(delegation: Delegation<FileState>): boolean {
-  const held = delegation.state.inode.server.delegations.remove(delegation);
+  const table = delegation.state.inode.server.delegations;
+  const held = table.remove(delegation);
+  if (table.held.size === 0) table.stopSweeping();
   if (held) delegation.state.delegation = undefined;
   delegation.state.journal?.state(delegation.state);
   return held;
