@@ -42,6 +42,7 @@ import { type OwnerKind, Owners } from './server/owners.ts';
 import { ServerState } from './server/server-state.ts';
 import { Volume } from './server/volume.ts';
 import type { FileSystemSettings, PermissionsChoice } from './settings.ts';
+import { sendDeferredOpens } from './state/deferred-opens.ts';
 import { yieldDelegation } from './state/delegations.ts';
 import { afterSleep, confirmingLocks } from './state/lease-lapse.ts';
 import { StateRecovery } from './state/recovery.ts';
@@ -130,7 +131,7 @@ export async function mountFileSystem({
     files,
     salt,
     sillyRenames: new SillyRenames(salt, caches.inodes),
-    poller: new AttributePoller(caches, files),
+    poller: new AttributePoller(caches, files, (state) => sendDeferredOpens(caches, state)),
   });
   applyAttributes(mount, mount.inodes.root, found.rootAttributes, stamp(mount.clock));
   clock.onWake?.((slept) => afterSleep(mount, client, slept));

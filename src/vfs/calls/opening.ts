@@ -118,10 +118,11 @@ export async function open(
 }
 
 /** Under `nocto`. If none of the data is cached, the server is needed anyway, and the OPEN brings the data. */
-function mayDeferOpen(mount: Mount, { inode, data }: FileState, flags: number): boolean {
+function mayDeferOpen(mount: Mount, { inode, data, resizing }: FileState, flags: number): boolean {
   if (mount.settings.closeToOpen || shareAccessOf(flags) !== ShareAccess.READ) return false;
   if (flags & (constants.O_TRUNC | constants.O_DIRECT) || inode.removal) return false;
-  return inode.size === 0n || !data.empty;
+  // A SETATTR that is under way may take the right to read away.
+  return !resizing.busy && (inode.size === 0n || !data.empty);
 }
 
 export async function truncateOpened(mount: Mount, file: OpenFile): Promise<void> {

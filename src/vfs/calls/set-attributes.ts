@@ -17,7 +17,7 @@ import { stamp } from '../inodes/freshness.ts';
 import type { FileState, Inode, OpenFile } from '../inodes/inode.ts';
 import { THEN_ATTRIBUTES } from '../server/common-requests.ts';
 import type { Owners } from '../server/owners.ts';
-import { sendDeferredOpens } from '../state/deferred-opens.ts';
+import { finishDeferredOpens } from '../state/deferred-opens.ts';
 import { finishReleases } from '../state/deferred-releases.ts';
 import { yieldDelegation, yieldTwinsDelegation } from '../state/delegations.ts';
 import { anonymousTarget } from '../state/open-request.ts';
@@ -94,12 +94,14 @@ export async function setAttributes(
   try {
     await yieldTwinsDelegation(caches, inode);
     if (state) {
-      if (changesRights && !caches.settings.closeToOpen) await sendDeferredOpens(caches, state);
       const delegated = state.delegation !== undefined;
       // During a truncate the kernel holds back mapped pages, which returning a write delegation waits for.
       await yieldDelegation(caches, state, !changesRights || attributes.size !== undefined);
       if (delegated && !state.delegation) await finishReleases(state);
-      await state.resizing.run(() => setFileAttributes(caches, credential, state, attributes, file));
+      await state.resizing.run(async () => {
+        if (changesRights && !caches.settings.closeToOpen) await finishDeferredOpens(caches, state);
+        await setFileAttributes(caches, credential, state, attributes, file);
+      });
     } else if (Object.keys(attributes).length > 0) {
       const sent = stamp(caches.clock);
       const requests = [SETATTR({ stateid: ANONYMOUS_STATEID, attributes }), THEN_ATTRIBUTES] as const;

@@ -16,7 +16,7 @@ import type { OpenDirectories } from '../names/open-directories.ts';
 import { readlink } from '../names/readlink.ts';
 import { rename, rmdir, unlink } from '../names/removal.ts';
 import type { ServerState } from '../server/server-state.ts';
-import { sendDeferredOpen } from '../state/deferred-opens.ts';
+import { afterMiss } from '../state/deferred-opens.ts';
 import { trimDelegations } from '../state/delegations.ts';
 import { setLock, testLock } from '../state/locks.ts';
 import { flush, fsync, release } from './closing.ts';
@@ -125,8 +125,7 @@ export function systemCalls(mount: Mount, directories: OpenDirectories): FileSys
     read(handle, offset, length, flags, deliver) {
       const file = fileOf(mount, handle);
       const waiting = read(mount, file, offset, length, flags, deliver);
-      if (waiting && file.openDeferred) sendDeferredOpen(mount, file);
-      return waiting;
+      return waiting && !mount.settings.closeToOpen ? afterMiss(mount, file, waiting) : waiting;
     },
     write: (handle, offset, data, flags, thread = 0) =>
       write(mount, fileOf(mount, handle), offset, data, flags, thread),

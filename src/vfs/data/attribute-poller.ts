@@ -32,13 +32,16 @@ function dueAt({ inode: { freshness }, polledAt }: FileState): number {
 export class AttributePoller {
   private readonly caches: Caches;
   private readonly files: ReadonlyMap<number, OpenFile>;
+  private readonly staysOpen: (state: FileState) => void;
   private timer: Timer | undefined = undefined;
   private nextAt = Infinity;
   private phase: 'waiting' | 'polling' | 'stopped' = 'waiting';
 
-  constructor(caches: Caches, files: ReadonlyMap<number, OpenFile>) {
+  /** `staysOpen` hears of each file that is polled. */
+  constructor(caches: Caches, files: ReadonlyMap<number, OpenFile>, staysOpen: (state: FileState) => void) {
     this.caches = caches;
     this.files = files;
+    this.staysOpen = staysOpen;
   }
 
   /** For each open that can read. */
@@ -73,6 +76,7 @@ export class AttributePoller {
     for (const file of this.readers().filter(({ state }) => dueAt(state) <= now)) {
       file.state.polledAt = now;
       if (isDelegated(file.inode)) continue;
+      this.staysOpen(file.state);
       // A COMPOUND has one security flavour, and the top of an inode number tells file systems apart.
       const key = `${file.credential.key} ${file.inode.ino >> 48n}`;
       const files = byUser.get(key);

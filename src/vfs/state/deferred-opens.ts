@@ -1,19 +1,22 @@
 // Under `nocto` a file whose data is cached is opened without the server, which hears of it only when it is needed.
+import { hasErrno } from '../../base/errors.ts';
 import type { Caches } from '../attributes/caches.ts';
+import { noticingStale } from '../attributes/trust.ts';
 import type { FileState, OpenFile } from '../inodes/inode.ts';
 import { acceptDelegation, distrust } from './delegations.ts';
 import { transferState } from './state-transfer.ts';
 
-/**
- * For a read that the cache cannot answer. That one goes under the anonymous stateid and does not wait. The
- * open keeps the later ones working if the file loses its mode or its name. A lock makes its own.
- */
-export function sendDeferredOpen(caches: Caches, file: OpenFile): Promise<void> | undefined {
-  const { state } = file;
+/** They keep later reads working if the file loses its mode or its name. A lock makes its own. */
+export function sendDeferredOpens(caches: Caches, state: FileState): void {
   const { server } = state.inode;
-  file.openDeferred = false;
-  const current = (): boolean => !state.delegation && !state.locks?.holders.size && !file.closing;
-  if (file.onServer !== 'local' || !current()) return undefined;
+  const files = [...state.opens].filter(({ openDeferred }) => openDeferred);
+  for (const file of files) file.openDeferred = false;
+  // The return of a delegation, or the recovery of locks, sends every open by itself.
+  const current = (): boolean =>
+    !state.delegation &&
+    !state.locks?.localHolders().length &&
+    files.some(({ onServer, closing }) => onServer === 'local' && !closing);
+  if (!current()) return;
   const sending = state.lockTable().mutex.run(() =>
     transferState(caches, server, [state], {
       send: server.client.send,
@@ -27,10 +30,23 @@ export function sendDeferredOpen(caches: Caches, file: OpenFile): Promise<void> 
       },
     }),
   );
-  return server.tasks.run('open a file', sending);
+  void server.tasks.run('open a file', sending);
 }
 
 /** Before a change of rights, which must not take the file from those who have it open. */
-export async function sendDeferredOpens(caches: Caches, state: FileState): Promise<void> {
-  for (const file of [...state.opens]) if (file.openDeferred) await sendDeferredOpen(caches, file);
+export async function finishDeferredOpens(caches: Caches, state: FileState): Promise<void> {
+  sendDeferredOpens(caches, state);
+  await state.locks?.mutex.busy;
+}
+
+/**
+ * For a read that the cache could not answer, which does not wait for the OPEN. If the server
+ * refuses it, the next open has to ask, or it would lead to the same refusal.
+ */
+export function afterMiss(caches: Caches, file: OpenFile, reading: Promise<void>): Promise<void> {
+  if (file.openDeferred) sendDeferredOpens(caches, file.state);
+  return noticingStale(caches, file.inode, reading).catch((error: unknown) => {
+    if (hasErrno(error, 'EACCES')) file.inode.freshness.expire();
+    throw error;
+  });
 }
