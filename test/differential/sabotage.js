@@ -1,9 +1,9 @@
 // Faults that the seeds must find. Each goes into a copy of the build, so the product needs no hook for it.
-import { appendFileSync, cpSync, readdirSync, readFileSync, symlinkSync } from 'node:fs';
+import { cpSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { projectRoot, temporaryDirectory } from '../support/index.js';
 
-/** `patch` is appended to the module that has `definition`. The seeds must then fail with `symptom`. */
+/** `patch` goes into the daemon's bundle, after `definition`. The seeds must then fail with `symptom`. */
 export const FAULTS = {
   'a write uses up the error': {
     definition: 'WriteErrorCursor = class',
@@ -36,11 +36,12 @@ export function sabotagedProgram({ definition, patch }) {
   for (const name of ['bin', 'dist/cli/mount', 'package.json'])
     cpSync(join(projectRoot, name), join(copy, name), { recursive: true });
   symlinkSync(join(projectRoot, 'node_modules'), join(copy, 'node_modules'));
-  const bundle = join(copy, 'dist/cli/mount/bundled-daemon-main');
-  const module = readdirSync(bundle).find((name) =>
-    readFileSync(join(bundle, name), 'utf8').includes(definition),
-  );
-  if (!module) throw new Error(`the build no longer has "${definition}": update the fault's patch`);
-  appendFileSync(join(bundle, module), `\n${patch}\n`);
+  const bundle = join(copy, 'dist/cli/mount/bundled-daemon-main/daemon-main.js');
+  const code = readFileSync(bundle, 'utf8');
+  if (!code.includes(definition))
+    throw new Error(`the build no longer has "${definition}": update the fault's patch`);
+  // Nothing after this call runs.
+  const entry = code.lastIndexOf('await runDaemon(');
+  writeFileSync(bundle, `${code.slice(0, entry)}${patch}\n${code.slice(entry)}`);
   return join(copy, 'bin/nfs41-mount');
 }
