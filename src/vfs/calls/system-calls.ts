@@ -16,7 +16,7 @@ import type { OpenDirectories } from '../names/open-directories.ts';
 import { readlink } from '../names/readlink.ts';
 import { rename, rmdir, unlink } from '../names/removal.ts';
 import type { ServerState } from '../server/server-state.ts';
-import { afterMiss } from '../state/deferred-opens.ts';
+import { afterMiss, noticingRefusal } from '../state/deferred-opens.ts';
 import { trimDelegations } from '../state/delegations.ts';
 import { setLock, testLock } from '../state/locks.ts';
 import { flush, fsync, release } from './closing.ts';
@@ -125,7 +125,7 @@ export function systemCalls(mount: Mount, directories: OpenDirectories): FileSys
     read(handle, offset, length, flags, deliver) {
       const file = fileOf(mount, handle);
       const waiting = read(mount, file, offset, length, flags, deliver);
-      return waiting && !mount.settings.closeToOpen ? afterMiss(mount, file, waiting) : waiting;
+      return waiting && afterMiss(mount, file, waiting);
     },
     write: (handle, offset, data, flags, thread = 0) =>
       write(mount, fileOf(mount, handle), offset, data, flags, thread),
@@ -139,15 +139,23 @@ export function systemCalls(mount: Mount, directories: OpenDirectories): FileSys
     fallocate: async (handle, mode, offset, length) =>
       fallocate(mount, fileOf(mount, handle), mode, offset, length),
     lseek: async (handle, offset, what) => lseek(mount, fileOf(mount, handle), offset, what),
-    copyFileRange: async (source, sourceOffset, target, targetOffset, length) =>
-      copyFileRange(mount, fileOf(mount, source), sourceOffset, fileOf(mount, target), targetOffset, length),
+    async copyFileRange(source, sourceOffset, target, targetOffset, length) {
+      const [from, to] = [fileOf(mount, source), fileOf(mount, target)];
+      return noticingRefusal(mount, from, copyFileRange(mount, from, sourceOffset, to, targetOffset, length));
+    },
 
     opendir: async (caller, node) => directories.opendir(caller.credential(), inodes.get(node)),
     readdir: (handle, position, accept) => directories.readdir(handle, BigInt(position), accept),
     releasedir: (handle) => directories.releasedir(handle),
 
-    getlk: async (handle, owner, lock) => testLock(fileOf(mount, handle), owner, lock),
-    setlk: async (handle, owner, lock, wait) => setLock(mount, fileOf(mount, handle), owner, lock, wait),
+    async getlk(handle, owner, lock) {
+      const file = fileOf(mount, handle);
+      return noticingRefusal(mount, file, testLock(file, owner, lock));
+    },
+    async setlk(handle, owner, lock, wait) {
+      const file = fileOf(mount, handle);
+      return noticingRefusal(mount, file, setLock(mount, file, owner, lock, wait));
+    },
 
     getxattr: (caller, node, name) => getxattr(mount, () => caller.credential(), inodes.get(node), name),
     setxattr: async (caller, node, name, value, flags) =>

@@ -39,14 +39,17 @@ export async function finishDeferredOpens(caches: Caches, state: FileState): Pro
   await state.locks?.mutex.busy;
 }
 
-/**
- * For a read that the cache could not answer, which does not wait for the OPEN. If the server
- * refuses it, the next open has to ask, or it would lead to the same refusal.
- */
-export function afterMiss(caches: Caches, file: OpenFile, reading: Promise<void>): Promise<void> {
-  if (file.openDeferred) sendDeferredOpens(caches, file.state);
-  return noticingStale(caches, file.inode, reading).catch((error: unknown) => {
-    if (hasErrno(error, 'EACCES')) file.inode.freshness.expire();
+/** If the server refuses a call on an open file, the next open has to ask, or it would lead to the same refusal. */
+export function noticingRefusal<T>(caches: Caches, { inode }: OpenFile, call: Promise<T>): Promise<T> {
+  if (caches.settings.closeToOpen) return call;
+  return noticingStale(caches, inode, call).catch((error: unknown) => {
+    if (hasErrno(error, 'EACCES')) inode.freshness.expire();
     throw error;
   });
+}
+
+/** For a call that needs the server's data. It goes under the anonymous stateid, and does not wait for the OPEN. */
+export function afterMiss<T>(caches: Caches, file: OpenFile, call: Promise<T>): Promise<T> {
+  if (file.openDeferred) sendDeferredOpens(caches, file.state);
+  return noticingRefusal(caches, file, call);
 }

@@ -1,7 +1,7 @@
 import { chmodSync, unlinkSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { callerOf } from '../../model/kernel.ts';
-import { O_RDONLY, on } from '../other-servers/setting.ts';
+import { O_RDONLY, O_RDWR, on } from '../other-servers/setting.ts';
 
 /** Yields the first byte at an offset that is not cached. */
 async function readFar({ fs }, { handle }) {
@@ -82,18 +82,6 @@ test(
 );
 
 test(
-  'once a read has found the file gone, its name leads to the new one',
-  withStartCached(async ({ a, path }) => {
-    unlinkSync(path('f'));
-    writeFileSync(path('f'), 'new', { mode: 0o644 });
-    const reader = await a.open('f', O_RDONLY);
-    await expect(readFar(a, reader)).rejects.toMatchObject({ code: 'ESTALE' });
-    await a.close(reader);
-    expect(String(await a.readFile('f'))).toBe('new');
-  }),
-);
-
-test(
   'once a read has been refused, so is the next open',
   withStartCached(async ({ a, b }) => {
     await b.fs.setattr(b.caller, await b.existing(1, 'f'), { mode: 0o600 });
@@ -101,4 +89,30 @@ test(
     await expect(readFar(a, reader)).rejects.toMatchObject({ code: 'EACCES' });
     await expect(a.open('f', O_RDONLY)).rejects.toMatchObject({ code: 'EACCES' });
   }),
+);
+
+const WHOLE = { type: 'read', start: 0n, end: 1n << 40n, pid: 1 };
+
+test.each([
+  ['a read', readFar],
+  ['a lock', (a, file) => a.lock(file, 'read')],
+  ['a test for locks', (a, { handle, owner }) => a.fs.getlk(handle, owner, WHOLE)],
+  ['a seek for a hole', (a, { handle }) => a.fs.lseek(handle, 0n, 'hole')],
+  [
+    'a copy',
+    async (a, { handle }, path) => {
+      writeFileSync(path('copy'), '');
+      chmodSync(path('copy'), 0o666);
+      return a.fs.copyFileRange(handle, 0n, (await a.open('copy', O_RDWR)).handle, 0n, 4n << 20n);
+    },
+  ],
+])('once %s has found the file gone, its name leads to the new one', (_, use) =>
+  withStartCached(async ({ a, path }) => {
+    unlinkSync(path('f'));
+    writeFileSync(path('f'), 'new', { mode: 0o644 });
+    const file = await a.open('f', O_RDONLY);
+    await expect(use(a, file, path)).rejects.toMatchObject({ code: 'ESTALE' });
+    await a.close(file);
+    expect(String(await a.readFile('f'))).toBe('new');
+  })(),
 );
