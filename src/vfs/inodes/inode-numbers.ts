@@ -7,10 +7,13 @@ const LOW_MASK = (1n << LOW_BITS) - 1n;
 const PREFIXES = 0x10000;
 const JUNCTIONS = 0x7fffn;
 
+function digestOf(text: string): bigint {
+  return createHash('sha256').update(text, 'latin1').digest().readBigUInt64BE();
+}
+
 /** That of a referral goes by its place, which is all that is known of it before it is entered. */
 export function junctionNumber(directory: bigint, name: ByteString): bigint {
-  const digest = createHash('sha256').update(`${directory}/${name}`, 'latin1').digest();
-  return (JUNCTIONS << LOW_BITS) | (digest.readBigUInt64BE() & LOW_MASK);
+  return (JUNCTIONS << LOW_BITS) | (digestOf(`${directory}/${name}`) & LOW_MASK);
 }
 
 export function isJunctionNumber(ino: bigint): boolean {
@@ -51,7 +54,11 @@ export class InodeNumbers {
     if (prefix === undefined) {
       while (this.taken.has(this.nextFree)) this.nextFree++;
       // Only file IDs that are spread over all 64 bits use the prefixes up, and those hardly collide.
-      if (this.nextFree === PREFIXES) return isJunctionNumber(fileid) ? fileid | (1n << 63n) : fileid;
+      // But the small ones of a file system that is met after that would, so they are spread too.
+      if (this.nextFree === PREFIXES) {
+        const ino = onRoot ? fileid : fileid ^ digestOf(key);
+        return isJunctionNumber(ino) ? ino | (1n << 63n) : ino;
+      }
       prefix = onRoot && !this.taken.has(top) ? top : this.nextFree;
       this.deal(key, prefix);
     }

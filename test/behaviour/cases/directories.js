@@ -45,7 +45,8 @@ export default {
     put('f', '');
     const entries = [...entriesOf(open('.', 'r'))];
     equal(namesIn(entries).sort(), ['.', '..', 'd', 'f']);
-    for (const { name, inode } of entries) if (!isDot(name)) equal(inode, stat(name).ino);
+    // Node shows an inode number as signed, and Gluster uses all 64 bits.
+    for (const { name, inode } of entries) if (!isDot(name)) equal(inode, BigInt.asUintN(64, stat(name).ino));
   },
   'a listing tells files, directories and links apart'({ has }) {
     fs.mkdirSync('d');

@@ -21,3 +21,11 @@ test('files of different file systems never share a number, and each keeps its o
   });
   fc.assert(property, { seed: 1 });
 });
+
+test("a server that is met after another's 64-bit file IDs have used up the prefixes has numbers of its own", () => {
+  const numbers = new InodeNumbers(fsid(1));
+  for (let top = 0n; top < 1n << 16n; top++) numbers.of(fsid(1), top << 48n, 'gluster:2049');
+  const all = () => ['', 'a:2049', 'b:2049'].map((server) => numbers.of(fsid(1), 12n, server));
+  const first = all();
+  expect([new Set(first).size, all()]).toEqual([3, first]);
+});
