@@ -295,6 +295,9 @@ async function unlock(state: FileState, owner: bigint, lock: FileLock, last = fa
   if (!locks.holders.get(owner)?.ranges.overlaps(lock)) return;
   // Under a delegation too: if it is revoked, the next holder must still find the data.
   await state.data.flush();
+  // Nor may a WRITE that a silent data server still has land on top of the next holder's.
+  const { server, fileHandle } = state.inode;
+  if (server.layouts?.doubts.has(fileHandle)) await server.layouts.doubts.beforeChange(fileHandle);
   await locks.mutex.run(async () => {
     const holder = locks.holders.get(owner);
     if (!holder) return;
