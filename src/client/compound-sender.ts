@@ -10,6 +10,20 @@ import type { Bitmap, FileHandle, MinorVersion, Stateid } from '../protocol/type
 /** `bulk` (read-ahead, write-behind) leaves slots for `normal`; `idle` runs only when nothing waits. */
 export type Priority = 'normal' | 'bulk' | 'idle';
 
+/** As in `stats`. */
+export interface NamedServer {
+  readonly name: string;
+  readonly role: string;
+}
+
+/** For a call to a pNFS data server: the file as its metadata server knows it. */
+export interface StripeOf {
+  readonly server: NamedServer;
+  readonly fileHandle: FileHandle;
+  /** Added to an offset in the call, it gives that in the file. */
+  readonly shift: bigint;
+}
+
 export interface SendOptions<T extends readonly Request[] = readonly Request[]> {
   readonly priority?: Priority | undefined;
   /** Where the first READ's data should land. If the result's data is elsewhere, the caller copies it. */
@@ -34,6 +48,7 @@ export interface SendOptions<T extends readonly Request[] = readonly Request[]> 
   readonly probe?: boolean | undefined;
   /** The caller has another way if it fails, so that no program sees the error and the log need not explain it. */
   readonly hasFallback?: boolean | undefined;
+  readonly stripeOf?: StripeOf | undefined;
 }
 
 /**

@@ -4,6 +4,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { connect } from '../../src/index.ts';
+import { startTrace } from '../cli/ctl/watch/cases.ts';
 import {
   bin,
   drivers,
@@ -44,6 +45,27 @@ test.each(drivers)('with driver=%s, nfs41ctl shows each server with its bytes', 
   for (const verb of ['status', 'stats']) expect((await mounted.ctl(verb)).match(rows)).toHaveLength(3);
   const metric = new RegExp(`^nfs41_server_written_bytes_total\\{.*role="data"\\} ${SHARE}$`, 'gm');
   expect((await mounted.ctl('stats', '--prometheus')).match(metric)).toHaveLength(3);
+  await mounted.unmount();
+});
+
+test("trace ties a data server's calls to the request that waits for them", async () => {
+  const { server, source } = await cluster();
+  const mounted = await mount(server);
+  await mounted.run(['cp', source, 'f']);
+  const tracing = await startTrace(mounted);
+  // In a dense layout, a data server has these bytes at another offset, and under another handle.
+  await mounted.run('dd if=f of=f bs=256K skip=10 seek=20 count=3 conv=notrunc iflag=direct oflag=direct');
+  const { lines } = await tracing.end();
+  for (const call of ['read', 'write']) {
+    const servers = lines
+      .filter((line) => line.call === call)
+      .map(
+        ({ rpcs }) =>
+          rpcs.findLast(({ operations }) => operations.join().includes(call.toUpperCase()))?.server,
+      );
+    expect(servers).toEqual(Array(3).fill(expect.stringMatching(/^127\.0\.0\.1:\d+$/)));
+    expect(new Set(servers).size).toBe(3);
+  }
   await mounted.unmount();
 });
 

@@ -368,6 +368,7 @@ export class Dispatcher {
         call.credential.uid,
         attempt.slot.id,
         call.options.probe,
+        call.options.stripeOf,
       );
       return reply;
     } catch (error) {

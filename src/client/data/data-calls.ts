@@ -68,7 +68,7 @@ export class DataCalls {
     advice: Advice,
     priority: Priority,
   ): Promise<ReadOutcome> {
-    const options = { priority, sink: into };
+    const options = { priority, sink: into, stripeOf: target.stripeOf };
     const count = into.length;
     if (this.wantsDraft(READ_WITH_ADVICE, advice, count)) {
       const results = await this.sendDraft(READ_WITH_ADVICE, target, options, () => [
@@ -106,7 +106,7 @@ export class DataCalls {
     priority: Priority,
     after: readonly Request[],
   ): Promise<WriteOutcome> {
-    const options = { priority };
+    const options = { priority, stripeOf: target.stripeOf };
     const how = stable ? Stable.FILE_SYNC : Stable.UNSTABLE;
     const length = totalLength(data);
     if (this.wantsDraft(WRITE_WITH_ADVICE, advice, stable === 'layout' ? LARGE_TRANSFER : length)) {

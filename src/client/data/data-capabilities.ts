@@ -23,7 +23,7 @@ import { PUTFH } from '../../protocol/operations/names.ts';
 import { hasStatus, Status } from '../../protocol/status.ts';
 import { ANONYMOUS_STATEID, type FileHandle, MAX_UINT64, type Stateid } from '../../protocol/types.ts';
 import { RpcError } from '../../rpc/channel.ts';
-import type { CompoundSender } from '../compound-sender.ts';
+import type { CompoundSender, StripeOf } from '../compound-sender.ts';
 import type { Support } from '../reports/status.ts';
 import { isRefusal } from '../session/calibration.ts';
 import { ProbeBarred } from '../session/draft-probes.ts';
@@ -36,6 +36,7 @@ export interface IoTarget {
   stateid(writing: boolean, offset?: bigint, length?: number): Stateid;
   /** On a pNFS data server, which refuses the others' stripes: an offset that it has. */
   readonly ownOffset?: bigint;
+  readonly stripeOf?: StripeOf;
 }
 
 /** A probe may fail for a reason that passes, but must not go before every read for ever. */

@@ -13,7 +13,8 @@ import { COMMIT } from '../../protocol/operations/data.ts';
 import { LAYOUTCOMMIT, LayoutType } from '../../protocol/operations/layouts.ts';
 import { PUTFH } from '../../protocol/operations/names.ts';
 import type { FileHandle } from '../../protocol/types.ts';
-import type { CompoundSender } from '../compound-sender.ts';
+import type { Client } from '../client.ts';
+import type { CompoundSender, StripeOf } from '../compound-sender.ts';
 import type { Route } from './data-servers.ts';
 import { type Layout, LayoutGone, NO_BODY } from './layout.ts';
 
@@ -49,7 +50,7 @@ export interface Unpublished {
 }
 
 export interface RoundHost {
-  readonly client: CompoundSender;
+  readonly client: Client;
   readonly fileHandle: FileHandle;
   readonly thenAttributes: Request<Attributes | undefined>;
   /** Runs a call that changes the file. `attributesOf` finds the attributes that followed the change. */
@@ -86,7 +87,7 @@ export class CommitRounds {
     return !this.open.credential && !this.mutex.busy;
   }
 
-  /** Every write to the file goes through here, whichever server takes it. */
+  /** Every write to the file goes through here, whichever server takes it. `write` must not wait for `finish`. */
   async admit<T>(write: () => Promise<T>): Promise<T> {
     while (this.barrier) await this.barrier;
     return tracked(this.writes, write());
@@ -128,13 +129,14 @@ export class CommitRounds {
 
   private async commit(credential: Credential, unstable: Unstable): Promise<boolean> {
     const { route, fileHandle, verifier, sessionId } = unstable;
-    const send = (client: CompoundSender): Promise<[unknown, ByteString]> =>
-      client.send(credential, [PUTFH(fileHandle), COMMIT_ALL], { hasFallback: true });
+    const send = (client: CompoundSender, stripeOf?: StripeOf): Promise<[unknown, ByteString]> =>
+      client.send(credential, [PUTFH(fileHandle), COMMIT_ALL], { hasFallback: true, stripeOf });
     try {
       if (route === 'metadata') return (await send(this.host.client))[1] === verifier;
       const { server, session } = route;
       if (session.over) return false;
-      const [, current] = await session.run(() => send(session.client));
+      const stripeOf = { server: this.host.client.statistics, fileHandle: this.host.fileHandle, shift: 0n };
+      const [, current] = await session.run(() => send(session.client, stripeOf));
       if (current === verifier && session.client.sessionId === sessionId) return true;
       server.complain('it has restarted, and what it had not committed is written again');
     } catch (error) {
@@ -156,7 +158,7 @@ export class CommitRounds {
     const { layout } = range;
     const alone = async (): Promise<boolean> => {
       // The metadata server may hold back its own WRITEs until a recalled layout is returned.
-      const recalled = layout.ending.then(() => Promise.all(layout.calls));
+      const recalled = layout.wantedBack().then(() => Promise.all(layout.calls));
       await Promise.race([Promise.all(this.writes), recalled]);
       const { end = 0n } = this.open.range ?? {};
       return this.commitLayout(credential, end > range.end ? { ...range, end } : range);
@@ -168,28 +170,36 @@ export class CommitRounds {
     return published;
   }
 
+  /**
+   * NFS-Ganesha goes by a size that it has cached, and so would cut off what another client has written further on.
+   * A LAYOUTCOMMIT that names no last byte comes first, and has it learn the true size.
+   */
   private async commitLayout(credential: Credential, { layout, start, end }: Unpublished): Promise<boolean> {
     const { client, fileHandle, thenAttributes } = this.host;
-    const request = (): Request => {
+    const request = (lastWriteOffset: bigint | undefined): Request => {
       if (layout.phase === 'void') throw new LayoutGone();
       return LAYOUTCOMMIT({
         offset: start,
         length: end - start,
         reclaim: false,
         stateid: layout.stateid,
-        lastWriteOffset: end - 1n,
+        lastWriteOffset,
         timeModify: undefined,
         type: LayoutType.FILES,
         body: NO_BODY,
       });
     };
     try {
-      const [, , attributes] = await this.host.changing(
+      const [, , , attributes] = await this.host.changing(
         () =>
-          client.send(credential, () => [PUTFH(fileHandle), request(), thenAttributes], {
-            hasFallback: true,
-          }),
-        (results) => results[2],
+          client.send(
+            credential,
+            () => [PUTFH(fileHandle), request(undefined), request(end - 1n), thenAttributes],
+            {
+              hasFallback: true,
+            },
+          ),
+        (results) => results[3],
       );
       this.publishedSize = attributes?.size ?? 0n;
       return true;

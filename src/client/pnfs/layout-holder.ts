@@ -97,6 +97,7 @@ export class LayoutHolder implements Holder {
     this.pausedUntil = Math.max(this.pausedUntil, this.layouts.clock.now() + PAUSE_AFTER_RECALL);
     if (!layout || (stateid && stateid.other !== layout.stateid.other)) return undefined;
     if (stateid && ((stateid.seqid - layout.stateid.seqid) | 0) > 0) layout.stateid = stateid;
+    layout.recalled();
     return this.giveBack();
   }
 

@@ -1,7 +1,6 @@
 // One layout, from its LAYOUTGET to its end (RFC 8881 section 12.5).
 import type { Credential } from '../../base/credential.ts';
 import { ErrnoError } from '../../base/errors.ts';
-import { withResolvers } from '../../base/with-resolvers.ts';
 import type { Request, ResultOf } from '../../protocol/operation.ts';
 import {
   type FilesLayout,
@@ -41,16 +40,25 @@ export class Layout {
   phase: 'held' | 'returning' | 'void' = 'held';
   /** The calls that data servers have under it. None rejects. */
   readonly calls = new Set<Promise<unknown>>();
-  private readonly left = withResolvers<void>();
+  private wanted = false;
+  private onWanted: (() => void) | undefined = undefined;
 
   constructor(credential: Credential, stateid: Stateid) {
     this.credential = credential;
     this.stateid = stateid;
   }
 
-  /** Resolves when it takes no more I/O. */
-  get ending(): Promise<void> {
-    return this.left.promise;
+  /** Resolves when the server has recalled it, or no longer has it. Only the latest caller hears, so none pile up. */
+  wantedBack(): Promise<void> {
+    return new Promise((resolve) => {
+      if (this.wanted) resolve();
+      else this.onWanted = resolve;
+    });
+  }
+
+  recalled(): void {
+    this.wanted = true;
+    this.onWanted?.();
   }
 
   get returnRequest(): Request {
@@ -82,6 +90,6 @@ export class Layout {
 
   leave(phase: 'returning' | 'void'): void {
     if (this.phase !== 'void') this.phase = phase;
-    this.left.resolve();
+    if (phase === 'void') this.recalled();
   }
 }

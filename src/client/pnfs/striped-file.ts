@@ -117,12 +117,7 @@ export class StripedFile {
         ),
       );
     try {
-      const round = Math.min(
-        ...(await this.host.changing(
-          () => this.rounds.admit(writePieces),
-          () => undefined,
-        )),
-      );
+      const round = Math.min(...(await this.host.changing(writePieces, () => undefined)));
       const last = plan.pieces.at(-1) as Piece;
       const settled = round === Infinity;
       return {
@@ -214,7 +209,12 @@ export class StripedFile {
       // The data server may not have heard of the latest seqid (section 13.9.1).
       return { seqid: 0, other: realStateid(target, writing, offset + BigInt(piece.at), piece.length).other };
     };
-    const there = { fileHandle, credential: target.credential, stateid, ownOffset: piece.offset };
+    const stripeOf = {
+      server: this.layouts.client.statistics,
+      fileHandle: this.host.fileHandle,
+      shift: offset + BigInt(piece.at) - piece.offset,
+    };
+    const there = { fileHandle, credential: target.credential, stateid, ownOffset: piece.offset, stripeOf };
     let done = 0;
     try {
       while (done < piece.length && layout.phase === 'held' && !session.over) {
@@ -275,7 +275,7 @@ export class StripedFile {
     });
     let round = Infinity;
     let unanswered: readonly Buffer[] | undefined;
-    let count = await this.onDataServer(transfer, plan, piece, async (route, there, done) => {
+    const step = async (route: DataRoute, there: IoTarget, done: number): Promise<number> => {
       const { calls, client } = route.session;
       const at = piece.offset + BigInt(done);
       const hints = adviceFor(route.session, WRITE_WITH_ADVICE, advice);
@@ -293,7 +293,8 @@ export class StripedFile {
       const range = { layout, start, end: start + BigInt(written.count) };
       round = Math.min(round, rounds.note(target.credential, written.stable ? undefined : unstable, range));
       return written.count;
-    });
+    };
+    let count = await rounds.admit(() => this.onDataServer(transfer, plan, piece, step));
     const fence = piece.route === 'metadata' ? undefined : piece.route.session.fence;
     if (unanswered && fence) {
       layouts.doubts.add(host.fileHandle, offset + BigInt(count), unanswered, fence);
@@ -302,14 +303,9 @@ export class StripedFile {
     }
     while (count < piece.length) {
       const rest = sliceParts(data, count, piece.length);
-      const written = await host.calls.write(
-        target,
-        offset + BigInt(count),
-        rest,
-        stable,
-        advice,
-        priority,
-        [],
+      const at = offset + BigInt(count);
+      const written = await rounds.admit(() =>
+        host.calls.write(target, at, rest, stable, advice, priority, []),
       );
       if (written.count === 0) throw new ErrnoError('EIO', 'the server keeps moving no bytes');
       if (!written.stable)

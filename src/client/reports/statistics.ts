@@ -6,6 +6,7 @@ import { READ_WITH_ADVICE, WRITE_WITH_ADVICE } from '../../protocol/operations/d
 import { Status, statusName } from '../../protocol/status.ts';
 import type { TransportCounters } from '../../rpc/transport.ts';
 import { totalLength } from '../../xdr/writer.ts';
+import type { NamedServer, StripeOf } from '../compound-sender.ts';
 import { BUCKETS, bucketOf, type Histogram, histogramOf, type Latency, latencyOf } from './histogram.ts';
 import { isProbeAnswer } from './probes.ts';
 import type { ServerRole } from './status.ts';
@@ -79,6 +80,8 @@ export type ReplyListener = (
   reply: Reply,
   milliseconds: number,
   uid: number,
+  server: NamedServer,
+  stripeOf: StripeOf | undefined,
 ) => void;
 
 class Tally {
@@ -172,9 +175,10 @@ export class Statistics {
     uid: number,
     slotid?: number,
     probe = false,
+    stripeOf?: StripeOf,
   ): void {
     const { results, failure } = reply;
-    this.first.listener?.(requests, reply, milliseconds, uid);
+    this.first.listener?.(requests, reply, milliseconds, uid, this, stripeOf);
     this.log.debug?.(
       `${this.first === this ? '' : `${this.name}: `}uid ${uid}${slotid === undefined ? '' : ` slot ${slotid}`}: ${namesOf(requests)} -> ${failure?.message ?? 'NFS4_OK'} in ${milliseconds.toFixed(1)} ms`,
     );

@@ -8,6 +8,8 @@ export interface TracedRpc {
   readonly operations: readonly string[];
   readonly ms: number;
   readonly status: string;
+  /** Absent for the server that was mounted. */
+  readonly server?: string | undefined;
 }
 
 export interface TraceLine {

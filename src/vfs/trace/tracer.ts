@@ -152,11 +152,11 @@ export class Tracer implements RequestTracer {
     }
   }
 
-  private readonly replied: ReplyListener = (requests, { failure }, milliseconds, uid) => {
+  private readonly replied: ReplyListener = (requests, { failure }, milliseconds, uid, server, stripeOf) => {
     for (const watcher of this.watchersOf(uid)) watcher.answered?.();
     if (this.waiting.size === 0) return;
     const served = new Set<Activity>();
-    for (const subject of subjectsOf(this.mount.inodes, requests)) {
+    for (const subject of subjectsOf(this.mount.inodes, requests, server, stripeOf)) {
       for (const activity of this.waitingOn.get(subject.path) ?? [])
         if (serves(subject, activity.request)) served.add(activity);
     }
@@ -167,6 +167,7 @@ export class Tracer implements RequestTracer {
       operations: names.length > OPERATIONS_KEPT ? [...names.slice(0, OPERATIONS_KEPT), '...'] : names,
       ms: rounded(milliseconds),
       status: statusName(failure?.status ?? Status.OK),
+      server: server.role === 'first' ? undefined : server.name,
     };
     for (const activity of served) if (activity.rpcCount++ < RPCS_KEPT) activity.rpcs.push({ uid, rpc });
   };

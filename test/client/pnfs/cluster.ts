@@ -21,6 +21,7 @@ export function onCluster({ striping, settings, server, ...setup }, scenario) {
   return inWorld(all, async (world) => {
     const [a, b] = world.mounts;
     const { dataServers } = world.server;
+    const calls = world.server.faults.record();
     const onDisk = (name = 'f') => readFileSync(join(world.directory, name));
     await scenario({
       ...world,
@@ -34,6 +35,8 @@ export function onCluster({ striping, settings, server, ...setup }, scenario) {
       create: (flags = 0) => a.kernel.open('f', O_RDWR | O_CREAT | flags),
       fsync: ({ handle }) => a.fs.fsync(handle),
       count: (opName) => a.client.stats().operations[opName]?.count ?? 0,
+      /** How many COMPOUNDs the metadata server has had with LAYOUTCOMMITs in them. */
+      layoutCommits: () => calls.filter((names) => names.includes('LAYOUTCOMMIT')).length,
       /** By the metadata server, and then by each data server. */
       moved: (key) => [world.server, ...dataServers].map(({ work }) => work[key]),
       warnings: () => world.lines.filter((line) => / A: .*stands in/.test(line)),

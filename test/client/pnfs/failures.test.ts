@@ -1,7 +1,9 @@
 import { randomBytes } from 'node:crypto';
+import { statSync, truncateSync } from 'node:fs';
+import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { Status } from '../../../src/protocol/status.ts';
-import { ALWAYS, O_DIRECT, O_RDONLY, onCluster, SIZE, TIMEOUT, UNIT } from './cluster.ts';
+import { ALWAYS, O_DIRECT, O_RDONLY, O_RDWR, onCluster, SIZE, TIMEOUT, UNIT } from './cluster.ts';
 
 const answering = (change) => async (_, run) => ({ ...(await run()), ...change });
 
@@ -193,3 +195,90 @@ test('after the lease has run out, the data servers get the new client owner', (
     expect(sessions).toBeGreaterThan(3);
     await expectDurable(data);
   }));
+
+test('an unlock waits until the WRITE that a silent data server has can no longer run', () =>
+  onCluster({}, async ({ a, create, data, dataServers, sleep }) => {
+    const file = await create(O_DIRECT);
+    const setLock = (type) => a.fs.setlk(file.handle, 1n, { type, start: 0n, end: 1n << 40n });
+    await setLock('write');
+    await a.write(file, 0, data);
+    const frozen = dataServers[0].faults.freeze();
+    await a.write(file, 0, data);
+    let done = false;
+    const unlocking = setLock('unlock').then(() => {
+      done = true;
+    });
+    await sleep(2 * TIMEOUT);
+    expect(done).toBe(false);
+    frozen.release();
+    await unlocking;
+  }));
+
+describe('where an extending LAYOUTCOMMIT truncates, as on NFS-Ganesha', () => {
+  /** It looks at the size that it knows, and a moment later cuts the file at the last byte that was named. */
+  function truncating({ server, directory, sleep }, learns = true) {
+    const path = join(directory, 'f');
+    let known = 0;
+    const commit = async (args, run) => {
+      const end = Number(args.lastWriteOffset ?? -1) + 1;
+      const grows = end > known;
+      if (grows) await sleep(300).then(() => truncateSync(path, end));
+      if (learns || grows) known = statSync(path).size;
+      return run();
+    };
+    server.faults.intercept('LAYOUTCOMMIT', commit, ALWAYS);
+    return (size) => {
+      known = size;
+    };
+  }
+
+  test('what another client has written further on is not cut off', () =>
+    onCluster({}, async (world) => {
+      const { a, b, create, data, sleep, expectDurable } = world;
+      truncating(world);
+      const [first, second] = [await create(), await b.open('f', O_RDWR)];
+      await a.write(first, 0, data.subarray(0, SIZE / 2));
+      await b.write(second, SIZE / 2, data.subarray(SIZE / 2));
+      await sleep(500);
+      await a.close(first);
+      await b.close(second);
+      await expectDurable(data);
+    }));
+
+  test('the writes that fall back to the metadata server are not cut off', () =>
+    onCluster({}, async (world) => {
+      const { a, create, data, dataServers, sleep, server, onDisk, expectDurable } = world;
+      const setKnown = truncating(world, false);
+      const file = await create();
+      await a.write(file, 0, data.subarray(0, SIZE / 2));
+      await sleep(500);
+      for (const { faults } of dataServers) faults.fail('WRITE', Status.IO, ALWAYS);
+      const write = (_args, run) =>
+        sleep(100)
+          .then(run)
+          .finally(() => setKnown(onDisk().length));
+      server.faults.intercept('WRITE', write, ALWAYS);
+      await a.write(file, SIZE / 2, data.subarray(SIZE / 2));
+      await sleep(2000);
+      await a.close(file);
+      await expectDurable(data);
+    }));
+
+  test("the writes that follow another client's truncate are not cut off", () =>
+    onCluster({}, async (world) => {
+      const { a, b, create, fsync, data, sleep, expectDurable } = world;
+      const setKnown = truncating(world);
+      const file = await create();
+      await a.write(file, 0, randomBytes(SIZE));
+      await fsync(file);
+      await b.setattr(await b.open('f', O_RDWR), { size: 0n });
+      setKnown(0);
+      await a.write(file, 0, data.subarray(0, SIZE / 2));
+      const syncing = fsync(file);
+      await sleep(100);
+      await a.write(file, SIZE / 2, data.subarray(SIZE / 2));
+      await syncing;
+      await a.close(file);
+      await expectDurable(data);
+    }));
+});

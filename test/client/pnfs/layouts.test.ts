@@ -139,7 +139,7 @@ describe('commits', () => {
     (commitThroughMds, commits) =>
       onCluster(
         { striping: { commitThroughMds } },
-        async ({ a, b, create, fsync, data, server, dataServers, count }) => {
+        async ({ a, b, create, fsync, data, server, dataServers, layoutCommits }) => {
           const calls = [server, ...dataServers].map(({ faults }) => faults.record());
           const file = await create();
           await a.write(file, 0, data);
@@ -147,7 +147,7 @@ describe('commits', () => {
           expect(calls.map((each) => each.flat().filter((name) => name === 'COMMIT').length)).toEqual(
             commits,
           );
-          expect(count('LAYOUTCOMMIT')).toBe(1);
+          expect(layoutCommits()).toBe(1);
           expect(await b.size(await b.open('f', O_RDONLY))).toBe(SIZE);
         },
       ),
@@ -156,14 +156,14 @@ describe('commits', () => {
   test.each([
     ['with LAYOUT_SYNC4 needs no', true, 0],
     ['without it needs one', false, 1],
-  ])('a direct write %s LAYOUTCOMMIT', (_, has, layoutCommits) =>
+  ])('a direct write %s LAYOUTCOMMIT', (_, has, expected) =>
     onCluster(
       { settings: { extensions: true }, striping: { sparse: true } },
-      async ({ a, b, create, data, dataServers, count, moved, warnings }) => {
+      async ({ a, b, create, data, dataServers, count, layoutCommits, moved, warnings }) => {
         if (!has) for (const { faults } of dataServers) faults.lack('WRITE_WITH_ADVICE');
         await a.write(await create(O_DIRECT), 0, data.subarray(0, 2 * UNIT));
-        expect([count('LAYOUTCOMMIT'), count('COMMIT'), moved('bytesWritten')[0], warnings()]).toEqual([
-          layoutCommits,
+        expect([layoutCommits(), count('COMMIT'), moved('bytesWritten')[0], warnings()]).toEqual([
+          expected,
           0,
           0,
           [],
@@ -213,13 +213,13 @@ describe('callbacks', () => {
   test.each(['file', 'fsid', 'all'])(
     'a recall of %s commits and returns the layout, and a later write gets another',
     (scope) =>
-      onCluster({}, async ({ a, create, data, server, sleep, moved, count, expectDurable }) => {
+      onCluster({}, async ({ a, create, data, server, sleep, moved, layoutCommits, expectDurable }) => {
         const file = await create();
         await a.write(file, 0, data.subarray(0, SIZE / 2));
         await sleep(500);
         expect(server.faults.recallLayouts('f', scope)).toBe(1);
         await sleep(2000);
-        expect([server.layouts(), count('LAYOUTCOMMIT')]).toEqual([0, 1]);
+        expect([server.layouts(), layoutCommits()]).toEqual([0, 1]);
         await a.write(file, SIZE / 2, data.subarray(SIZE / 2));
         await a.close(file);
         expect(moved('bytesWritten')).toEqual([0, THIRD, THIRD, THIRD]);

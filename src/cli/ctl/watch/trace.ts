@@ -25,9 +25,10 @@ function clockText(at: string): string {
   return `${date.toTimeString().slice(0, 8)}.${String(date.getMilliseconds()).padStart(3, '0')}`;
 }
 
-function rpcText({ operations, ms, status }: TracedRpc): string {
+function rpcText({ operations, ms, status, server }: TracedRpc): string {
   const shown = operations.filter((name) => name !== 'PUTFH');
-  return `  [${shown.join(',')} ${ms.toFixed(2)} ms${status === 'NFS4_OK' ? '' : ` ${status}`}]`;
+  const where = server === undefined ? '' : ` at ${wordText(server)}`;
+  return `  [${shown.join(',')}${where} ${ms.toFixed(2)} ms${status === 'NFS4_OK' ? '' : ` ${status}`}]`;
 }
 
 export function lineText(line: TraceLine | LostLines): string {
