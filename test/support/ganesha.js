@@ -21,7 +21,7 @@ const launcher = `
 function configuration(home, settings, isFirstStart) {
   const { address, port, directory, lease, minorVersions, namedOwners, realm, flavours } = settings;
   const kerberos = realm
-    ? `PrincipalName = "nfs@localhost"; KeytabPath = "${realm.keytab('nfs')}"; CCacheDir = "${home}";`
+    ? `PrincipalName = "nfs@${settings.serviceHost}"; KeytabPath = "${realm.keytab('nfs')}"; CCacheDir = "${home}";`
     : 'Active_krb5 = false;';
   return `
     NFS_CORE_PARAM { Protocols = 4; NFS_Port = ${port}; Bind_addr = ${address};
@@ -47,6 +47,7 @@ export async function startGanesha(options = {}) {
     minorVersions: [0, 1, 2],
     flavours: options.realm ? ['krb5', 'krb5i', 'krb5p'] : ['sys'],
     secure: false,
+    serviceHost: 'localhost',
     exportSettings: '',
     moreConfiguration: '',
     ...options,
@@ -57,8 +58,7 @@ export async function startGanesha(options = {}) {
   const logFile = join(home, 'log');
   const log = () => (existsSync(logFile) ? readFileSync(logFile, 'utf8') : '');
   let isFirstStart = true;
-  // The service principal is nfs/localhost.
-  const host = settings.realm ? 'localhost' : settings.address;
+  const host = settings.realm ? settings.serviceHost : settings.address;
   return superviseServer({ ...settings, host, path: '/export', log }, async () => {
     writeFileSync(join(home, 'conf'), configuration(home, settings, isFirstStart));
     isFirstStart = false;

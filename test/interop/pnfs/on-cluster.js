@@ -1,12 +1,13 @@
 // node test/interop/pnfs/on-cluster.js [WORD]
 //
 // pNFS on a cluster that others wrote: NFS-Ganesha on Gluster. It is run by hand, as root, after `npm run build`, and needs
-// fio, gcc, iproute2, nfs-ganesha-gluster and glusterfs-server. With WORD, only the checks that have it in their name run.
+// fio, gcc, iproute2, krb5-kdc, nfs-ganesha-gluster and glusterfs-server. With WORD, only the checks that have it in their name run.
 // A client that falls back gets the right data too, so bytes are counted at the nodes' own sockets.
 import assert from 'node:assert/strict';
 import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { table as cases } from '../../behaviour/table.js';
 import { killDaemon } from '../../restart/storm.js';
 import {
   bin,
@@ -18,21 +19,35 @@ import {
   temporaryDirectory,
   waitFor,
 } from '../../support/index.js';
+import { startSite } from '../../support/security.js';
 import { exportAt } from '../../support/server-process.js';
 
 const MIB = 1 << 20;
 const SIZE = 32 * MIB + 12_345;
 const DATA_NODES = [2, 3];
+const PRINCIPAL = 'nfs/192.0.2.1';
+/** These fail under `nopnfs` too. The server keeps whole seconds, drops a file's set-group-ID and sticky bits, and clears no set-user-ID bit. */
+const SERVER_FAILS = [
+  'chmod sets all twelve bits on files and directories',
+  'times are kept to the nanosecond',
+  'chmod and link move the change time, and not the modification time',
+  "making, renaming and removing a name move its directory's modification time",
+  "a write by another user clears a file's set-user-ID bit",
+];
 
 const home = temporaryDirectory('cluster');
 const source = join(temporaryDirectory(), 'source');
-const cluster = start([fileURLToPath(new URL('start-cluster', import.meta.url)), home]);
+const site = await startSite();
+const cluster = start([fileURLToPath(new URL('start-cluster', import.meta.url)), home], {
+  env: site.realm.env,
+  timeout: 1_800_000,
+});
 onCleanUp(() => cluster.kill());
 let inNetwork;
 let inProcesses;
 
 const mountCluster = (...options) =>
-  mount(exportAt('192.0.2.1', 2049, '/export'), { options, wrapper: inNetwork });
+  mount(exportAt('192.0.2.1', 2049, '/export'), { options, env: site.env, wrapper: inNetwork });
 const starts = (node) =>
   readFileSync(join(home, `node${node}/log`), 'utf8').split('SERVER INITIALIZED').length - 1;
 const nodeOf = (name) => DATA_NODES.find((node) => existsSync(join(home, `node${node}/brick`, name)));
@@ -98,6 +113,14 @@ async function killedUnderFio(name, words) {
   await mounted.unmount();
 }
 
+/** Starts a node again, with Kerberos in place of sec=sys. */
+async function kerberize(node) {
+  await run(['kadmin.local', 'ktadd', '-norandkey', '-k', join(home, `node${node}/nfs.keytab`), PRINCIPAL], {
+    env: site.env,
+  });
+  await whileDown(node, (again) => again());
+}
+
 const CHECKS = {
   async 'large files go to the data servers, come from them, and match on the bricks'() {
     const names = ['a', 'b', 'c', 'd', 'e', 'f'];
@@ -135,6 +158,20 @@ const CHECKS = {
       exec 3<grown; rm grown; dd iflag=fullblock bs=1M <&3 | cmp - ${source}`);
     assert.equal(fallbacks(mounted), 0, mounted.log());
     await mounted.unmount();
+  },
+
+  async 'two clients that extend one file keep what the other wrote'() {
+    const [a, b] = [await mountCluster(), await mountCluster()];
+    await run(`head -c ${32 * MIB} ${source} >${source}.whole`);
+    for (let round = 0; round < 6; round++) {
+      const name = `shared${round}`;
+      const everyOther = (first) => `for ((at = ${first}; at < 32; at += 4)); do
+        dd if=${source} of=${name} bs=1M skip=$at seek=$at count=2 conv=notrunc,fsync; done`;
+      await a.run(['touch', name]);
+      await Promise.all([a.run(everyOther(0)), b.run(everyOther(2))]);
+      await run(['cmp', `${source}.whole`, onBrick(name)]);
+    }
+    for (const mounted of [a, b]) await mounted.unmount();
   },
 
   'a data server is killed under buffered writes': () => killedUnderFio('buffered', '--rw=write --bs=1m'),
@@ -187,6 +224,25 @@ const CHECKS = {
     await run(`${inNetwork.join(' ')} ${bin('nfs41')} cat nfs://192.0.2.1/export/library | cmp - ${source}`);
   },
 
+  async 'the behaviour table passes, as far as it does without pNFS'() {
+    // With small transfers, a file of a few KiB takes a layout.
+    const mounted = await mountCluster('rsize=4096', 'wsize=4096');
+    const script = fileURLToPath(new URL('../../behaviour/run.js', import.meta.url));
+    const table = [process.execPath, script, mounted.path, '--json', '--lacks', 'xattrs,allocate,bulk'];
+    const { stdout } = await mounted.run(table, { cwd: '/', timeout: 600_000, check: false });
+    const results = stdout
+      .trim()
+      .split('\n')
+      .map((line) => JSON.parse(line));
+    assert.equal(results.length, Object.keys(cases).length);
+    assert.deepEqual(
+      results.filter(({ name, failure }) => failure && !SERVER_FAILS.includes(name)),
+      [],
+    );
+    assert.ok((await writtenTo(mounted, 2)) + (await writtenTo(mounted, 3)) > (await writtenTo(mounted, 1)));
+    await mounted.unmount();
+  },
+
   async 'the metadata server has not crashed'() {
     assert.equal(starts(1), 1);
   },
@@ -197,6 +253,33 @@ const CHECKS = {
     await underFio(mounted, 'metadata', '--rw=write --bs=1m', () => signal(1, 'KILL'));
     await mounted.unmount();
     assert.equal(starts(1), before + 1);
+  },
+
+  // The cluster stays under Kerberos, so this comes last.
+  async 'Kerberos reaches a data server, and one that has only sec=sys gets nothing'() {
+    const kdc = start([...inNetwork, 'krb5kdc', '-n'], { env: site.env });
+    onCleanUp(() => kdc.kill());
+    await run(['kadmin.local', 'addprinc', '-randkey', PRINCIPAL], { env: site.env });
+    await (await mountCluster()).run('chmod 777 .');
+    for (const node of [1, 2]) await kerberize(node);
+    for (const flavour of ['krb5', 'krb5i', 'krb5p', undefined]) {
+      const mounted = await mountCluster(flavour && `sec=${flavour}`);
+      const nodes = new Set();
+      for (let count = 0; nodes.size < 2; count++) {
+        const name = `${flavour}${count}`;
+        await mounted.run(
+          `head -c 3M ${source} >${name}; dd if=${name} bs=1M iflag=direct | cmp -n 3M - ${source}`,
+        );
+        await run(['cmp', '-n', '3M', source, onBrick(name)]);
+        nodes.add(nodeOf(name));
+      }
+      const status = await mounted.ctl('status');
+      assert.match(status, new RegExp(`192.0.2.2:2049: ready, tcp, ${flavour ?? 'krb5.?'}, `));
+      assert.match(status, /192.0.2.3:2049: failed/);
+      assert.ok((await writtenTo(mounted, 2)) >= 3 * MIB, status);
+      assert.deepEqual([await writtenTo(mounted, 3), fallbacks(mounted)], [0, 1], mounted.log());
+      await mounted.unmount();
+    }
   },
 };
 

@@ -8,6 +8,7 @@ import { referring } from '../../model/referrals.ts';
 import {
   drivers,
   mount,
+  run,
   startGanesha,
   startReferenceServer,
   temporaryDirectory,
@@ -141,15 +142,34 @@ test.each([
   },
 );
 
-test('a Kerberos mount uses Kerberos at the target, and refuses one that has only sys', async () => {
+test('a Kerberos mount uses Kerberos at the target, and refuses a weaker one', async () => {
   const site = await startSite();
   const near = await startGanesha({ realm: site.realm, flavours: ['krb5i'] });
   await refer(near, 'weak', locationOf(await startGanesha()));
   await near.run('mkdir sub; echo there >sub/f');
   await refer(near, 'strong', ':/export/sub');
+  // These two have a principal of their own.
+  const [serviceHost, { realm, env }] = ['127.0.0.1', site];
+  const principal = `nfs/${serviceHost}`;
+  await run(
+    `kadmin.local addprinc -randkey ${principal}; kadmin.local ktadd -k ${realm.keytab('nfs')} ${principal}`,
+    { env },
+  );
+  const [far, lax] = await Promise.all(
+    ['krb5i', 'krb5'].map((flavour) => startGanesha({ realm, serviceHost, flavours: [flavour] })),
+  );
+  await far.run('echo far >f');
+  await refer(near, 'far', locationOf(far));
+  await refer(near, 'lax', locationOf(lax));
   for (const options of ['sec=krb5i', '']) {
     const mounted = await site.mount(near, options);
-    expect(await refusal(mounted, 'ls weak')).toContain('Permission denied');
+    for (const name of ['weak', 'lax']) {
+      expect(await refusal(mounted, `ls ${name}`)).toContain('Permission denied');
+      const direct = mount(near, { options, env, source: `${near.source}/${name}` });
+      await expect(direct).rejects.toThrow('cannot follow the referral');
+    }
+    expect((await mounted.run('cat far/f')).stdout).toBe('far\n');
+    expect(await mounted.ctl('status')).toContain(`127.0.0.1:${far.port}: ready, tcp, krb5i`);
     expect((await mounted.run('cat strong/f')).stdout).toBe('there\n');
     expect(await mounted.ctl('status')).toMatch(/referral +localhost:\d+: ready, tcp, krb5i/);
   }
