@@ -145,6 +145,7 @@ export class OpenFileFacts {
         credential: credentialOf(user),
         phase: 'returning',
         returned: undefined,
+        usedAt: 0,
         doubted: false,
         firstChange: undefined,
       };

@@ -8,6 +8,8 @@ import type { Caches } from './caches.ts';
 import { freshFor, isDelegated } from './trust.ts';
 
 const USERS_KEPT = 16;
+/** A delegation may be kept for ever. This is how long knfsd itself keeps a user's groups. */
+const DELEGATED_RIGHTS_FOR = 30 * 60_000;
 export const WRITE_RIGHTS = Access.MODIFY | Access.EXTEND;
 
 /** Call it after applying the attributes of the same reply, which may empty the cache. */
@@ -55,10 +57,9 @@ export function cachedRights(caches: Caches, inode: Inode, credential: Credentia
   if (!grant || freshFor(caches, inode) === 0) return undefined;
   const { acdirmax, acregmax, kerberos } = caches.settings;
   // Rights also change with no change to the file: a ticket ends, or the server's groups change.
-  const lasting = isDelegated(inode) && !kerberos;
-  return lasting || caches.clock.now() - grant.time < (inode.isDirectory ? acdirmax : acregmax)
-    ? grant.rights
-    : undefined;
+  const age = caches.clock.now() - grant.time;
+  const lasting = isDelegated(inode) && !kerberos && age < DELEGATED_RIGHTS_FOR;
+  return lasting || age < (inode.isDirectory ? acdirmax : acregmax) ? grant.rights : undefined;
 }
 
 /** Only the server's own word opens a cache that another user may have filled. */

@@ -97,7 +97,7 @@ export async function open(
   const deferred = !state.delegation && mayDeferOpen(mount, state, flags);
   // The rights are known only while the attributes are fresh.
   const local = (delegated || deferred) && surelyMay(mount, inode, credential, rights);
-  if (local && delegation) inode.server.delegations.touch(delegation);
+  if (local && delegation) inode.server.delegations.touch(delegation, mount.clock.now());
   const doubted = inode.freshness.nameInDoubt;
   const nameCheck = doubted ? stillHasItsName(mount, credential, inode) : undefined;
   const file = local

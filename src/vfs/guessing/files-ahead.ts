@@ -31,6 +31,8 @@ const BYTES_IN_FLIGHT = 4 * 1024 * 1024;
 const CACHE_SHARE = 1 / 8;
 /** After a recall, no delegation is taken on a guess in that directory for this long. */
 const CONTESTED_FOR = 60_000;
+/** A guess may push out a delegation that has not been used for this long. */
+const IDLE_AFTER = 60_000;
 const NAMES_KEPT = 32768;
 
 /** One user's way through one directory. */
@@ -170,7 +172,8 @@ export class FilesAhead {
     const { server } = directory;
     const { client, delegations } = server;
     const contested = caches.clock.now() - (this.recalledAt.get(directory) ?? -Infinity) < CONTESTED_FOR;
-    const delegationsLeft = caches.settings.maxDelegations - delegations.held.size - this.underWay.size;
+    const free = caches.settings.maxDelegations - delegations.held.size - this.underWay.size;
+    const delegationsLeft = free + delegations.countIdle(caches.clock.now() - IDLE_AFTER, ahead - free);
     const opens =
       caches.settings.closeToOpen &&
       delegated &&

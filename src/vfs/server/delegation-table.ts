@@ -17,6 +17,7 @@ export interface Delegation<File> {
   /** Once it is `returning`, I/O still uses its stateid, but opens and locks go to the server. */
   phase: 'held' | 'returning';
   returned: Promise<void> | undefined;
+  usedAt: number;
   /** No open has used it since the last sweep. */
   idle?: boolean;
   /** A recall may have failed to reach us. */
@@ -49,10 +50,21 @@ export class DelegationTable<File> {
     this.idleSweep = undefined;
   }
 
-  touch(delegation: Delegation<File>): void {
+  touch(delegation: Delegation<File>, now: number): void {
+    delegation.usedAt = now;
     delegation.idle = false;
     this.held.delete(delegation.stateid.other);
     this.held.set(delegation.stateid.other, delegation);
+  }
+
+  /** How many have not been used since then, counting no further than `most`. */
+  countIdle(since: number, most: number): number {
+    let count = 0;
+    for (const { usedAt } of this.held.values()) {
+      if (count >= most || usedAt > since) break;
+      count++;
+    }
+    return count;
   }
 
   /** False if it was gone already. */

@@ -62,6 +62,7 @@ export function acceptDelegation(
     credential,
     phase: 'held',
     returned: undefined,
+    usedAt: caches.clock.now(),
     doubted: false,
   };
   table.add(delegation);

@@ -266,3 +266,32 @@ test.each(Array.from({ length: SEEDS }, (_, seed) => seed + 1))(
       },
     ),
 );
+
+test('a guess takes the place of delegations that have long been idle', () =>
+  inWorld(
+    { ...DELEGATING, settings: { maxDelegations: 60 } },
+    async ({ mounts: [a], server, directory, sleep }) => {
+      await readAll(a.kernel, fill(directory, 'old', 70));
+      await sleep(70_000);
+      const paths = fill(directory, 'new', 50);
+      await a.kernel.list('new');
+      const before = (await guessesOf(a)).files.used;
+      await readAll(a.kernel, paths);
+      expect((await guessesOf(a)).files.used - before).toBeGreaterThan(30);
+      await sleep(10_000);
+      expect(server.state().delegations).toBeLessThanOrEqual(60);
+    },
+  ));
+
+test('a delegation does not keep a right for ever', () =>
+  inWorld(DELEGATING, async ({ mounts: [a], server, directory, sleep }) => {
+    const paths = fill(directory, 'd', 1);
+    await readAll(a.kernel, paths);
+    const calls = server.faults.record();
+    const opens = async (minutes) => {
+      await sleep(minutes * 60_000);
+      await readAll(a.kernel, paths);
+      return count(calls, 'OPEN');
+    };
+    expect([await opens(5), await opens(26)]).toEqual([0, 1]);
+  }));
