@@ -377,7 +377,7 @@ export class Client implements CompoundSender {
       await finishCalls();
       this.failCalls();
       if (dispatcher.session) await handshake.destroySession(dispatcher.session);
-      await handshake.destroyClientId();
+      await handshake.destroyClientId(this.parts.options.tuning);
     };
     await new Promise<void>((resolve) => {
       const timer = settings.clock.after(patience, resolve);

@@ -111,6 +111,7 @@ export class Handshake {
   private sessionSequenceid = 0;
   private refusals = 0;
   private hangUps = 0;
+  private resumed = false;
   minorVersion: MinorVersion;
   identity: Identity | undefined = undefined;
 
@@ -154,6 +155,7 @@ export class Handshake {
     this.wishes.splice(0, this.wishes.length, ...facts.wishes);
     this.sessionSequenceid = facts.sessionSequenceid;
     this.refusals = facts.refusals;
+    this.resumed = true;
     this.versionIsOpen = false;
   }
 
@@ -268,16 +270,30 @@ export class Handshake {
     session.state = 'gone';
   }
 
-  async destroyClientId(): Promise<void> {
-    if (this.identity) await this.dispose(DESTROY_CLIENTID(this.identity.clientid));
+  async destroyClientId(tuning: Settled<Tuning>): Promise<void> {
+    const destroy = (): Promise<number | undefined> =>
+      this.dispose(DESTROY_CLIENTID((this.identity as Identity).clientid));
+    if (!this.identity || (await destroy()) !== Status.CLIENTID_BUSY) return;
+    if (!this.resumed || this.settings.dataServer) return;
+    // An OPEN's reply that died with a daemon may have held a delegation, which we cannot name and other clients
+    // would wait for. A client that restarts loses all its state (section 8.4.1).
+    this.startAfresh();
+    await this.identify();
+    await this.destroySession(await this.createSession(tuning));
+    await destroy();
   }
 
-  private async dispose(request: Request): Promise<void> {
+  /** Yields the status of a refusal. */
+  private async dispose(request: Request): Promise<number | undefined> {
     try {
       await this.paths.onAny((link) => link.ask(this.minorVersion, request));
+      return undefined;
     } catch (error) {
-      if (!(error instanceof NfsError) || hasStatus(error, Status.DELAY, Status.BACK_CHAN_BUSY)) throw error;
+      if (!(error instanceof NfsError)) throw error;
+      const { status } = error;
+      if (status === Status.DELAY || status === Status.BACK_CHAN_BUSY) throw error;
       this.settings.log.debug?.(messageOf(error));
+      return status;
     }
   }
 
