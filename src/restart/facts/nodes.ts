@@ -7,6 +7,7 @@ import { type FileState, Inode, UNKNOWN_CHANGE } from '../../vfs/inodes/inode.ts
 import type { ServerState } from '../../vfs/server/server-state.ts';
 import { type OpenForm, Volume } from '../../vfs/server/volume.ts';
 import type { VolumeInfo } from '../../vfs/server/volume-info.ts';
+import type { Found } from '../journal/heap.ts';
 import { type Journal, Kind, Ledger, Table } from '../journal/journal.ts';
 
 type AnyVolume = Volume<FileState>;
@@ -84,11 +85,13 @@ export class NodeFacts {
 
     // Of two inodes with one handle, the later is the present file.
     const found = this.journal.take<NodeRow>(Kind.node).sort((a, b) => a.row[0] - b.row[0]);
+    const restored: Inode[] = [];
     for (const record of found) {
       const [node, volume, fileHandle, ino, format, , , removed, junctionPath, volatile] = record.row;
       const inode = new Inode(volumeWith(volume), node, fileHandle, ino, format);
       inode.lookups = record.count;
       inodes.restore(inode);
+      restored.push(inode);
       if (junctionPath) inodes.junctions.paths.set(inode, junctionPath);
       this.nodes.adopt(inode, record);
       inode.change = UNKNOWN_CHANGE;
@@ -98,14 +101,16 @@ export class NodeFacts {
       Object.assign(inode, removed.attributes, { removal: removed.gone ? 'gone' : 'presumed' });
       if (removed.gone) inodes.retireHandle(inode);
     }
-    for (const { row } of found) {
-      const inode = inodes.get(row[0]);
-      const [parent, name] = [inodes.find(row[5] ?? 0), row[6]];
+    for (let index = 0; index < found.length; index++) {
+      const { row } = found[index] as Found<NodeRow>;
+      const inode = restored[index] as Inode;
+      const parent = inodes.find(row[5] ?? 0);
+      const name = row[6];
       inode.parent = parent;
       inode.name = name;
       if (!parent || name === undefined) continue;
       // The kernel may still walk that name, until it is told that the directory has changed.
-      kernel.names.keep(parent, name, inode.isDirectory);
+      kernel.names.inherit(parent, name, inode.isDirectory);
       if (inode.volume.info.volatileHandles) inodes.renewed.named(inode, parent, name);
     }
     inodes.root.change = UNKNOWN_CHANGE;
