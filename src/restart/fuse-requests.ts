@@ -27,9 +27,10 @@ const WRITE_HEAD = IN_HEADER.SIZE + WRITE_IN.SIZE;
 const WITHOUT_REPLY: readonly number[] = [OPCODE.FORGET, OPCODE.BATCH_FORGET, OPCODE.INTERRUPT];
 /** Their failure may use up a write error. */
 const REPORTING: readonly number[] = [OPCODE.WRITE, OPCODE.FLUSH, OPCODE.FSYNC];
-const OF_NAMES: ReadonlySet<number> = new Set([
+/** The kernel holds their node locked until the reply. */
+const LOCKING: ReadonlySet<number> = new Set([
   ...[OPCODE.CREATE, OPCODE.MKDIR, OPCODE.MKNOD, OPCODE.SYMLINK, OPCODE.LINK, OPCODE.UNLINK, OPCODE.RMDIR],
-  ...[OPCODE.SETXATTR, OPCODE.REMOVEXATTR],
+  ...[OPCODE.SETXATTR, OPCODE.REMOVEXATTR, OPCODE.FALLOCATE],
 ]);
 /** They wait by their nature, or cannot fail, so their being there says nothing about why a daemon died. */
 const INNOCENT: readonly number[] = [OPCODE.SETLKW, OPCODE.RELEASE, OPCODE.RELEASEDIR];
@@ -205,7 +206,8 @@ export class FuseRequests implements RequestJournal {
         effects.begin(unique, node, 0, body.u64(WRITE_IN.offset));
     } else if (opcode === OPCODE.RENAME || opcode === OPCODE.RENAME2)
       effects.begin(unique, node, body.id(RENAME_IN.newdir));
-    else if (OF_NAMES.has(opcode)) effects.begin(unique, node, 0);
+    else if (LOCKING.has(opcode)) effects.begin(unique, node, 0);
+    else if (opcode === OPCODE.SETATTR || opcode === OPCODE.OPEN) effects.begin(unique, 0, 0);
   }
 
   waits(unique: number, message: Incoming): void {

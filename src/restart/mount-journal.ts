@@ -171,6 +171,7 @@ export class MountJournal implements FileSystemJournal {
         advice.note(inode);
       },
       witness: ({ node }, name) => effects.witness(node, name),
+      attributesWitness: (request) => effects.attributesWitness(request),
       place: ({ node }, asked, offset) => effects.place(node, asked, offset),
     };
     mount.inodes.journal = hooks;

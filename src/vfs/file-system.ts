@@ -19,6 +19,8 @@ export interface Caller {
   readonly pid: number;
   /** Whether the kernel will look the path up again after ESTALE. It does so only once in a system call. */
   readonly retriesStale?: boolean;
+  /** The kernel's number for the request. */
+  readonly unique?: number | undefined;
   /** With the supplementary groups, which cost a read of /proc. Only called while the request is open. */
   credential(): Credential;
 }
@@ -26,8 +28,8 @@ export interface Caller {
 /** A caller's credential can be had only before the call first waits. */
 export function lasting(caller: Caller): Caller {
   const credential = caller.credential();
-  const { uid, gid, pid, retriesStale } = caller;
-  return { uid, gid, pid, credential: () => credential, ...(retriesStale && { retriesStale }) };
+  const { uid, gid, pid, unique, retriesStale } = caller;
+  return { uid, gid, pid, unique, credential: () => credential, ...(retriesStale && { retriesStale }) };
 }
 
 export interface CheckedMode {

@@ -1,5 +1,6 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { beforeAll, describe, expect, test } from 'vitest';
+import { Status } from '../../src/protocol/status.ts';
 import { mount, run, startProxy, startReferenceServer, waitFor } from '../support/index.js';
 import { holderOn, statusOf } from './rig.ts';
 import { killDaemon, storm } from './storm.js';
@@ -92,6 +93,18 @@ describe('a change whose reply dies with the daemon', () => {
     ['REMOVE', `fs.unlinkSync('u')`, 'touch u', 'touch u', 'test -e u'],
     ['RENAME', `fs.openSync('s', 'r'); fs.unlinkSync('s')`, 'touch s', 'touch s', 'test -e s'],
     ['LINK', `fs.linkSync('l', 'm')`, 'touch l', 'rm m', 'test ! -e m'],
+    ['SETATTR', `calls.truncate('t', 0)`, 'echo old >t', 'echo new >t', 'grep new t'],
+    ['SETATTR', `fs.ftruncateSync(fs.openSync('ft', 'r+'))`, 'echo old >ft', 'echo new >ft', 'grep new ft'],
+    ['SETATTR', `fs.openSync('ot', fs.constants.O_TRUNC | 1)`, 'echo old >ot', 'echo new >ot', 'grep new ot'],
+    ['SETATTR', `fs.openSync('ct', 'w')`, 'echo old >ct', 'echo new >ct', 'grep new ct'],
+    ['SETATTR', `fs.chmodSync('p', 0o777)`, 'mkdir p', 'chmod 700 p', 'test $(stat -c %a p) = 700'],
+    [
+      'DEALLOCATE',
+      `calls.fallocate(fs.openSync('h', 'r+'), 3, 0, 4)`,
+      'echo old >h',
+      'echo new >h',
+      'grep new h',
+    ],
   ])('%s in %s runs once', async (operation, code, before, meanwhile, check) => {
     await server.run(before);
     const reply = proxy.hold(operation, 'reply');
@@ -113,6 +126,28 @@ describe('a change whose reply dies with the daemon', () => {
     expect(await outcome).toBeUndefined();
     expect(readFileSync(`${server.directory}/log`, 'utf8')).toBe('once');
   });
+});
+
+test('a delegation whose grant dies with the daemon does not outlive the mount', async () => {
+  const server = await startReferenceServer();
+  await server.run('echo text >f');
+  const proxy = await startProxy(server);
+  // With 4.2 or the extensions, DESTROY_CLIENTID drops any state by itself.
+  const mounted = await mount(proxy, { options: 'vers=4.1,noextensions' });
+  const reply = proxy.hold('OPEN', 'reply');
+  const opener = mounted.start(['cat', 'f']);
+  await reply.arrived;
+  // Its open is not run again, which might bring the same delegation.
+  opener.kill();
+  await opener.exited;
+  await killDaemon(mounted);
+  reply.release();
+  const statuses: number[] = [];
+  proxy.onReply = ({ bytes }, { operations }) => {
+    if (operations.includes('DESTROY_CLIENTID')) statuses.push(bytes.readUInt32BE(24));
+  };
+  await mounted.unmount();
+  expect(statuses).toEqual([Status.CLIENTID_BUSY, Status.OK]);
 });
 
 test('while the server is down a successor answers, frees killed callers, and keeps waiting writes', async () => {

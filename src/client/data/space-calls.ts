@@ -5,6 +5,7 @@ import { PUTFH, SAVEFH } from '../../protocol/operations/names.ts';
 import { hasStatus, Status } from '../../protocol/status.ts';
 import { type Stateid, stateid } from '../../protocol/types.ts';
 import { nothing } from '../../xdr/codec.ts';
+import type { SendOptions } from '../compound-sender.ts';
 import type { DataCalls, IoTarget } from './data-calls.ts';
 
 const OFFLOAD_CANCEL = operation(66, 'OFFLOAD_CANCEL', stateid, nothing);
@@ -26,15 +27,20 @@ export async function changeSpace(
   { file, offset }: Span,
   length: bigint,
   after: readonly Request[] = [],
+  options?: SendOptions,
 ): Promise<unknown[] | undefined> {
   if (changes.some((change) => capabilities.known(change) === false)) return undefined;
-  const outcome = await client.trySend(file.credential, () => [
-    PUTFH(file.fileHandle),
-    ...changes.map((change) => change({ stateid: file.stateid(true), offset, length })),
-    // Their replies promise no stability, and a later fsync has no write to commit.
-    COMMIT_ALL,
-    ...after,
-  ]);
+  const outcome = await client.trySend(
+    file.credential,
+    () => [
+      PUTFH(file.fileHandle),
+      ...changes.map((change) => change({ stateid: file.stateid(true), offset, length })),
+      // Their replies promise no stability, and a later fsync has no write to commit.
+      COMMIT_ALL,
+      ...after,
+    ],
+    options,
+  );
   if (outcome.ok) {
     for (const change of changes) capabilities.rule(change, true);
     return outcome.results.slice(changes.length + 2);

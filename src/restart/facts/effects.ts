@@ -19,12 +19,16 @@ import { XdrReader } from '../../xdr/reader.ts';
 import { type Journal, Kind, Ledger } from '../journal/journal.ts';
 import { type CredentialRow, credentialRow } from './credentials.ts';
 
-const { CREATE, LINK, REMOVE, RENAME } = names;
+const { CREATE, LINK, REMOVE, RENAME, SETATTR } = names;
 const { OPEN } = state;
 const DECISIVE: ReadonlySet<Description> = new Set<Description>([
   ...[CREATE, OPEN, LINK, REMOVE, RENAME],
-  ...[xattr.SETXATTR, xattr.REMOVEXATTR],
+  ...[xattr.SETXATTR, xattr.REMOVEXATTR, SETATTR],
+  // It follows the one or two operations of a fallocate, and so tells of them all.
+  data.COMMIT,
 ]);
+/** For a change to an inode itself. No entry or extended attribute has this name. */
+const ITSELF = '' as ByteString;
 const OPERATIONS = new Map(
   [data, layouts, names, session, state, xattr]
     .flatMap((module) => Object.values(module) as unknown[])
@@ -48,7 +52,7 @@ type EffectRow = [
 ];
 type PlacementRow = readonly [request: number, offset: bigint];
 
-/** One try of one request to change one name. */
+/** One try of one request to change one name, or one inode. */
 export class Effect implements Witness {
   row: EffectRow | undefined = undefined;
   /** What the first run did, for a request that is run again. */
@@ -89,7 +93,7 @@ export class Effect implements Witness {
   }
 }
 
-/** An unanswered request that changes names in one or two directories, or an attribute, or that appends. */
+/** An unanswered request that changes names in one or two directories, or an inode, or that appends. */
 interface Change {
   readonly request: number;
   node: number;
@@ -97,6 +101,14 @@ interface Change {
   appendsAt: bigint | undefined;
   placed: bigint | undefined;
   readonly effects: Effect[];
+}
+
+function effectOf(change: Change, node: number, name: ByteString): Effect {
+  const known = change.effects.find((effect) => effect.node === node && effect.name === name);
+  if (known) return known;
+  const effect = new Effect(change, node, name);
+  change.effects.push(effect);
+  return effect;
 }
 
 export class Effects {
@@ -138,13 +150,17 @@ export class Effects {
     for (const effect of change.effects) this.effects.drop(effect);
   }
 
-  witness(node: number, name: ByteString): Effect | undefined {
+  witness(node: number, name: ByteString = ITSELF): Effect | undefined {
     for (const change of this.changes.values()) {
       if (change.appendsAt !== undefined || (change.node !== node && change.otherNode !== node)) continue;
-      const known = change.effects.find((effect) => effect.node === node && effect.name === name);
-      return known ?? change.effects[change.effects.push(new Effect(change, node, name)) - 1];
+      return effectOf(change, node, name);
     }
     return undefined;
+  }
+
+  attributesWitness(request: number | undefined): Effect | undefined {
+    const change = this.changes.get(request ?? 0);
+    return change && effectOf(change, 0, ITSELF);
   }
 
   place(node: number, asked: bigint, offset: bigint): bigint {

@@ -44,6 +44,7 @@ interface Creation {
   readonly mode: number;
   readonly umask: number;
   readonly handle: number;
+  readonly unique: number | undefined;
   /** What was sent last, and whether a first run of it may have died with the session. */
   how?: CreateHow;
   repeated: boolean;
@@ -153,10 +154,14 @@ async function sendCreate(
 }
 
 /** For a file that the create did not get an open of its own for. */
-async function openInstead(mount: Mount, { credential, flags }: Creation, inode: Inode): Promise<Opened> {
+async function openInstead(
+  mount: Mount,
+  { credential, flags, unique }: Creation,
+  inode: Inode,
+): Promise<Opened> {
   mount.inodes.hold(inode);
   try {
-    return await open(mount, credential, inode, flags);
+    return await open(mount, credential, inode, flags, { unique });
   } finally {
     // The file holds it by now, unless the open failed.
     mount.inodes.forget(inode, 1);
@@ -191,10 +196,21 @@ export async function create(
   flags: number,
   mode: number,
   umask: number,
+  unique?: number,
 ): Promise<{ inode: Inode; opened: Opened }> {
   directory.volume.checkName(name);
   const handle = mount.inodes.nextHandle();
-  const creation: Creation = { credential, directory, name, flags, mode, umask, handle, repeated: false };
+  const creation: Creation = {
+    credential,
+    directory,
+    name,
+    flags,
+    mode,
+    umask,
+    handle,
+    unique,
+    repeated: false,
+  };
   const exclusive = (flags & O_EXCL) !== 0;
   const sent = stamp(mount.clock);
   const { openOwners } = directory.server;
@@ -240,7 +256,7 @@ export async function create(
     // Who makes a file may read it whatever its mode, and some servers never say which attributes they set.
     const surely = inode.size > 0n || result.changeInfo.before === result.changeInfo.after;
     if (surely && readingRights(flags)) await requireAccess(mount, inode, credential, readingRights(flags));
-    if (flags & O_TRUNC) await truncateOpened(mount, file);
+    if (flags & O_TRUNC) await truncateOpened(mount, file, unique);
   });
   return { inode, opened };
 }

@@ -15,7 +15,7 @@ import { requireAccess, revalidate } from '../attributes/revalidate.ts';
 import { dropData, isDelegated, lostItsName, noticingStale } from '../attributes/trust.ts';
 import { refetchKept } from '../data/refetch-kept.ts';
 import { stateOf } from '../data/server-io.ts';
-import type { Opened } from '../file-system.ts';
+import type { Caller, Opened } from '../file-system.ts';
 import { stamp } from '../inodes/freshness.ts';
 import { type FileState, type Inode, OpenFile } from '../inodes/inode.ts';
 import { adviceBypassesKernel } from '../kernel/advised-pages.ts';
@@ -86,7 +86,7 @@ export async function open(
   credential: Credential,
   inode: Inode,
   flags: number,
-  retriesStale = false,
+  { retriesStale = false, unique }: Pick<Caller, 'retriesStale' | 'unique'> = {},
 ): Promise<Opened> {
   const state = stateOf(mount, inode);
   const truncating = (flags & constants.O_TRUNC) !== 0;
@@ -110,7 +110,7 @@ export async function open(
     if (named !== true && !(await named)) throw new ErrnoError('ESTALE');
     if (!local && readingRights(flags)) await requireAccess(mount, inode, credential, readingRights(flags));
     if (truncating && !writing) await requireAccess(mount, inode, credential, Access.MODIFY);
-    if (truncating) return truncateOpened(mount, file);
+    if (truncating) return truncateOpened(mount, file, unique);
     if (readingRights(flags) && !(flags & constants.O_DIRECT)) refetchKept(file);
     const secondWalk = mount.kernel.needsSecondWalk(inode, retriesStale);
     if (secondWalk) await secondWalk.then(() => Promise.reject(new ErrnoError('ESTALE')));
@@ -125,16 +125,19 @@ function mayDeferOpen(mount: Mount, { inode, data, resizing }: FileState, flags:
   return !resizing.busy && (inode.size === 0n || !data.empty);
 }
 
-export async function truncateOpened(mount: Mount, file: OpenFile): Promise<void> {
+export async function truncateOpened(mount: Mount, file: OpenFile, request?: number): Promise<void> {
+  const witness = mount.inodes.journal?.attributesWitness(request);
+  const ranEarlier = witness?.ran;
   // A dirty page that came later, behind a write(2) that waits for the truncation, would bring old data back.
   if (file.state.opens.size > 1) await mount.kernel.collectMappedStores(file.inode, 'open');
   // O_TRUNC moves the times even of an empty file, which a SETATTR of the same size need not do.
   const empty = file.inode.size === 0n && !file.state.data.unflushed;
   const changes = empty ? ({ atime: 'now', mtime: 'now' } as const) : { size: 0n };
-  file.state.emptiedByOpen = true;
-  await changeAttributes(mount, file.credential, file.inode, changes, file);
+  file.state.emptiedByOpen = !ranEarlier;
+  await changeAttributes(mount, file.credential, file.inode, changes, file, witness);
   // The kernel sets its size to 0 by itself.
-  mount.kernel.sizeSet(file.inode);
+  if (ranEarlier) mount.kernel.forgetSize(file.inode);
+  else mount.kernel.sizeSet(file.inode);
 }
 
 /**

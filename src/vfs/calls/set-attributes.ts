@@ -14,7 +14,7 @@ import { changeFile, type PiggybackedAttributes, ServerIo } from '../data/server
 import { beforeChangeOnServer } from '../data/striping.ts';
 import type { AttributeChanges } from '../file-system.ts';
 import { stamp } from '../inodes/freshness.ts';
-import type { FileState, Inode, OpenFile } from '../inodes/inode.ts';
+import type { FileState, Inode, OpenFile, Witness } from '../inodes/inode.ts';
 import { THEN_ATTRIBUTES } from '../server/common-requests.ts';
 import type { Owners } from '../server/owners.ts';
 import { finishDeferredOpens } from '../state/deferred-opens.ts';
@@ -44,27 +44,28 @@ export async function changeAttributes(
   inode: Inode,
   changes: AttributeChanges,
   file?: OpenFile,
+  witness?: Witness,
 ): Promise<void> {
   inode.volume.checkSize(changes.size ?? 0n);
   if (changes.size === undefined) {
     // A store that came first must not move the times afterwards.
     if (Object.keys(changes).length > 0)
       await caches.kernel.collectMappedStores(inode, 'setattr without a size');
-  } else if (!file?.writable) {
+  } else if (!file?.writable && !witness?.ran) {
     // Servers let the owner truncate whatever the mode, since they cannot tell truncate from ftruncate.
     await requireAccess(caches, inode, credential, Access.MODIFY);
   }
   const { owners } = inode.server;
   const first = wireChanges(owners, changes);
   try {
-    await setAttributes(caches, credential, inode, first, file);
+    await setAttributes(caches, credential, inode, first, file, witness);
   } catch (error) {
     if (!hasStatus(error, Status.BADOWNER, Status.BADNAME)) throw error;
     // Another call may have made the switch since this one was sent.
     owners.switchToNames();
     const named = wireChanges(owners, changes);
     if (named.owner === first.owner && named.ownerGroup === first.ownerGroup) throw error;
-    await setAttributes(caches, credential, inode, named, file);
+    await setAttributes(caches, credential, inode, named, file, witness);
   }
 }
 
@@ -86,9 +87,17 @@ export async function setAttributes(
   inode: Inode,
   wanted: Attributes,
   file?: OpenFile,
+  witness?: Witness,
 ): Promise<void> {
   const { state } = inode;
   const attributes = inode.volume.settable(wanted);
+  // A second run would undo what other clients have done since the first.
+  if (witness?.ran) {
+    if (state) noteTimesSet(state, state.timesOwed?.key === credential.key, attributes);
+    inode.freshness.expire();
+    await revalidate(caches, inode, credential);
+    return;
+  }
   const { mode, owner, ownerGroup, acl } = attributes;
   const changesRights = (mode ?? owner ?? ownerGroup ?? acl) !== undefined;
   try {
@@ -100,12 +109,13 @@ export async function setAttributes(
       if (delegated && !state.delegation) await finishReleases(state);
       await state.resizing.run(async () => {
         if (changesRights && !caches.settings.closeToOpen) await finishDeferredOpens(caches, state);
-        await setFileAttributes(caches, credential, state, attributes, file);
+        await setFileAttributes(caches, credential, state, attributes, file, witness);
       });
     } else if (Object.keys(attributes).length > 0) {
       const sent = stamp(caches.clock);
       const requests = [SETATTR({ stateid: ANONYMOUS_STATEID, attributes }), THEN_ATTRIBUTES] as const;
-      applyOwnChange(caches, inode, (await sendAbout(caches, inode, credential, requests))[2], sent);
+      const [, , after] = await sendAbout(caches, inode, credential, requests, { witness });
+      applyOwnChange(caches, inode, after, sent);
     }
   } catch (error) {
     // Some of the attributes may have been set.
@@ -125,6 +135,7 @@ async function setFileAttributes(
   state: FileState,
   wanted: Attributes,
   file: OpenFile | undefined,
+  witness: Witness | undefined,
 ): Promise<void> {
   const { inode, data } = state;
   const paysTimes = state.timesOwed?.key === credential.key;
@@ -145,15 +156,19 @@ async function setFileAttributes(
     const anonymous = anonymousTarget(state, credential);
     const target = file?.writable ? file : anonymous;
     const send = (): Promise<[unknown, unknown, Attributes | undefined]> =>
-      inode.server.client.send(size === undefined ? credential : target.credential, () => [
-        PUTFH(inode.fileHandle),
-        SETATTR({
-          stateid:
-            size === undefined ? anonymous.stateid(false) : target.stateid(true, lesser(size, inode.size)),
-          attributes,
-        }),
-        THEN_ATTRIBUTES,
-      ]);
+      inode.server.client.send(
+        size === undefined ? credential : target.credential,
+        () => [
+          PUTFH(inode.fileHandle),
+          SETATTR({
+            stateid:
+              size === undefined ? anonymous.stateid(false) : target.stateid(true, lesser(size, inode.size)),
+            attributes,
+          }),
+          THEN_ATTRIBUTES,
+        ],
+        { witness },
+      );
     try {
       const changing = changeFile(caches, inode, send, (each) => each[2]);
       const [, , after] = await noticingStale(caches, inode, changing);
@@ -164,6 +179,10 @@ async function setFileAttributes(
     }
   }
   if (shown && Object.keys(wanted).length === 0) shown.ctimeAfter = inode.ctime;
+  noteTimesSet(state, paysTimes, wanted);
+}
+
+function noteTimesSet(state: FileState, paysTimes: boolean, wanted: Attributes): void {
   if (paysTimes || (wanted.timeAccessSet && wanted.timeModifySet)) state.timesOwed = undefined;
   state.journal?.state(state);
 }

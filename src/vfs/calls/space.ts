@@ -80,8 +80,12 @@ export async function fallocate(
   if (!changes || changes.some((change) => dataCalls.capabilities.known(change) === false))
     throw new ErrnoError('ENOTSUP');
   caches.kernel.used(file);
+  const witness = caches.inodes.journal?.witness(file.inode);
   const change = async (): Promise<Attributes | undefined> => {
-    const after = await changeSpace(dataCalls, changes, { file, offset }, length, [THEN_ATTRIBUTES]);
+    if (witness?.ran) return undefined;
+    const after = await changeSpace(dataCalls, changes, { file, offset }, length, [THEN_ATTRIBUTES], {
+      witness,
+    });
     if (!after) throw new ErrnoError('ENOTSUP');
     return after[0] as Attributes | undefined;
   };

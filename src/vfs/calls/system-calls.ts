@@ -75,7 +75,15 @@ export function systemCalls(mount: Mount, directories: OpenDirectories): FileSys
     getattr: (caller, node, handle) => getattr(mount, caller, inodes.get(node), mount.files.get(handle ?? 0)),
     async setattr(caller, node, changes, handle) {
       const inode = toChange(node);
-      await changeAttributes(mount, caller.credential(), inode, changes, mount.files.get(handle ?? 0));
+      const witness = inodes.journal?.attributesWitness(caller.unique);
+      await changeAttributes(
+        mount,
+        caller.credential(),
+        inode,
+        changes,
+        mount.files.get(handle ?? 0),
+        witness,
+      );
       mount.kernel.sizeSet(inode);
       return statOf(mount, inode);
     },
@@ -115,11 +123,20 @@ export function systemCalls(mount: Mount, directories: OpenDirectories): FileSys
 
     async open(caller, node, flags) {
       const inode = flags & (O_WRONLY | O_RDWR | O_TRUNC) ? toChange(node) : inodes.get(node);
-      return openedBy(caller, await open(mount, caller.credential(), inode, flags, caller.retriesStale));
+      return openedBy(caller, await open(mount, caller.credential(), inode, flags, caller));
     },
     async create(caller, parent, name, flags, mode, umask) {
       const directory = toChange(parent);
-      const { inode, opened } = await create(mount, caller.credential(), directory, name, flags, mode, umask);
+      const { inode, opened } = await create(
+        mount,
+        caller.credential(),
+        directory,
+        name,
+        flags,
+        mode,
+        umask,
+        caller.unique,
+      );
       return Object.assign(entryOf(mount, directory, name, inode), openedBy(caller, opened));
     },
     read(handle, offset, length, flags, deliver) {

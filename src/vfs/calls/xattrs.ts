@@ -102,7 +102,14 @@ export async function setAcl(
 ): Promise<void> {
   if (!inode.volume.has('acl')) throw new ErrnoError('ENOTSUP');
   try {
-    await setAttributes(caches, credential, inode, { acl: aces });
+    await setAttributes(
+      caches,
+      credential,
+      inode,
+      { acl: aces },
+      undefined,
+      caches.inodes.journal?.witness(inode),
+    );
   } finally {
     doubtAcl(inode);
     // That drops the kernel's ACL, and the mode that an ACL changes.

@@ -402,9 +402,10 @@ export class OpenFile implements IoTarget {
   }
 }
 
-/** The outcome of one change to a name, which outlives the daemon. It is the `witness` of the call that makes it. */
+/** The outcome of one change, which outlives the daemon. It is the `witness` of the call that makes it. */
 export interface Witness {
-  /** These three tell of an earlier daemon's run of the same request. */
+  /** These tell of an earlier daemon's run of the same request. */
+  readonly ran: boolean;
   readonly mayHaveRun: boolean;
   readonly results: unknown[] | undefined;
   readonly how: CreateHow | undefined;
@@ -447,7 +448,10 @@ export interface FileJournal {
   directory(directory: DirectoryFacts): void;
   directoryClosed(handle: number): void;
   advised(inode: Inode, giver: Giver | undefined): void;
-  witness(inode: Inode, name: ByteString): Witness | undefined;
+  /** For a request during which the kernel holds the inode locked. Without `name`, for its ACL or its space. */
+  witness(inode: Inode, name?: ByteString): Witness | undefined;
+  /** For a request's SETATTR. It goes by the request, since an open with O_TRUNC locks nothing. */
+  attributesWitness(request: number | undefined): Witness | undefined;
   /** Yields where the append that the kernel sent for `asked` goes: to `offset`, unless it had a place already. */
   place(inode: Inode, asked: bigint, offset: bigint): bigint;
 }
