@@ -203,3 +203,33 @@ test('a kill during a recall gives the server the data and the lock', async () =
   lock.release();
   expect(await seen).toEqual(['mine', ['write', 0, 3]]);
 });
+
+test("a killed program's write that outlasts its descriptor costs no other data", async () => {
+  const server = await startReferenceServer();
+  await server.run('echo old >f');
+  const proxy = await startProxy(server);
+  const mounted = await mount(proxy, { options: 'nodeleg' });
+  const call = holderOn(mounted);
+  await call(`kept.file = fs.openSync('other', 'w')`);
+  const writer = mounted.start('exec 3<>f; echo open; read go; echo late >&3');
+  await writer.waitForOutput('open');
+  // The write waits in the daemon, behind the truncate.
+  const truncate = proxy.hold('SETATTR', 'reply');
+  const truncater = mounted.start(['truncate', '-s', '1', 'f']);
+  await truncate.arrived;
+  truncater.kill();
+  await truncater.exited;
+  writer.stdin.write('\n');
+  // The kernel passes requests on in order, and asks for an extended attribute before it writes.
+  for (let round = 0; round < 3; round++) await mounted.run('stat -f .');
+  writer.kill();
+  await writer.exited;
+  await waitFor(() => proxy.count('CLOSE') === 2);
+  truncate.release();
+  await mounted.run('stat -f .');
+  await call(`fs.writeSync(kept.file, 'precious')`);
+  await killDaemon(mounted);
+  expect(await call('fs.closeSync(kept.file)')).toBeUndefined();
+  expect(readFileSync(`${server.directory}/other`, 'utf8')).toBe('precious');
+  expect(await statusOf(mounted)).toMatchObject({ restarts: 1 });
+});

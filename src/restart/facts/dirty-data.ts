@@ -56,10 +56,15 @@ export class DirtyData implements DataJournal {
    * Writes all that the last daemon had not flushed into the new cache. Resolves when there was room for it.
    * `spared` are other places in the old memory that are still needed.
    */
-  async restore({ files }: Mount, spared: readonly (readonly [number, number])[]): Promise<void> {
+  async restore({ files, log }: Mount, spared: readonly (readonly [number, number])[]): Promise<void> {
     const { journal } = this;
     const { arena } = journal.heap;
-    const found = journal.take<ExtentRow>(Kind.extent).sort((a, b) => a.row[3] - b.row[3]);
+    const all = journal.take<ExtentRow>(Kind.extent).sort((a, b) => a.row[3] - b.row[3]);
+    const found = all.filter(({ row }) => files.has(row[0]));
+    // A close flushes all that has returned, so these writes never did: their writer was killed as they waited.
+    for (const { row, block } of all) if (!files.has(row[0])) journal.heap.remove(block);
+    if (found.length < all.length) log.warning('dropped an unfinished write of a program that was killed');
+    journal.commit();
     const erase = (start: number, end: number): void => {
       const first = Math.ceil(start / PAGE) * PAGE;
       arena.erase(first, Math.floor(end / PAGE) * PAGE - first);
