@@ -12,6 +12,11 @@ if (isDaemon && fault() === 'serving') {
     return send.call(process, message, ...rest);
   };
 }
+if (isDaemon && fault() === 'keeper') {
+  const { send } = process;
+  process.send = (message, ...rest) =>
+    message.kind === 'read' ? process.kill(process.ppid, 'SIGKILL') : send.call(process, message, ...rest);
+}
 if (isDaemon) {
   process.on('SIGUSR2', () => {
     throw new Error('a bug');

@@ -16,6 +16,8 @@ import {
 import { holderOn, statusOf } from './rig.ts';
 import { killDaemon, takeovers } from './storm.js';
 
+const preload = fileURLToPath(new URL('faulty.cjs', import.meta.url));
+
 let server: Awaited<ReturnType<typeof startReferenceServer>>;
 beforeAll(async () => {
   server = await startReferenceServer();
@@ -24,7 +26,6 @@ beforeAll(async () => {
 /** With a file that is open, and data in it that the server lacks. */
 async function faultyMount(name: string, options = '') {
   const fault = `${temporaryDirectory()}/fault`;
-  const preload = fileURLToPath(new URL('faulty.cjs', import.meta.url));
   const proxy = await startProxy(server);
   const mounted = await mount(proxy, {
     options,
@@ -92,6 +93,17 @@ test('a launched mount outlives its daemon, and its daemon outlives the keeper',
   expect((await run('cat launched', { cwd: path })).stdout).toBe('one\n');
   await unmount(path);
   expect(processesOf(path)).toEqual([]);
+});
+
+test('a daemon that stands still for a restart serves on if the keeper is killed', async () => {
+  const [path, fault] = [temporaryDirectory(), `${temporaryDirectory()}/fault`];
+  const env = { FAULT: fault, NODE_OPTIONS: `--require "${preload}"` };
+  await launch(server.source, path, `port=${server.port}`, { env });
+  writeFileSync(fault, 'keeper');
+  const result = await run([bin('nfs41ctl'), 'restart', path], { check: false });
+  expect(result).toMatchObject({ status: 1, stderr: expect.stringContaining('keeper has ended') });
+  await run('echo served >thawed', { cwd: path });
+  await unmount(path);
 });
 
 describe('a remount', () => {

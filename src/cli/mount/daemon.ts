@@ -136,10 +136,16 @@ async function succeed(request: MountRequest, host: DaemonHost, keeper: KeeperLi
       });
   const journal = openJournal(keeper);
   void keeper.tell({ kind: 'loaded' });
-  await keeper.word('read');
+  const thawPredecessor = (error: unknown): never => {
+    // The keeper has died, and may have left it stopped.
+    const { predecessor } = keeper.job;
+    if (predecessor) attempt(() => process.kill(predecessor, 'SIGCONT'));
+    throw error;
+  };
+  await keeper.word('read').catch(thawPredecessor);
   journal.load();
   void keeper.tell({ kind: 'read' });
-  const { stop } = await keeper.word('serve');
+  const { stop } = await keeper.word('serve').catch(thawPredecessor);
 
   const journals = takeOver(journal, keeper, request, log);
   const layers = await wiring.connect(new AbortController().signal, journals, rules);

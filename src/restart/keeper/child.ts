@@ -83,6 +83,10 @@ export class Child {
     });
   }
 
+  get pid(): number | undefined {
+    return this.process.pid;
+  }
+
   tell(message: FromKeeper): void {
     if (this.process.connected) this.process.send(message, () => {});
   }

@@ -21,7 +21,7 @@ const MOST_FAILED_STARTS = 8;
 const PAUSE_AFTER_FAILURE = 100;
 const OUTCOMES_KEPT = 64;
 
-export type Succession = Pick<Job, 'restarts' | 'planned' | 'faults' | 'logLevel'>;
+export type Succession = Pick<Job, 'restarts' | 'planned' | 'predecessor' | 'faults' | 'logLevel'>;
 
 export interface Nursery {
   /** Without `optionText`, the options stay as they are. It may throw. */
@@ -93,7 +93,8 @@ export class Keeper {
   private start(restarts: number, planned: boolean, optionText?: string): Child {
     const { faults } = this;
     const logLevel = optionText === undefined ? this.logLevel : undefined;
-    const succession = { restarts, planned, faults: planned ? 0 : faults, logLevel };
+    const predecessor = planned ? this.daemon.pid : undefined;
+    const succession = { restarts, planned, predecessor, faults: planned ? 0 : faults, logLevel };
     return this.nursery.start(succession, (message) => this.hear(message), optionText);
   }
 

@@ -19,6 +19,8 @@ export interface Job extends Holdings {
   readonly restarts: number;
   /** Whether the last daemon is still serving, and can carry on. */
   readonly planned: boolean;
+  /** Its process, if so. */
+  readonly predecessor?: number | undefined;
   /** How many daemons in a row have died soon, by a fault of their own. */
   readonly faults: number;
   /** As `nfs41ctl loglevel` left it. */
