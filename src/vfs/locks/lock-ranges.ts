@@ -33,6 +33,16 @@ export class LockRanges {
     return this.tree.find(span, (held) => type === undefined || held.type === type) !== undefined;
   }
 
+  /** One of its locks as POSIX shows it: with those of its type that touch it, and were kept apart. */
+  joined(lock: FileLock): FileLock {
+    const at = (byte: bigint): HeldRange | undefined =>
+      this.tree.find({ start: byte, end: byte }, ({ type }) => type === lock.type);
+    let { start, end } = lock;
+    for (let held = at(start - 1n); held; held = at(start - 1n)) start = held.start;
+    for (let held = at(end + 1n); held; held = at(end + 1n)) end = held.end;
+    return { ...lock, start, end };
+  }
+
   /** Locks or unlocks a range, in place of whatever was there. With `apart`, it is not joined to those that it only touches. */
   set(lock: FileLock, apart = false): RangeChange {
     const { group, tree } = this;

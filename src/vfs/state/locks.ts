@@ -52,7 +52,8 @@ function keepsDelegation(
 export async function testLock(file: OpenFile, owner: bigint, lock: FileLock): Promise<FileLock | undefined> {
   const { locks } = file.state;
   const local = await locks?.lastingConflict(owner, lock);
-  if (local || decidedLocally(file.state)) return local?.lock;
+  if (local) return local.holder?.ranges.joined(local.lock) ?? local.lock;
+  if (decidedLocally(file.state)) return undefined;
   const wireOwner = locks?.holders.get(owner)?.owner ?? ('test' as ByteString);
   try {
     const { client } = file.inode.server;

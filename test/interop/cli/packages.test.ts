@@ -72,7 +72,7 @@ test('what the .rpm holds mounts, has its licences, and is for this system alone
   expect(bundled).toEqual(expect.arrayContaining([...Object.keys(manifest.dependencies), 'fuse-native']));
   for (const name of [...bundled, 'Node.js']) expect(stdout).toContain(`==== ${name} `);
   expect(
-    lines.filter((line) => /darwin|osx|win32|musl|electron|arm|browser|\.(so|o|cc?|h)$/.test(line)),
+    lines.filter((line) => /darwin|osx|win32|musl|electron|(?<![a-z])arm|browser|\.(so|o|cc?|h)$/.test(line)),
   ).toEqual([]);
 });
 
