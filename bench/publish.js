@@ -1,7 +1,7 @@
 // node bench/publish.js [--sections LIST] [RESULTS.json]
 //
 // Takes the sections of a run into bench/results.json, and from that file writes their tables in
-// docs/performance.md, docs/advice.md, docs/pnfs.md and the README, and the chart. Other sections stay as they were.
+// the manual and the README, and the chart. Other sections stay as they were.
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Command } from 'commander';
@@ -16,6 +16,7 @@ const [store, picture, readme, ...pages] = [
   'docs/performance.md',
   'docs/advice.md',
   'docs/pnfs.md',
+  'docs/restart.md',
 ].map((path) => join(projectRoot, path));
 const command = new Command('node bench/publish.js')
   .argument('[results]', 'of a run', join(projectRoot, 'build/bench.json'))

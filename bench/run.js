@@ -18,11 +18,24 @@ import { latency } from './sections/latency.js';
 import { library } from './sections/library.js';
 import { pnfs } from './sections/pnfs.js';
 import { postgresql } from './sections/postgresql.js';
+import { restart } from './sections/restart.js';
 import { scaling } from './sections/scaling.js';
 import { JOBS, speed } from './sections/speed.js';
 import { TABLES } from './tables.js';
 
-const SECTIONS = { speed, cost, everyday, hints, postgresql, latency, scaling, library, pnfs, calls };
+const SECTIONS = {
+  speed,
+  cost,
+  everyday,
+  hints,
+  postgresql,
+  latency,
+  restart,
+  scaling,
+  library,
+  pnfs,
+  calls,
+};
 
 function parseSettings() {
   const command = new Command('npm run bench --').description(

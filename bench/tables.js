@@ -181,6 +181,16 @@ function latency({ mountMilliseconds, idlePercent, listings }) {
   );
 }
 
+function restart({ samples }) {
+  return table(
+    ['Inodes that the kernel holds', 'After SIGKILL, ms', '`nfs41ctl restart`, ms'],
+    distinct(samples, 'inodes').map((inodes) => [
+      inodes === 0 ? 'A fresh mount' : inodes.toLocaleString('en'),
+      ...['crash', 'restart'].map((cause) => spread(valuesOf(samples, { inodes, cause }, 'milliseconds'))),
+    ]),
+  );
+}
+
 function cost({ rounds, samples }) {
   const rows = distinct(samples, 'job').flatMap((job) =>
     distinct(samples, 'client').map((client, index) => [
@@ -262,6 +272,7 @@ export const TABLES = {
   calls,
   scaling,
   latency,
+  restart,
   library,
   pnfs,
   directory,
