@@ -13,7 +13,8 @@ describe.each([20, 24, 26])('Node %i', (version) => {
     expect(readlinkSync(`/proc/${mounted.pid}/exe`)).toBe(node.path);
     await mounted.run('for name in {1..30}; do mkdir $name; done');
     await mounted.unmount();
-    const { callbacks, late } = JSON.parse((await mounted.exited).stdout);
+    // The daemon's line comes before its keeper's.
+    const { callbacks, late } = JSON.parse((await mounted.exited).stdout.split('\n')[0]);
     expect(callbacks).toBeGreaterThan(30);
     expect(late).toBe(0);
   });
