@@ -2,7 +2,7 @@
 import { join } from 'node:path';
 import type { Clock } from '../../base/clock.ts';
 import { type Log, messageOf } from '../../base/log.ts';
-import { bytesAcknowledged } from '../../sys/sockets/tcp-progress.ts';
+import { deliveryCounts } from '../../sys/sockets/tcp-progress.ts';
 import type { FileSystem } from '../../vfs/file-system.ts';
 
 const POLL_INTERVAL = 100;
@@ -45,10 +45,10 @@ export async function windDown(how: WindingDown): Promise<boolean> {
  * Later connections do not count, or each replay to a frozen server would.
  */
 function watchUpload(): () => boolean {
-  const before = bytesAcknowledged();
+  const before = deliveryCounts();
   return () => {
-    const grown = [...bytesAcknowledged()].filter(([socket, bytes]) => bytes > (before.get(socket) ?? bytes));
-    for (const [socket, bytes] of grown) before.set(socket, bytes);
+    const grown = [...deliveryCounts()].filter(([socket, count]) => count > (before.get(socket) ?? count));
+    for (const [socket, count] of grown) before.set(socket, count);
     return grown.length > 0;
   };
 }
