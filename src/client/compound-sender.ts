@@ -48,6 +48,8 @@ export interface SendOptions<T extends readonly Request[] = readonly Request[]> 
   readonly probe?: boolean | undefined;
   /** The caller has another way if it fails, so that no program sees the error and the log need not explain it. */
   readonly hasFallback?: boolean | undefined;
+  /** It is only worth making if it is answered at once, so NFS4ERR_DELAY fails it. */
+  readonly impatient?: boolean | undefined;
   readonly stripeOf?: StripeOf | undefined;
 }
 

@@ -38,7 +38,7 @@ export function resultsSoFar({ call: { progress } }: Part, results: unknown[]): 
 function remedyFor(part: Part, failedAt: number, status: number): Remedy {
   const { call, own } = part;
   if (call.probed && failedAt === own.length - 1) return 'fail';
-  if (TRY_LATER.has(status)) return 'wait';
+  if (TRY_LATER.has(status)) return call.options.impatient ? 'fail' : 'wait';
   if (++call.retries > MOST_RETRIES) return 'fail';
   if (LOST_SESSION.has(status)) return 'newSession';
   if (status === Status.FHEXPIRED && call.files) return 'renewHandles';

@@ -32,6 +32,8 @@ const SMALL_DIRECTORY = 512;
 const WALK = 3;
 const MOST_QUEUED = 1024;
 const LIST_AND_SEARCH = Access.READ | Access.LOOKUP;
+/** A server may delay a listing to recall each file's delegation in turn, while lookups wait for the guess. */
+const AS_A_GUESS = { impatient: true, hasFallback: true } as const;
 
 interface History {
   misses: number;
@@ -184,7 +186,7 @@ export class ListingsAhead {
     listing.guessed = true;
     const fetch = async (): Promise<void> => {
       while (!listing.ended && listing.start + listing.length < mostEntries && !this.stopped)
-        await listing.fetchMore(credential);
+        await listing.fetchMore(credential, AS_A_GUESS);
       history.entries = listing.ended ? 0 : 4 * mostEntries;
     };
     this.budget.made(directory);

@@ -2,6 +2,7 @@
 import { type ByteString, printable } from '../../base/byte-string.ts';
 import type { Credential } from '../../base/credential.ts';
 import { ErrnoError } from '../../base/errors.ts';
+import type { SendOptions } from '../../client/compound-sender.ts';
 import { type Attributes, attributeMask, attributeNames } from '../../protocol/attributes.ts';
 import { type DirectoryEntry, READDIR } from '../../protocol/operations/names.ts';
 import { hasStatus, Status } from '../../protocol/status.ts';
@@ -153,15 +154,15 @@ export class Listing {
     this.bytes = LISTING_OVERHEAD + ENTRY_OVERHEAD * (this.seen?.size ?? 0);
   }
 
-  fetchMore(credential: Credential): Promise<void> {
+  fetchMore(credential: Credential, options?: SendOptions): Promise<void> {
     if (this.fetching) return this.fetching.catch(() => {});
-    this.fetching = this.fetch(credential, true).finally(() => {
+    this.fetching = this.fetch(credential, true, options).finally(() => {
       this.fetching = undefined;
     });
     return this.fetching;
   }
 
-  private async fetch(credential: Credential, withAttributes: boolean): Promise<void> {
+  private async fetch(credential: Credential, withAttributes: boolean, options?: SendOptions): Promise<void> {
     const { caches, directory, cookie, cookieVerifier } = this;
     const maxcount = Math.min(this.replyBytes, directory.server.client.limits.readBytes);
     const entryAttributes = wantsAcls(caches, directory) ? WITH_ACL : ENTRY_ATTRIBUTES;
@@ -175,11 +176,13 @@ export class Listing {
     const sent = stamp(caches.clock);
     const unedited = caches.names.watch(directory);
     try {
-      const [, attributes, access, page] = await sendAbout(caches, directory, credential, [
-        ASK_ATTRIBUTES,
-        ASK_ACCESS,
-        request,
-      ]);
+      const [, attributes, access, page] = await sendAbout(
+        caches,
+        directory,
+        credential,
+        [ASK_ATTRIBUTES, ASK_ACCESS, request],
+        options,
+      );
       applyAttributes(caches, directory, attributes, sent);
       rememberAccess(directory, credential, access, sent);
       const current = unedited() && attributes.change === directory.change;
@@ -200,7 +203,7 @@ export class Listing {
       if (names?.listing === this && page.eof && !this.guessed) names.complete = true;
       caches.names.weigh(directory);
     } catch (error) {
-      if (withAttributes && hasStatus(error, ...NAMES_MAY_DO)) return this.fetch(credential, false);
+      if (withAttributes && hasStatus(error, ...NAMES_MAY_DO)) return this.fetch(credential, false, options);
       if (!hasStatus(error, Status.BAD_COOKIE, Status.NOT_SAME)) throw error;
       if (!this.rescan()) throw listingFailure(caches, directory, error.message.replace('READDIR: ', ''));
     }

@@ -295,3 +295,15 @@ test('a delegation does not keep a right for ever', () =>
     };
     expect([await opens(5), await opens(26)]).toEqual([0, 1]);
   }));
+
+test("a guessed listing does not wait for the recall of another client's delegations", () =>
+  inWorld(DELEGATING, async ({ mounts: [a, b], server, directory, lines }) => {
+    const paths = fill(directory, 'd', 60);
+    for (const path of paths) await b.kernel.open(path, constants.O_RDWR);
+    const calls = server.faults.record();
+    for (const path of paths.slice(0, 10)) await look(a.kernel, path);
+    expect(count(calls, 'READDIR')).toBe(1);
+    expect(server.state().delegations).toBeGreaterThan(45);
+    expect(lines.filter((line) => line.includes('EIO'))).toEqual([]);
+    expect(await a.kernel.list('d')).toHaveLength(60);
+  }));
