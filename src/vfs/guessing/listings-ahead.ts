@@ -3,6 +3,7 @@
 import { constants } from 'node:fs';
 import { LRUCache } from 'lru-cache';
 import type { Credential } from '../../base/credential.ts';
+import { withResolvers } from '../../base/with-resolvers.ts';
 import { Access } from '../../protocol/operations/names.ts';
 import { ZERO_VERIFIER } from '../../protocol/types.ts';
 import { cachedRights } from '../attributes/access.ts';
@@ -32,7 +33,12 @@ const SMALL_DIRECTORY = 512;
 const WALK = 3;
 const MOST_QUEUED = 1024;
 const LIST_AND_SEARCH = Access.READ | Access.LOOKUP;
-/** A server may delay a listing to recall each file's delegation in turn, while lookups wait for the guess. */
+/**
+ * A server may call back the holder of each file's delegation in turn. So lookups wait for a listing only this
+ * long, beside a few round trips, and a directory that was slower is left alone for a while.
+ */
+const PATIENCE = 500;
+const REST_AFTER_SLOW = 60_000;
 const AS_A_GUESS = { impatient: true, hasFallback: true } as const;
 
 interface History {
@@ -59,7 +65,8 @@ export class ListingsAhead {
   private readonly caches: Caches;
   private readonly histories = new LRUCache<Inode, History>({ max: 4096 });
   private readonly walks = new LRUCache<string, Walk>({ max: 16 });
-  private readonly underWay = new Map<Inode, Pending>();
+  /** `undefined` for one that is too slow to wait for. */
+  private readonly underWay = new Map<Inode, Pending | undefined>();
   private roundTrip = Infinity;
   private stopped = false;
 
@@ -176,7 +183,8 @@ export class ListingsAhead {
 
   private list(credential: Credential, directory: Inode, mostEntries: number): Promise<void> {
     const history = this.historyOf(directory);
-    history.listedAt = this.caches.clock.now();
+    const { clock } = this.caches;
+    history.listedAt = clock.now();
     const replyBytes = Math.ceil(mostEntries) * REPLY_BYTES_PER_ENTRY;
     const listing = new Listing(this.caches, directory, {
       cookie: 0n,
@@ -193,8 +201,18 @@ export class ListingsAhead {
     // The call that wants the names will meet the same failure, and report it.
     const done = fetch()
       .catch(() => this.budget.wasted(directory))
-      .then(() => void this.underWay.delete(directory));
-    this.underWay.set(directory, { user: credential.key, done });
+      .then(() => {
+        timer.cancel();
+        if (!this.underWay.get(directory)) history.listedAt = clock.now() + REST_AFTER_SLOW;
+        this.underWay.delete(directory);
+        waited.resolve(undefined);
+      });
+    const waited = withResolvers<undefined>();
+    const timer = clock.after(PATIENCE + 4 * Math.min(this.roundTrip, PATIENCE), () => {
+      this.underWay.set(directory, undefined);
+      waited.resolve(undefined);
+    });
+    this.underWay.set(directory, { user: credential.key, done: waited.promise });
     return done;
   }
 

@@ -1,6 +1,7 @@
 import { chmodSync, constants, mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { Status } from '../../../src/protocol/status.ts';
 import { ROOT_NODE } from '../../../src/vfs/file-system.ts';
 import { strikes } from '../../model/faults.ts';
 import { callerOf } from '../../model/kernel.ts';
@@ -296,14 +297,24 @@ test('a delegation does not keep a right for ever', () =>
     expect([await opens(5), await opens(26)]).toEqual([0, 1]);
   }));
 
-test("a guessed listing does not wait for the recall of another client's delegations", () =>
-  inWorld(DELEGATING, async ({ mounts: [a, b], server, directory, lines }) => {
+test('a guessed listing that the server delays is given up', () =>
+  inWorld(DELEGATING, async ({ mounts: [a], server, directory, lines }) => {
     const paths = fill(directory, 'd', 60);
-    for (const path of paths) await b.kernel.open(path, constants.O_RDWR);
+    server.faults.fail('READDIR', Status.DELAY);
     const calls = server.faults.record();
     for (const path of paths.slice(0, 10)) await look(a.kernel, path);
     expect(count(calls, 'READDIR')).toBe(1);
-    expect(server.state().delegations).toBeGreaterThan(45);
     expect(lines.filter((line) => line.includes('EIO'))).toEqual([]);
     expect(await a.kernel.list('d')).toHaveLength(60);
+  }));
+
+test('lookups pass a guessed listing that the server sits on', () =>
+  inWorld({}, async ({ mounts: [a], server, directory, clock }) => {
+    const paths = fill(directory, 'd', 60);
+    const held = server.faults.holdReply('READDIR');
+    const began = clock.now();
+    for (const path of paths) expect(await look(a.kernel, path)).toBeDefined();
+    await held.triggered;
+    expect(clock.now() - began).toBeLessThan(2000);
+    held.release();
   }));
