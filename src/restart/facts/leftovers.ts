@@ -14,7 +14,7 @@ import type { DeferredRelease, FileState, SillyName } from '../../vfs/inodes/ino
 import { lookupOnServer } from '../../vfs/names/lookup.ts';
 import { noteSillyRename } from '../../vfs/names/removal.ts';
 import type { OpenOwner } from '../../vfs/server/open-owners.ts';
-import { closeUnreadOpen } from '../../vfs/state/open-fallbacks.ts';
+import { closeOpenOf, closeUnreadOpen } from '../../vfs/state/open-fallbacks.ts';
 import { type Journal, Kind, Ledger } from '../journal/journal.ts';
 import { type CredentialRow, credentialOf, credentialRow } from './credentials.ts';
 import type { Servers } from './nodes.ts';
@@ -123,8 +123,11 @@ export class Leftovers {
     const closing = owners.map(async (row) => {
       const [key, clientid, fileHandle, user, name] = row;
       const server = this.servers(key);
-      if (server.client.clientid === clientid)
-        await closeUnreadOpen(server, credentialOf(user), fileHandle, name, { kind: 'fh' });
+      const inode = mount.inodes.withHandle(fileHandle, key);
+      if (server.client.clientid === clientid) {
+        if (inode) await closeOpenOf(mount, inode, credentialOf(user), name);
+        else await closeUnreadOpen(server, credentialOf(user), fileHandle, name, { kind: 'fh' });
+      }
       this.owners.drop(row);
     });
     await Promise.all([...releasing, ...closing]);

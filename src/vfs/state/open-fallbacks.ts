@@ -140,6 +140,21 @@ export async function closeUnreadOpen(
   return outcome.ok || !(outcome.error instanceof CallTimeout);
 }
 
+/** As `closeUnreadOpen`, for a known file, so that it also works without CLAIM_FH. It never rejects. */
+export async function closeOpenOf(
+  caches: Caches,
+  inode: Inode,
+  credential: Credential,
+  name: ByteString,
+): Promise<void> {
+  const owner = { name, ino: inode.ino, index: undefined, other: undefined };
+  const opening = { inode, credential, owner, shareAccess: ShareAccess.READ };
+  const [opened] = await openExisting(caches, opening, []).catch(() => []);
+  if (!opened) return;
+  const close = CLOSE({ seqid: 0, stateid: { ...opened.stateid, seqid: 0 } });
+  await inode.server.client.trySend(credential, [PUTFH(inode.fileHandle), close]);
+}
+
 function nameIsGone(error: unknown): never {
   const replaced = hasStatus(error, Status.NOENT, Status.ISDIR, Status.SYMLINK, Status.WRONG_TYPE);
   throw replaced ? new ErrnoError('ESTALE') : error;
