@@ -24,7 +24,12 @@ import { ASK_ATTRIBUTES, THEN_ACCESS, THEN_ATTRIBUTES } from '../server/common-r
 import type { OpenForm } from '../server/volume.ts';
 import { closeLateOpen } from '../state/deferred-releases.ts';
 import { acceptDelegation, wantsDelegation, yieldTwinsDelegation } from '../state/delegations.ts';
-import { closeUnreadOpen, type Fallbacks, withFallbacks } from '../state/open-fallbacks.ts';
+import {
+  closeUnreadOpen,
+  type Fallbacks,
+  watchForLostState,
+  withFallbacks,
+} from '../state/open-fallbacks.ts';
 import { type OpenResult, openRequest, shareAccessOf, wishOf } from '../state/open-request.ts';
 import type { Mount } from './mount.ts';
 import { finish, open, readingRights, register, truncateOpened } from './opening.ts';
@@ -215,6 +220,7 @@ export async function create(
   const sent = stamp(mount.clock);
   const { openOwners } = directory.server;
   const closed = openOwners.beginCreate();
+  const checked = watchForLostState(directory.server);
   let results: Created;
   try {
     results = (await changeName(mount, directory, name, undefined, () =>
@@ -246,7 +252,7 @@ export async function create(
   }
   const owner = openOwners.created(inode, openOwners.creator(credential), result.stateid, closed);
   const file = owner && register(mount, handle, state, credential, flags, { stateid: result.stateid, owner });
-  acceptDelegation(mount, state, credential, result.delegation);
+  acceptDelegation(mount, state, credential, checked(result).delegation);
   if (!file) return { inode, opened: await openInstead(mount, creation, inode) };
   if (exclusive) oweTimes(mount, creation, inode, handle);
   const existed = !exclusive && (inode.size > 0n || attributeNames(result.attrset).length === 0);

@@ -75,6 +75,18 @@ export function claimByHandle(lacking: ReadonlySet<OpenForm>, under?: Stateid): 
   return lacking.has('CLAIM_FH') ? undefined : { kind: 'fh' };
 }
 
+/**
+ * A call goes on behind an OPEN that has run, even if the server has lost its state in between. So the
+ * delegation of a call that outlasted such a loss may be void, and is marked to go back at once.
+ */
+export function watchForLostState(server: Inode['server']): (opened: OpenResult) => OpenResult {
+  const { epoch } = server;
+  return (opened) =>
+    server.epoch === epoch || !('recall' in opened.delegation)
+      ? opened
+      : { ...opened, delegation: { ...opened.delegation, recall: true } };
+}
+
 /** Opens a file that exists. The requests in `then` follow the OPEN. */
 export function openExisting<const T extends readonly Request[]>(
   caches: Caches,
@@ -82,6 +94,7 @@ export function openExisting<const T extends readonly Request[]>(
   then: T,
 ): Promise<[OpenResult, ...Results<T>]> {
   const { inode, credential, owner, shareAccess, under, late, send = inode.server.client.send } = opening;
+  const checked = watchForLostState(inode.server);
   return withFallbacks(inode, under ? TO_CLAIM : TO_OPEN, async (lacking) => {
     const request = (claim: OpenClaim): Request => {
       const wish = wishOf(lacking, opening.wantsDelegation?.() ?? false);
@@ -91,7 +104,8 @@ export function openExisting<const T extends readonly Request[]>(
     const claim = claimByHandle(lacking, under);
     if (claim) {
       const requests = (): Request[] => [PUTFH(inode.fileHandle), request(claim), ...then];
-      return (await send(credential, requests, options)).slice(1);
+      const [, opened, ...rest] = await send(credential, requests, options);
+      return [checked(opened as OpenResult), ...rest];
     }
     const { place } = inode;
     const claims = under !== undefined && !lacking.has('CLAIM_DELEGATE_CUR');
@@ -106,7 +120,8 @@ export function openExisting<const T extends readonly Request[]>(
       ...then,
     ];
     const [, opened, handle, identity, ...rest] = await send(credential, requests, options).catch(nameIsGone);
-    if (isHandleOf(caches, inode, handle as FileHandle, identity as Attributes)) return [opened, ...rest];
+    if (isHandleOf(caches, inode, handle as FileHandle, identity as Attributes))
+      return [checked(opened as OpenResult), ...rest];
     closeLateOpen(inode.server, credential, handle as FileHandle, opened as OpenResult);
     throw new ErrnoError('ESTALE');
   }) as Promise<[OpenResult, ...Results<T>]>;

@@ -99,3 +99,17 @@ test(
     expect(readdirSync(path('d'))).toEqual([]);
   }),
 );
+
+test(
+  'a delegation from before a restart, in a create that ends after it, covers no lock',
+  on({}, async ({ a, b, server, faults, sleep }) => {
+    await a.readFile('f');
+    await a.fs.lookup(a.caller, 1, 'new');
+    faults.fail('GETFH', Status.DELAY);
+    const creating = a.fs.create(a.caller, 1, 'new', O_RDWR | O_CREAT, 0o644, 0);
+    await sleep(50);
+    await server.restart();
+    await a.lock({ handle: (await creating).handle, owner: 77n }, 'write');
+    await expect(b.lock(await b.open('new', O_RDWR), 'read')).rejects.toMatchObject(HELD);
+  }),
+);
