@@ -2,6 +2,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { Status } from '../../src/protocol/status.ts';
 import { mount, run, startProxy, startReferenceServer, waitFor } from '../support/index.js';
+import { killDuringRecall } from './kill-during-recall.ts';
 import { holderOn, statusOf } from './rig.ts';
 import { killDaemon, storm } from './storm.js';
 
@@ -187,21 +188,7 @@ test('while the server is down a successor answers, frees killed callers, and ke
 
 test('a kill during a recall gives the server the data and the lock', async () => {
   const server = await startReferenceServer();
-  const proxy = await startProxy(server);
-  const [mounted, other] = await Promise.all([mount(proxy), mount(server)]);
-  const [call, rival] = [holderOn(mounted), holderOn(other)];
-  await call(
-    `kept.file = fs.openSync('f', 'w+'); calls.lock(kept.file, 'write', 0, 3); fs.writeSync(kept.file, 'mine')`,
-  );
-  expect(proxy.count('LOCK')).toBe(0);
-  const lock = proxy.hold('LOCK', 'reply');
-  const seen = rival(
-    `const file = fs.openSync('f', 'r+'); return [fs.readFileSync(file, 'utf8'), calls.testLock(file, 'write')]`,
-  );
-  await lock.arrived;
-  await killDaemon(mounted);
-  lock.release();
-  expect(await seen).toEqual(['mine', ['write', 0, 3]]);
+  await killDuringRecall(server);
 });
 
 test("a killed program's write that outlasts its descriptor costs no other data", async () => {

@@ -1,7 +1,7 @@
 import { expect, onTestFailed, test } from 'vitest';
-import { holderOn } from '../../restart/rig.ts';
-import { killDaemon, storm } from '../../restart/storm.js';
-import { mount, startKnfsd, startProxy } from '../../support/index.js';
+import { killDuringRecall } from '../../restart/kill-during-recall.ts';
+import { storm } from '../../restart/storm.js';
+import { mount, startKnfsd } from '../../support/index.js';
 import { mountOverRdma } from '../rdma/in-guest.ts';
 
 test('fio, SQLite, names and appends notice no restart or kill, and no state is left', async () => {
@@ -14,21 +14,7 @@ test('fio, SQLite, names and appends notice no restart or kill, and no state is 
 
 test('a kill during a recall gives the server the data and the lock', async () => {
   const server = await startKnfsd();
-  const proxy = await startProxy(server);
-  const [mounted, other] = await Promise.all([mount(proxy), mount(server)]);
-  const [call, rival] = [holderOn(mounted), holderOn(other)];
-  await call(
-    `kept.file = fs.openSync('f', 'w+'); calls.lock(kept.file, 'write', 0, 3); fs.writeSync(kept.file, 'mine')`,
-  );
-  expect(proxy.count('LOCK')).toBe(0);
-  const lock = proxy.hold('LOCK', 'reply');
-  const seen = rival(
-    `const file = fs.openSync('f', 'r+'); return [fs.readFileSync(file, 'utf8'), calls.testLock(file, 'write')]`,
-  );
-  await lock.arrived;
-  await killDaemon(mounted);
-  lock.release();
-  expect(await seen).toEqual(['mine', ['write', 0, 3]]);
+  await killDuringRecall(server);
 });
 
 test('over RDMA, a kill and a restart cost no byte and no name', async () => {
